@@ -1,0 +1,38 @@
+"""Record a PyTorch job's traffic and schedule it over parallel optical circuit switches.
+
+The public interface is `__all__` here and in `spectra_torch.fabric`. Every other name is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from spectra_torch.control.plugin import Plugin, attach
+    from spectra_torch.errors import InputError
+    from spectra_torch.planning.plan import Plan
+    from spectra_torch.scheduling.api import lower_bound, schedule
+    from spectra_torch.scheduling.model import Schedule, Slot
+
+__all__ = ["InputError", "Plan", "Plugin", "Schedule", "Slot", "attach", "lower_bound", "schedule"]
+
+# Loaded on first use: ranks must not import the solvers, nor offline commands torch.
+_HOMES = {
+    "InputError": "errors",
+    "Plan": "planning.plan",
+    "Plugin": "control.plugin",
+    "Schedule": "scheduling.model",
+    "Slot": "scheduling.model",
+    "attach": "control.plugin",
+    "lower_bound": "scheduling.api",
+    "schedule": "scheduling.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

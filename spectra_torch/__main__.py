@@ -1,0 +1,3 @@
+from spectra_torch.cli.main import main
+
+main()

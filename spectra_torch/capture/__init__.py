@@ -1,0 +1,1 @@
+"""Private: what runs inside a training rank."""

@@ -1,0 +1,104 @@
+"""Finds the end of each iteration from optimizer steps.
+
+One iteration can step optimizers many times. The steps belong together until autograd records new
+work. The boundary goes after the last of them, which is known from how many the iteration before had.
+"""
+
+import sys
+from collections.abc import Callable
+from types import FrameType
+from typing import Any
+
+from torch.optim.optimizer import register_optimizer_step_post_hook
+
+from spectra_torch.capture import torch_private
+from spectra_torch.capture.recorder import Recorder
+
+
+def _inside_another_step(frame: FrameType | None) -> bool:
+    """ZeRO and subclasses call step() within step(). The stack shows it, even after an exception."""
+    steps = 0
+    while frame is not None:
+        code = frame.f_code
+        steps += code.co_name == "wrapper" and "post_hook" in code.co_varnames
+        frame = frame.f_back
+    return steps > 1
+
+
+class OptimizerBoundaries:
+    def __init__(
+        self,
+        recorder: Recorder,
+        on_error: Callable[[Exception], None],
+        steps_per_iteration: int | None = None,
+    ) -> None:
+        self._recorder, self._on_error, self._fixed = recorder, on_error, steps_per_iteration
+        self._expected = 0  # optimizer steps in the last iteration; 0 before there was one
+        self._count = 0
+        self._optimizers: set[int] = set()
+        self._first_step_of_iteration = -1  # the recorder's step when this iteration first stepped
+        self._sequence = torch_private.autograd_sequence_number()
+        self._uses_autograd = self._last_in_backward = False
+        self._calls_seen = 0
+        self._backward_pass: int | None = None
+
+        def hook(optimizer: Any, args: Any, kwargs: Any) -> None:
+            self._guarded(self._on_step, id(optimizer))
+
+        self._handle = register_optimizer_step_post_hook(torch_private.hide_from_compiler(hook))
+
+    def remove(self) -> None:
+        self._handle.remove()
+
+    def _guarded(self, action: Callable[..., None], *args: Any) -> None:
+        try:
+            action(*args)
+        except Exception as error:
+            self._on_error(error)
+
+    def _on_step(self, optimizer: int) -> None:
+        if _inside_another_step(sys._getframe()):
+            return
+        backward_pass = torch_private.backward_pass_id()
+        if backward_pass is None:
+            self._stepped(optimizer, False)
+        elif backward_pass != self._backward_pass:
+            # All the steps of one backward pass count as one, at its end.
+            self._backward_pass = backward_pass
+            torch_private.after_backward(lambda: self._guarded(self._stepped, optimizer, True))
+
+    def _autograd_moved(self) -> bool:
+        return torch_private.autograd_sequence_number() != self._sequence
+
+    def _starts_iteration(self, optimizer: int, in_backward: bool) -> bool:
+        again = optimizer in self._optimizers
+        if not self._optimizers:
+            return True
+        if in_backward or self._last_in_backward:
+            return again  # backward may run on another thread, with its own sequence numbers
+        # With no autograd to go by, a repeat is a new iteration, unless it follows at once:
+        # DeepSpeed steps one optimizer once per parameter group.
+        communicated = self._recorder.calls_seen != self._calls_seen
+        return self._autograd_moved() or (again and (communicated or not self._uses_autograd))
+
+    def _stepped(self, optimizer: int, in_backward: bool) -> None:
+        recorder = self._recorder
+        if self._fixed:
+            self._count += 1
+            if self._count % self._fixed == 0:
+                recorder.cut()
+            return
+        if self._starts_iteration(optimizer, in_backward):
+            recorder.cut_at_mark()
+            self._expected, self._count, self._optimizers = self._count, 0, set()
+            self._first_step_of_iteration, self._uses_autograd = recorder.step, self._autograd_moved()
+        self._count += 1
+        self._optimizers.add(optimizer)
+        self._sequence, self._calls_seen = torch_private.autograd_sequence_number(), recorder.calls_seen
+        self._last_in_backward = in_backward
+        if recorder.step != self._first_step_of_iteration:
+            return  # this iteration has been cut already
+        if self._count == self._expected:
+            recorder.cut()
+        else:
+            recorder.mark(self._autograd_moved)

@@ -1,0 +1,157 @@
+"""Every private torch API that we use, so that a new torch has one file to break."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+_torch: Any = torch  # private names have no stable types
+_NEEDED = (
+    "_C._dispatch_get_all_op_names",
+    "_C._dispatch_keyset_full_after",
+    "_C._dispatch_has_kernel_for_dispatch_key",
+    "_C._autograd._get_sequence_nr",
+    "_C._current_graph_task_id",
+    "_ops.OpOverload.redispatch",
+    "autograd.Variable._execution_engine.queue_callback",
+    "library.Library._destroy",
+    "distributed.ProcessGroup.unbox",
+    "distributed.ProcessGroup._get_backend",
+    "distributed.distributed_c10d._get_default_store",
+    "distributed.distributed_c10d._update_default_pg",
+    "distributed.distributed_c10d._world.pg_group_ranks",
+)
+
+
+def missing_apis() -> list[str]:
+    missing = []
+    for name in _NEEDED:
+        try:
+            operator.attrgetter(name)(torch)
+        except AttributeError:
+            missing.append(f"torch.{name}")
+    return missing
+
+
+def hide_from_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
+    """After a graph break, Dynamo would compile `function` as if it were the user's code."""
+    frames = _torch._C._dynamo.eval_frame
+    if not hasattr(frames, "set_code_exec_strategy"):
+        return torch.compiler.disable(function)
+    skip = frames._FrameAction.SKIP
+    frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
+    return function
+
+
+def group_ops() -> dict[str, int]:
+    """Every c10d op that takes a process group, with that argument's position."""
+    found = {}
+    for qualified in _torch._C._dispatch_get_all_op_names():
+        if qualified.startswith("c10d::"):
+            name = qualified.removeprefix("c10d::")
+            for position, argument in enumerate(_overload(name)._schema.arguments):
+                if str(argument.type).endswith("c10d.ProcessGroup"):
+                    found[name] = position
+    return found
+
+
+def _overload(name: str) -> Any:
+    packet, _, overload = name.partition(".")
+    return getattr(getattr(torch.ops.c10d, packet), overload or "default")
+
+
+class OpObservers:
+    """Kernels that run a c10d op unchanged and then show its arguments to an observer.
+
+    They sit on BackendSelect, which every call passes: from Python, from DDP's reducer or from compiled code.
+    """
+
+    def __init__(self, on_error: Callable[[str, Exception], None]) -> None:
+        self._library = torch.library.Library("c10d", "IMPL")
+        self._on_error = on_error
+
+    def add(self, name: str, observe: Callable[[tuple[Any, ...]], None]) -> None:
+        if _torch._C._dispatch_has_kernel_for_dispatch_key(f"c10d::{name}", "BackendSelect"):
+            raise RuntimeError(f"another library already hooks c10d::{name}")
+        keys = _torch._C.DispatchKey
+        redispatch, on_error, meta = _overload(name).redispatch, self._on_error, keys.Meta
+        below = _torch._C._dispatch_keyset_full_after(keys.BackendSelect)
+
+        def kernel(keyset: Any, *args: Any, **kwargs: Any) -> Any:
+            result = redispatch(keyset & below, *args, **kwargs)
+            try:
+                if not keyset.has(meta):  # fake tensors, under tracing
+                    observe(args)
+            except Exception as error:
+                on_error(name, error)
+            return result
+
+        self._library.impl(name, hide_from_compiler(kernel), "BackendSelect", with_keyset=True)
+
+    def remove(self) -> None:
+        self._library._destroy()
+
+
+def unbox_group(argument: Any) -> dist.ProcessGroup:
+    return _torch.distributed.ProcessGroup.unbox(argument)
+
+
+def global_ranks(group: dist.ProcessGroup) -> list[int]:
+    """In group order, which need not be sorted."""
+    group_rank_of = _torch.distributed.distributed_c10d._world.pg_group_ranks[group]
+    return sorted(group_rank_of, key=group_rank_of.get)
+
+
+def default_store() -> Any:
+    """The job's store, without its prefixes. Do not keep it: that would keep its server alive."""
+    store = _torch.distributed.distributed_c10d._get_default_store()
+    while isinstance(store, dist.PrefixStore):
+        store = store.underlying_store
+    return store
+
+
+def default_timeout_s() -> float | None:
+    """How long the job's collectives wait for a rank, where the backend tells."""
+    group = _torch.distributed.group.WORLD
+    try:
+        return min(group._get_backend(device).options._timeout.total_seconds() for device in group._device_types)
+    except (AttributeError, RuntimeError, ValueError):
+        return None
+
+
+def watch_default_group(on_change: Callable[[bool], None]) -> Callable[[], None]:
+    """Calls `on_change(True)` once the default group is made, and `on_change(False)` as it is destroyed.
+
+    At both moments its store is alive. Returns the function that ends the watch.
+    """
+    c10d = _torch.distributed.distributed_c10d
+    original = c10d._update_default_pg
+
+    def update_default_pg(group: Any) -> None:
+        original(group)
+        on_change(group is not None)
+
+    def stop() -> None:
+        if c10d._update_default_pg is update_default_pg:
+            c10d._update_default_pg = original
+
+    c10d._update_default_pg = update_default_pg
+    return stop
+
+
+def autograd_sequence_number() -> int:
+    """Moves whenever this thread records an operation for backward."""
+    return _torch._C._autograd._get_sequence_nr()
+
+
+def backward_pass_id() -> int | None:
+    task = _torch._C._current_graph_task_id()
+    return None if task == -1 else task
+
+
+def after_backward(callback: Callable[[], None]) -> None:
+    engine = _torch.autograd.Variable._execution_engine
+    # Queued twice over, to come after the callbacks with which DDP and FSDP finish their collectives.
+    engine.queue_callback(lambda: engine.queue_callback(callback))

@@ -1,0 +1,59 @@
+"""The `spectra` command. Each command imports what it needs when it runs, so that --help is quick."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from spectra_torch.cli import demand, plan, replay, run
+from spectra_torch.cli.output import notice
+from spectra_torch.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"spectra-torch {version('spectra-torch')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Record a PyTorch job's traffic and schedule it over parallel optical circuit switches."""
+
+
+app.command(options_metavar="[OPTIONS] [TORCHRUN OPTIONS] SCRIPT [ARGS]...")(run.run)
+app.command()(demand.demand)
+app.command()(plan.plan)
+app.command()(plan.verify)
+app.command()(replay.replay)
+
+
+def main() -> None:
+    arguments = sys.argv[1:]
+    try:
+        if arguments[:1] == ["run"] and arguments[1:] not in ([], ["--help"], ["-h"]):
+            run.launch_from(arguments[1:])
+        else:
+            _offline(arguments)
+    except InputError as error:
+        notice(f"error: {error}")
+        sys.exit(2)
+
+
+def _offline(arguments: list[str]) -> None:
+    try:
+        app(["run", "--help"] if arguments[:1] == ["run"] else arguments, prog_name="spectra")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except OSError as error:
+        raise InputError(f"{error.filename}: {error.strerror}" if error.filename else str(error)) from None

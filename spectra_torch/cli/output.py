@@ -1,0 +1,40 @@
+"""Results go to stdout; notices and progress go to stderr."""
+
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def plain(text: str) -> str:
+    """A name from a user's file must not drive the terminal."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def result(text: str) -> None:
+    print(plain(text))
+
+
+def notice(text: str) -> None:
+    print(f"spectra: {plain(text)}", file=sys.stderr)
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths)) for row in rows)
+
+
+@contextmanager
+def progress(label: str, total: Callable[[], float]) -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal, and nothing elsewhere. Yields the function that advances it."""
+    if not sys.stderr.isatty():
+        yield lambda amount: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total())
+        yield lambda amount: bar.advance(task, amount)

@@ -1,0 +1,73 @@
+"""spectra plan and spectra verify"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from spectra_torch.cli import options
+from spectra_torch.cli.output import notice, result
+from spectra_torch.units import counted, format_bytes, format_seconds
+
+_FAULTS_SHOWN = 10
+
+
+def plan(
+    source: Annotated[Path, Argument(metavar="MATRIX_FILE|RUN", help="Bytes, with a row for each sender.")],
+    step: Annotated[int | None, Option(min=0, help="Of a run. By default its last whole step.")] = None,
+    out: Annotated[Path | None, Option(help="Write the plan to this JSON file.")] = None,
+    scale: options.Scale = 1.0,
+    config: options.ConfigFile = None,
+    switches: options.Switches = None,
+    bandwidth: options.Bandwidth = None,
+    delay: options.Delay = None,
+    ranks_per_rack: options.RanksPerRack = None,
+    method: options.Method = None,
+    window: options.Window = None,
+) -> None:
+    """Make one plan for demand that is known."""
+    flags = options.flags(locals())
+    from spectra_torch.control.inspection import known_demand
+    from spectra_torch.planning.planner import Planner
+
+    known = known_demand(source, step, scale, config, flags)
+    made = Planner(known.config, known.racks).for_demand(known.step, known.step, known.bytes)
+    for text in known.notices:
+        notice(text)
+    if out:
+        made.save(out)
+    result(f"{format_bytes(known.bytes.sum())} between {counted(len(known.racks), 'rack')}")
+    result(f"{known.config.fabric.describe()}")
+    result(f"{format_seconds(made.duration_s)} planned; lower bound {format_seconds(made.lower_bound_s or 0)}")
+    if out:
+        notice(f"wrote {out}")
+
+
+def verify(
+    plan_file: Annotated[Path, Argument(metavar="PLAN.json")],
+    demand: Annotated[Path | None, Option(help="A matrix file or a run that the plan must cover.")] = None,
+    step: Annotated[int | None, Option(min=0, help="Of that run. By default the plan's own.")] = None,
+    scale: options.Scale = 1.0,
+    config: options.ConfigFile = None,
+    switches: options.Switches = None,
+    bandwidth: options.Bandwidth = None,
+    delay: options.Delay = None,
+    ranks_per_rack: options.RanksPerRack = None,
+) -> None:
+    """Check a plan: matchings, dark time and cover. Exits 1 if it fails.
+
+    With --config or fabric flags, the plan must also fit that fabric.
+    """
+    flags = options.flags(locals())
+    from spectra_torch.control.inspection import verify_plan
+    from spectra_torch.planning.plan import Plan
+
+    faults = verify_plan(Plan.load(plan_file), demand, step, scale, config, flags)
+    for fault in faults[:_FAULTS_SHOWN]:
+        result(f"FAIL {fault}")
+    if len(faults) > _FAULTS_SHOWN:
+        result(f"... and {len(faults) - _FAULTS_SHOWN:,} more")
+    if faults:
+        raise Exit(1)
+    cover = "the demand is covered" if demand else "cover is checked only with --demand"
+    result(f"OK: every slot is a matching and waits out the dark time; {cover}")

@@ -1,0 +1,63 @@
+"""spectra run. Its words are split by hand, since all that is not ours must reach torchrun untouched."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from spectra_torch.cli import options
+from spectra_torch.errors import InputError
+
+_WITH_VALUE = ("config", "out", *options.FLAG_NAMES)
+
+
+def run(
+    config: options.ConfigFile = None,
+    out: Annotated[Path | None, Option(help="The run folder. By default a new one under runs/.")] = None,
+    capture_only: Annotated[bool, Option("--capture-only", help="Write traces, and plan nothing.")] = False,
+    switches: options.Switches = None,
+    bandwidth: options.Bandwidth = None,
+    delay: options.Delay = None,
+    ranks_per_rack: options.RanksPerRack = None,
+    method: options.Method = None,
+    window: options.Window = None,
+) -> None:
+    """Run a training script as torchrun does, and plan its fabric ahead of each step.
+
+    Every option of `torchrun --help` works too. Example: spectra run --standalone --nproc-per-node 4 train.py
+    """
+
+
+def split_arguments(words: Sequence[str], takes_value: Callable[[str], bool]) -> tuple[dict[str, str], list[str]]:
+    """Our options, and the rest. Whatever follows the script is the script's."""
+    ours: dict[str, str] = {}
+    theirs: list[str] = []
+    remaining = iter(words)
+    for word in remaining:
+        if word == "--" or not word.startswith("-"):
+            return ours, [*theirs, word, *remaining]
+        option, equals, value = word.partition("=")
+        name = option.removeprefix("--").replace("-", "_")
+        if name == "capture_only" and not equals:
+            ours[name] = "yes"
+        elif name in _WITH_VALUE:
+            ours[name] = value if equals else next(remaining, "")
+            if not ours[name] or ours[name].startswith("--"):
+                raise InputError(f"{option} needs a value")
+        else:
+            theirs.append(word)
+            if not equals and takes_value(option):
+                theirs.append(next(remaining, ""))
+    return ours, theirs
+
+
+def launch_from(words: Sequence[str]) -> None:
+    from spectra_torch.config_file import load_config
+    from spectra_torch.control.launcher import launch, torchrun_takes_value
+    from spectra_torch.control.settings import Settings
+
+    ours, theirs = split_arguments(words, torchrun_takes_value)
+    config = load_config(ours.get("config"), options.flags(ours))
+    out = Path(ours["out"]).absolute() if "out" in ours else None
+    launch(Settings(config, out, "capture_only" in ours), theirs)

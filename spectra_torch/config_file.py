@@ -1,0 +1,99 @@
+"""From YAML files and flags to a checked Config, and back."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pydantic
+import yaml
+
+from spectra_torch.config import Config
+from spectra_torch.errors import InputError
+from spectra_torch.files import read_text
+
+_MAX_BYTES = 4_000_000
+FLAGS = {
+    "switches": ("fabric", "switches"),
+    "bandwidth": ("fabric", "port_bandwidth"),
+    "delay": ("fabric", "reconfiguration_delay"),
+    "ranks_per_rack": ("topology", "ranks_per_rack"),
+    "method": ("planner", "method"),
+    "window": ("planner", "window"),
+}
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, which YAML would let overwrite the first in silence."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        lines: dict[str, int] = {}
+        for key, _ in node.value:
+            line = key.start_mark.line + 1
+            if str(key.value) in lines:
+                raise InputError(f"duplicate key {key.value!r}, on lines {lines[str(key.value)]} and {line}")
+            lines[str(key.value)] = line
+        return super().construct_mapping(node, deep)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    text = read_text(path, _MAX_BYTES)
+    try:
+        content = yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{path}{line}: not valid YAML: {error.problem}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (yaml.YAMLError, RecursionError, ValueError):
+        raise InputError(f"{path} is not a YAML config") from None
+    if content is not None and not isinstance(content, dict):
+        raise InputError(f"{path}: expected sections such as 'fabric:' at the top")
+    return content or {}
+
+
+def _validate(content: Mapping[str, Any], source: str, name_key: bool = True) -> Config:
+    try:
+        return Config.model_validate(content)
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(map(str, first["loc"])) if name_key else ""
+        cause = first["msg"].removeprefix("Value error, ")
+        if first["type"] == "model_type":
+            cause = "expected a section of keys and values"
+        elif first["type"] in ("literal_error", "int_parsing"):
+            cause += f", not {first['input']!r}"
+        raise InputError(": ".join(filter(None, [source, key, cause]))) from None
+
+
+def _overlay(config: Config, content: Mapping[str, Any]) -> dict[str, Any]:
+    merged = config.as_written()
+    for section, keys in content.items():
+        # Topology keys are alternatives, so a new one replaces the old.
+        if isinstance(keys, Mapping) and section in merged and section != "topology":
+            merged[section].update(keys)
+        elif keys is not None or section not in merged:
+            merged[section] = keys
+    return merged
+
+
+def load_config(
+    source: Path | str | Mapping[str, Any] | None = None,
+    flags: Mapping[str, object] | None = None,
+    base: Config | None = None,
+) -> Config:
+    """`base`, overridden by the file or mapping `source`, overridden by the `flags` that are set."""
+    config = base or Config()
+    if isinstance(source, Mapping):
+        config = _validate(_overlay(config, source), "config")
+    elif source is not None:
+        config = _validate(_overlay(config, _read(Path(source))), str(source))
+    for flag, value in (flags or {}).items():
+        if value is not None:
+            section, key = FLAGS[flag]
+            content = _overlay(config, {section: {key: value}})
+            config = _validate(content, "--" + flag.replace("_", "-"), name_key=False)
+    return config
+
+
+def dump_config(config: Config) -> bytes:
+    return yaml.safe_dump(config.as_written(), sort_keys=False, allow_unicode=True).encode()

@@ -1,0 +1,1 @@
+"""Private: the controller loop, the launcher, the run folder and replay."""

@@ -1,0 +1,56 @@
+"""`spectra run`: torchrun itself, in this process, with ranks that attach as they start."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from torch.distributed import run as torchrun
+
+from spectra_torch.capture import torch_private
+from spectra_torch.control.reporter import tell
+from spectra_torch.control.run_folder import RunFolder, refuse_if_used
+from spectra_torch.control.settings import Settings
+from spectra_torch.control.summary import finish_summary
+from spectra_torch.control.summary_text import describe
+
+
+def torchrun_takes_value(option: str) -> bool:
+    """Whether the word after `option`, which may be abbreviated, belongs to it."""
+    actions = torchrun.get_args_parser()._option_string_actions
+    action = actions.get(option) or next((a for name, a in actions.items() if name.startswith(option)), None)
+    return action is not None and action.nargs != 0
+
+
+def launch(settings: Settings, torchrun_args: Sequence[str]) -> None:
+    """Fails exactly as torchrun does."""
+    parser = torchrun.get_args_parser()
+    parser.prog = "spectra run"
+    elastic = len(set(parser.parse_args(torchrun_args).nnodes.split(":"))) > 1
+    if settings.out and not elastic:  # a host may join an elastic job that has begun to write
+        refuse_if_used(settings.out)
+    if missing := torch_private.missing_apis():
+        tell(f"spectra: nothing is recorded, because this torch lacks {', '.join(missing)}")
+        torchrun.main(torchrun_args)
+        return
+    with tempfile.TemporaryDirectory(prefix="spectra-", ignore_cleanup_errors=True) as mailbox:
+        settings.hand_to_ranks(Path(mailbox))
+        startup = str(Path(__file__).with_name("startup"))
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [startup, os.environ.get("PYTHONPATH")]))
+        try:
+            torchrun.main(torchrun_args)
+        finally:
+            with suppress(Exception):
+                _sum_up(Path(mailbox) / "folder")
+
+
+def _sum_up(note: Path) -> None:
+    if not note.exists():
+        tell("spectra: nothing was recorded, because no rank reached init_process_group")
+        return
+    folder = RunFolder(Path(note.read_text()))
+    if folder.journal.exists():
+        tell(describe(finish_summary(folder).as_dict(), folder.path))
+    elif any(folder.trace.iterdir()):
+        tell(f"spectra: the traces are in {folder.path}; `spectra replay` plans from them")

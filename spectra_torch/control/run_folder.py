@@ -1,0 +1,102 @@
+"""Where a run keeps its files. A run folder is never overwritten."""
+
+import os
+import secrets
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from spectra_torch.config import Config
+from spectra_torch.config_file import dump_config, load_config
+from spectra_torch.errors import InputError
+from spectra_torch.files import write_atomically
+from spectra_torch.traffic.trace import Traces
+
+
+def default_root() -> Path:
+    return Path("runs", f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}").absolute()
+
+
+def refuse_if_used(path: Path) -> None:
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{path} already exists, and a run is never overwritten: choose another --out")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.yaml"
+
+    @property
+    def trace(self) -> Path:
+        return self.path / "trace"
+
+    @property
+    def plans(self) -> Path:
+        return self.path / "plans"
+
+    @property
+    def journal(self) -> Path:
+        return self.path / "journal.jsonl"
+
+    @property
+    def summary(self) -> Path:
+        return self.path / "summary.json"
+
+    @property
+    def controller_log(self) -> Path:
+        return self.path / "controller.log"
+
+    def plan(self, step: int) -> Path:
+        return self.plans / f"step-{step:06d}.json"
+
+    def attempt(self, number: int) -> "RunFolder":
+        """A restarted job writes a whole run folder of its own, inside the first."""
+        return RunFolder(self.path / f"attempt-{number}") if number else self
+
+    def later_attempts(self) -> list[Path]:
+        return sorted(self.path.glob("attempt-*"), key=lambda path: (len(path.name), path.name))
+
+    def claim(self) -> bool:
+        """True if the folder held no run, and is now the caller's alone."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        if any(path.exists() for path in (self.config, self.plans, self.journal, self.summary)):
+            return False
+        try:
+            self.trace.mkdir()
+        except FileExistsError:
+            return False
+        return True
+
+    def save_config(self, config: Config) -> None:
+        write_atomically(self.config, dump_config(config))
+
+
+def open_run(path: Path, config_file: Path | None, flags: Mapping[str, object]) -> tuple[Traces, Config]:
+    """A run's traces, and its config overridden by `config_file` and then by `flags`."""
+    folder = RunFolder(path)
+    if not folder.trace.is_dir():
+        cause = "it has no trace folder (`spectra import` makes a run from other files)"
+        raise InputError(f"{path} is not a run: {cause if path.exists() else 'it does not exist'}")
+    saved = load_config(folder.config) if folder.config.exists() else None
+    return Traces(folder.trace), load_config(config_file, flags, saved)
+
+
+@contextmanager
+def new_run(path: Path) -> Iterator[RunFolder]:
+    """A run folder that appears at `path` only once it is complete."""
+    refuse_if_used(path)
+    path = path.resolve()
+    draft = RunFolder(path.with_name(f".{path.name}.{os.getpid()}.tmp"))
+    try:
+        draft.trace.mkdir(parents=True)
+        yield draft
+        draft.path.rename(path)
+    finally:
+        shutil.rmtree(draft.path, ignore_errors=True)

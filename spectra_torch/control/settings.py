@@ -1,0 +1,38 @@
+"""What a rank needs to know, from the launcher, from attach() or from the environment."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from spectra_torch.config import Config
+from spectra_torch.config_file import load_config
+
+# Names a folder through which `spectra run` and its ranks talk. startup/sitecustomize.py reads it too.
+LAUNCHER_VARIABLE = "SPECTRA_LAUNCHER"
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Settings:
+    config: Config
+    out: Path | None  # None lets rank 0 choose
+    capture_only: bool
+    launcher: Path | None = None
+
+    def hand_to_ranks(self, launcher: Path) -> None:
+        content = [self.config.as_written(), self.out and str(self.out), self.capture_only]
+        (launcher / "settings.json").write_text(json.dumps(content))
+        os.environ[LAUNCHER_VARIABLE] = str(launcher)
+
+
+def resolve(config: PathLike | Mapping[str, Any] | None, out: PathLike | None, capture_only: bool) -> Settings:
+    """The launcher's settings if there is one, since its command line is the user's latest word."""
+    # Taken out of the environment, so that a rank's own children do not attach as another job.
+    if launcher := os.environ.pop(LAUNCHER_VARIABLE, None):
+        written, folder, only = json.loads(Path(launcher, "settings.json").read_text())
+        return Settings(Config.model_validate(written), folder and Path(folder), only, Path(launcher))
+    source = Path(config) if isinstance(config, str | os.PathLike) else config
+    return Settings(load_config(source), Path(out).absolute() if out else None, capture_only)

@@ -1,0 +1,106 @@
+"""What happened in a run: a stream of events, their totals, and summary.json.
+
+An event is a step's result (it has "step"), a warning (it has "warning" and "kind"), a count of
+something missed (it has "missed" and "count"), or facts about the job (it has "job").
+"""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any, BinaryIO
+
+from spectra_torch.control.run_folder import RunFolder
+from spectra_torch.files import atomic_writer
+
+SUMMARY_FORMAT = 1
+Event = dict[str, Any]
+
+
+def warning(kind: str, text: str) -> Event:
+    return {"warning": text, "kind": kind}
+
+
+def missed(what: str, count: int = 1) -> Event:
+    return {"missed": what, "count": count}
+
+
+class Totals:
+    """Running totals, in constant memory."""
+
+    def __init__(self) -> None:
+        self.job: dict[str, Any] = {}
+        self.warnings: dict[str, str] = {}
+        self._missed: Counter[str] = Counter()
+        self._steps = 0
+        # Means are over whole steps that had a plan made from demand, or over all if there is none.
+        self._sums: dict[bool, dict[str, float]] = {True: defaultdict(float), False: defaultdict(float)}
+        self._counts: dict[bool, Counter[str]] = {True: Counter(), False: Counter()}
+
+    def add(self, event: Event) -> None:
+        if "warning" in event:
+            self.warnings.setdefault(event["kind"], event["warning"])
+        elif "missed" in event:
+            self._missed[event["missed"]] += event["count"]
+        elif "job" in event:
+            self.job.update(event["job"])
+        elif "step" in event:
+            self._steps += not event.get("partial")
+            planned = event["based_on_step"] is not None and not event.get("partial")
+            for key, value in event.items():
+                if key != "based_on_step" and isinstance(value, int | float):
+                    self._sums[planned][key] += value
+                    self._counts[planned][key] += 1
+
+    def as_dict(self) -> dict[str, Any]:
+        planned = bool(self._counts[True])
+        sums, counts = self._sums[planned], self._counts[planned]
+        totals = {
+            "steps": self._steps,
+            "planned_steps": self._counts[True]["step"],
+            "mean": {key: sums[key] / counts[key] for key in sums if key not in ("step", "partial", "on_time")},
+        }
+        if "on_time" in self._counts[True]:
+            totals["plans_on_time"] = int(self._sums[True]["on_time"])
+        return {
+            **self.job,
+            "totals": totals,
+            "missed": dict(self._missed),
+            "warnings": [*self.warnings.values()],
+        }
+
+
+def stream_summary(events: Iterable[Event], outputs: Iterable[BinaryIO]) -> Totals:
+    """Writes the summary to each of `outputs` as the events come."""
+
+    def write(text: str) -> None:
+        for output in outputs:
+            output.write(text.encode())
+
+    totals, separator = Totals(), "\n"
+    write(f'{{"format": {SUMMARY_FORMAT}, "steps": [')
+    for event in events:
+        totals.add(event)
+        if "step" in event:
+            write(separator + json.dumps(event))
+            separator = ",\n"
+    write("\n],\n" + json.dumps(totals.as_dict())[1:] + "\n")
+    return totals
+
+
+def append_to_journal(folder: RunFolder, event: Event) -> None:
+    with folder.journal.open("a") as journal:
+        journal.write(json.dumps(event) + "\n")
+
+
+def read_journal(folder: RunFolder) -> Iterator[Event]:
+    with folder.journal.open("rb") as journal:
+        for line in journal:
+            with suppress(ValueError):  # a line cut short by a kill or a full disk
+                yield json.loads(line)
+
+
+def finish_summary(folder: RunFolder) -> Totals:
+    """Turns the journal of a live run into its summary.json."""
+    with atomic_writer(folder.summary) as output:
+        return stream_summary(read_journal(folder), [output])

@@ -1,0 +1,49 @@
+"""A run's totals in words."""
+
+from pathlib import Path
+from typing import Any
+
+from spectra_torch.units import counted, format_bytes, format_seconds
+
+
+def _times(mean: dict[str, float]) -> list[tuple[str, str]]:
+    bound = mean["lower_bound_s"]
+
+    def against_bound(key: str) -> str:
+        return format_seconds(mean[key]) + (f" ({mean[key] / bound:.2f}x the lower bound)" if bound else "")
+
+    return [
+        ("Planned time", f"{format_seconds(mean['planned_s'])} a step"),
+        ("Achieved time", f"{against_bound('completion_s')}, on the mock fabric"),
+        ("With hindsight", f"{against_bound('hindsight_s')}, had the traffic been known"),
+        ("Lower bound", f"{format_seconds(bound)}; no schedule on this fabric is faster"),
+    ]
+
+
+def describe(summary: dict[str, Any], folder: Path | None) -> str:
+    totals, mean = summary["totals"], summary["totals"]["mean"]
+    title = f"spectra: {counted(totals['steps'], 'step')}"
+    rows = []
+    if "racks" in summary:
+        title += f" on {counted(summary['ranks'], 'rank')} in {counted(len(summary['racks']), 'rack')}"
+        rows.append(("Fabric", summary["fabric"]))
+    if mean:
+        share = f", {mean['bytes_on_plan'] / mean['bytes']:.1%} on planned circuits" if mean["bytes"] else ""
+        rows.append(("Between racks", f"{format_bytes(mean['bytes'])} a step{share}"))
+        rows.append(("Wire model", describe_models(summary.get("wire_models", []), summary.get("estimated", False))))
+        rows += _times(mean)
+        planned = totals["planned_steps"]
+        over = f"the {counted(planned, 'step')} after warm-up" if planned else "warm-up only: the run was too short"
+        rows.append(("Averaged over", over))
+    if "plans_on_time" in totals:
+        rows.append(("Plans on time", f"{totals['plans_on_time']:,} of {totals['planned_steps']:,} after warm-up"))
+    if summary["missed"]:
+        rows.append(("Missed", "; ".join(f"{what}: {count:,}" for what, count in summary["missed"].items())))
+    if folder:
+        rows.append(("Files", str(folder)))
+    return "\n".join([title, *(f"  {name:<16}{text}" for name, text in rows)])
+
+
+def describe_models(models: list[str], estimated: bool) -> str:
+    text = ", ".join(models) or "none needed"
+    return text + ("; the traffic is ESTIMATED" if estimated else "")

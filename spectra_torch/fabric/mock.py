@@ -1,0 +1,144 @@
+"""A model of the fabric that plays plans against the traffic that really came."""
+
+from collections.abc import Sequence, Set
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spectra_torch.errors import InputError
+from spectra_torch.fabric.backend import BackendError
+from spectra_torch.planning.plan import Permutation, Phase, Plan, PlanSlot
+from spectra_torch.planning.timing import to_phase
+from spectra_torch.planning.verify import fabric_faults
+from spectra_torch.scheduling.api import schedule
+from spectra_torch.scheduling.demand import checked_demand
+from spectra_torch.scheduling.model import Floats
+
+# What is left of a pair's demand, relative to it, when only rounding remains.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one step went. Each matrix is bytes [sender, receiver]; the three add up to the demand."""
+
+    completion_s: float
+    reconfigurations: int
+    on_plan: Floats
+    on_catch_up: Floats
+    on_fallback: Floats
+
+
+class MockFabric:
+    """Parallel switches that are dark while they change, and remember their circuits between steps."""
+
+    def __init__(
+        self,
+        switches: int = 4,
+        port_bandwidth_bps: float = 400e9,
+        reconfiguration_delay_s: float = 10e-6,
+        fallback_bandwidth_bps: float | None = None,
+    ) -> None:
+        self._bandwidth_bps, self._delay_s = port_bandwidth_bps, reconfiguration_delay_s
+        self._fallback_bps = fallback_bandwidth_bps
+        self._held: list[Permutation | None] = [None] * switches
+        self._changes = 0
+
+    def stage(self, plan: Plan) -> None:
+        """Raises BackendError unless this fabric can play `plan`."""
+        if faults := fabric_faults(plan, len(self._held), self._bandwidth_bps, self._delay_s):
+            raise BackendError(f"the plan for step {plan.step} is refused: {faults[0]}")
+
+    def start(self, step: int) -> None:
+        """Time passes only in `play`, once the step's traffic is known."""
+
+    def health(self) -> Set[int]:
+        return frozenset()
+
+    def close(self) -> None:
+        self._held = [None] * len(self._held)
+
+    def play(self, plan: Plan, demand_bytes: ArrayLike) -> Outcome:
+        """Carry `demand_bytes`, which is [n, n], or [phase, n, n] with one matrix per phase of the plan."""
+        self.stage(plan)
+        stack = np.asarray(demand_bytes)
+        phases = [checked_demand(matrix).copy() for matrix in (stack if stack.ndim == 3 else [stack])]
+        if len(phases) != len(plan.phases) or len(phases[0]) != len(plan.racks):
+            raise InputError(
+                f"the plan has {len(plan.phases)} phase(s) of {len(plan.racks)} racks, "
+                f"but the demand has shape {stack.shape}"
+            )
+        clock, self._changes = 0.0, 0
+        on_plan, late = np.zeros_like(phases[0]), np.zeros_like(phases[0])
+        for index, (phase, demand) in enumerate(zip(plan.phases, phases)):
+            np.fill_diagonal(demand, 0)
+            elapsed, left = self._play_phase(phase, demand, early=index == 0)
+            clock += elapsed + self._carry_leftovers(left)
+            on_plan += demand - left
+            late += left
+        by_catch_up, by_fallback = (0 * late, late) if self._fallback_bps else (late, 0 * late)
+        return Outcome(clock, self._changes, on_plan, by_catch_up, by_fallback)
+
+    def _carry_leftovers(self, left: Floats) -> float:
+        if not left.any():
+            return 0.0
+        if self._fallback_bps:
+            return float(max(left.sum(axis=0).max(), left.sum(axis=1).max()) * 8 / self._fallback_bps)
+        catch_up = schedule(left * 8 / self._bandwidth_bps, len(self._held), self._delay_s)
+        return self._play_phase(to_phase(catch_up, self._held, early=False), left, early=False)[0]
+
+    def _as_played(self, switch: int, slots: Sequence[PlanSlot], early: bool) -> Sequence[PlanSlot]:
+        """`slots`, put off if they count on circuits that the switch does not hold after all."""
+        if early or not slots or slots[0].permutation == self._held[switch]:
+            return slots
+        wait = max(self._delay_s - slots[0].start_s, 0.0)
+        return [PlanSlot(slot.start_s + wait, slot.duration_s, slot.permutation) for slot in slots]
+
+    def _play_phase(self, phase: Phase, demand: Floats, early: bool) -> tuple[float, Floats]:
+        """When the last byte arrives, or the plan runs out; and the bytes that are left then."""
+        switches = [self._as_played(switch, slots, early) for switch, slots in enumerate(phase.switches)]
+        slots = [slot for slots in switches for slot in slots]
+        end_s, left = _drain(slots, demand, self._bandwidth_bps / 8)
+        for switch, sequence in enumerate(switches):
+            for index, slot in enumerate(sequence):
+                began = slot.start_s < end_s or left.any() or (early and index == 0)
+                if began and slot.permutation != self._held[switch]:
+                    self._held[switch] = slot.permutation
+                    self._changes += 1
+        return end_s, left
+
+
+def _drain(slots: Sequence[PlanSlot], demand: Floats, bytes_per_s: float) -> tuple[float, Floats]:
+    """Each circuit empties its pair's queue at the port's rate, alongside any other circuit of that pair."""
+    if not slots or not demand.any():
+        return 0.0, demand
+    n = len(demand)
+    outputs = np.array([slot.permutation for slot in slots], dtype=float)
+    in_slot, sender = np.nonzero(~np.isnan(outputs))
+    pair = sender * n + outputs[in_slot, sender].astype(np.int64)
+    start = np.array([slot.start_s for slot in slots])
+    duration = np.array([slot.duration_s for slot in slots])
+    need_s = demand.ravel() / bytes_per_s
+
+    def served_by(time: float) -> Floats:
+        up_for = np.where(time >= start + duration, duration, np.maximum(time - start, 0))
+        return np.bincount(pair, up_for[in_slot], minlength=n * n).astype(np.float64)
+
+    def waiting(served: Floats) -> np.ndarray:
+        return served < need_s * (1 - _ROUNDING)
+
+    events = np.unique(np.concatenate([start, start + duration]))
+    served = served_by(events[-1])
+    if waiting(served).any():
+        left = np.where(waiting(served), demand.ravel() - served * bytes_per_s, 0.0)
+        return float(events[-1]), left.reshape(n, n)
+    # Find the two events between which the last queue empties. No rate changes between them.
+    before, after = 0, len(events) - 1
+    while after - before > 1:
+        middle = (before + after) // 2
+        before, after = (middle, after) if waiting(served_by(events[middle])).any() else (before, middle)
+    earlier, later = served_by(events[before]), served_by(events[after])
+    last = waiting(earlier)
+    share = min(((need_s - earlier)[last] / (later - earlier)[last]).max(initial=0.0), 1.0)
+    return float(events[before] + share * (events[after] - events[before])), np.zeros_like(demand)

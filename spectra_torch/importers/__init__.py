@@ -1,0 +1,1 @@
+"""Private: other tools' files in, traces out."""

@@ -1,0 +1,1 @@
+"""Private: prediction, phases, and the plan with its file format."""

@@ -1,0 +1,1 @@
+"""Private: matrix in, schedule out. Pure functions that know no torch, bytes, files or config."""

@@ -1,0 +1,36 @@
+"""What counts as a demand matrix."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spectra_torch.errors import InputError
+from spectra_torch.scheduling.model import Floats
+
+MAX_PORTS = 4096
+# Far enough below the largest float that no sum of entries overflows.
+_MAX_ENTRY = 1e290
+
+
+def check_size(n: int) -> None:
+    if n > MAX_PORTS:
+        raise InputError(f"a matrix of {n:,} rows is past the limit of {MAX_PORTS:,}")
+
+
+def checked_demand(demand: ArrayLike) -> Floats:
+    """`demand` as an n x n float array, or an error that names the first bad cell."""
+    try:
+        matrix = np.asarray(demand)
+    except (ValueError, TypeError, RuntimeError):
+        raise InputError("demand must be a square table of numbers, with rows of equal length") from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"demand must be a square matrix, not of shape {matrix.shape}")
+    check_size(len(matrix))
+    if matrix.dtype.kind not in "buif":
+        raise InputError(f"demand must hold real numbers, not {matrix.dtype.name}")
+    matrix = np.ascontiguousarray(matrix, dtype=np.float64)
+    if not (matrix.min() >= 0 and matrix.max() <= _MAX_ENTRY):
+        row, column = np.argwhere(~((matrix >= 0) & (matrix <= _MAX_ENTRY)))[0]
+        value = matrix[row, column]
+        fault = "NaN" if np.isnan(value) else f"negative ({value:g})" if value < 0 else f"too large ({value:g})"
+        raise InputError(f"demand[{row}, {column}] (row {row}, column {column}, counted from 0) is {fault}")
+    return matrix

@@ -1,0 +1,1 @@
+"""Private: transfer records, trace files, wire models, topology and demand matrices."""

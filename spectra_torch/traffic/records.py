@@ -1,0 +1,134 @@
+"""What a rank reports: who it is, and the logical transfers of each step."""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import Annotated, Literal, get_args
+
+from msgspec import Meta, Struct
+
+from spectra_torch.errors import InputError
+
+TRACE_FORMAT = 1
+MAX_RANKS = 1 << 20
+
+Op = Literal[
+    "all_reduce",
+    "all_gather",
+    "reduce_scatter",
+    "broadcast",
+    "reduce",
+    "all_to_all",
+    "gather",
+    "scatter",
+    "send",
+    "recv",
+]
+OPS: tuple[Op, ...] = get_args(Op)
+Index = Annotated[int, Meta(ge=0)]
+Bytes = Annotated[int, Meta(ge=0)] | Annotated[float, Meta(ge=0)]
+
+
+def pack_ranks(ranks: Sequence[int]) -> str:
+    """Ranks in order, with evenly spaced runs as `first-last:stride`, so that large groups stay short."""
+    parts, first = [], 0
+    while first < len(ranks):
+        last = first
+        stride = ranks[first + 1] - ranks[first] if first + 1 < len(ranks) else 0
+        while stride > 0 and last + 1 < len(ranks) and ranks[last + 1] - ranks[last] == stride:
+            last += 1
+        if last - first < 2:
+            last = first
+            parts.append(str(ranks[first]))
+        else:
+            parts.append(f"{ranks[first]}-{ranks[last]}" + (f":{stride}" if stride > 1 else ""))
+        first = last + 1
+    return ",".join(parts)
+
+
+@lru_cache(maxsize=16384)
+def unpack_ranks(text: str) -> tuple[int, ...]:
+    ranks: list[int] = []
+    try:
+        for part in text.split(","):
+            span, _, stride = part.partition(":")
+            first, _, last = span.partition("-")
+            run = range(int(first), int(last or first) + 1, int(stride or 1))
+            if not run or len(ranks) + len(run) > MAX_RANKS:
+                raise ValueError
+            ranks.extend(run)
+    except (ValueError, OverflowError):
+        raise InputError(f"{text[:60]!r} is not a list of ranks, like 0-7 or 1,3") from None
+    return tuple(ranks)
+
+
+class Group(Struct, frozen=True, gc=False):
+    """A process group. `ranks` holds its global ranks in group order, as `pack_ranks` writes them."""
+
+    name: str
+    ranks: str
+    backend: str
+
+    @property
+    def members(self) -> tuple[int, ...]:
+        return unpack_ranks(self.ranks)
+
+
+class Transfer(Struct, frozen=True, omit_defaults=True, gc=False):
+    """One rank's part in one operation. docs/file-formats.md says what `bytes` counts for each op."""
+
+    op: Op
+    group: Index  # into the step's groups
+    bytes: Bytes
+    peer: Index | None = None  # the global rank of the root, or of the other end
+    splits: tuple[Bytes, ...] | None = None  # bytes for each member, if they differ
+
+
+# A Transfer that names its group, and so stands alone: op, group, bytes, peer, splits.
+Call = tuple[Op, Group, float, int | None, tuple[float, ...] | None]
+
+
+class RankHeader(Struct, frozen=True, omit_defaults=True):
+    format: int
+    rank: Index
+    world_size: Annotated[int, Meta(ge=1, le=MAX_RANKS)]
+    host: str
+    session: str = ""  # the same on all ranks of one attempt of one job
+    env: dict[str, str] = {}  # the variables that topology and wire models read
+    notes: tuple[str, ...] = ()  # what an import inferred or lacks
+    estimated: bool = False
+
+
+class RankStep(Struct, frozen=True, omit_defaults=True):
+    step: Index
+    groups: tuple[Group, ...] = ()
+    transfers: tuple[Transfer, ...] = ()
+    partial: bool = False  # traffic after the last boundary
+    began_at: float | None = None  # Unix time on the rank's host
+    waited_s: float = 0.0  # spent before this step, waiting for its plan
+    unsized: dict[str, int] = {}  # calls that were seen but not measured, by op
+    missed: dict[str, int] = {}  # what the rank could not do since its last report; never in a trace
+
+    def calls(self) -> list[Call]:
+        return [(t.op, self.groups[t.group], t.bytes, t.peer, t.splits) for t in self.transfers]
+
+
+def index_calls(calls: Iterable[Call]) -> tuple[tuple[Group, ...], tuple[Transfer, ...]]:
+    groups: dict[Group, int] = {}
+    transfers = tuple(
+        Transfer(op, groups.setdefault(group, len(groups)), size, peer, splits)
+        for op, group, size, peer, splits in calls
+    )
+    return tuple(groups), transfers
+
+
+def condense(calls: Iterable[Call]) -> list[Call]:
+    """Sum calls that differ only in size. Wire models are linear, so only their order is lost."""
+    sums: dict[tuple[Op, Group, int | None, bool], Call] = {}
+    for call in calls:
+        op, group, size, peer, splits = call
+        key = (op, group, peer, splits is None)
+        if earlier := sums.get(key):
+            summed = splits and tuple(map(sum, zip(splits, earlier[4] or ())))
+            call = (op, group, size + earlier[2], peer, summed)
+        sums[key] = call
+    return list(sums.values())

@@ -1,0 +1,142 @@
+"""Trace files: one per rank, a header line and then one line per whole step."""
+
+import re
+from collections import deque
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import msgspec
+
+from spectra_torch.errors import InputError
+from spectra_torch.traffic.records import TRACE_FORMAT, RankHeader, RankStep
+
+_STEP_NUMBER = re.compile(rb'\{\s*"step":\s*(\d+)')
+_READ_AHEAD_BYTES = 64_000_000  # shared by all the ranks of a run
+_decode_step = msgspec.json.Decoder(RankStep).decode
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+def trace_path(folder: Path, rank: int) -> Path:
+    return folder / f"rank-{rank:05d}.jsonl"
+
+
+def encode_line(record: msgspec.Struct) -> bytes:
+    return msgspec.json.encode(record) + b"\n"
+
+
+class TraceWriter:
+    """Appends to a new trace, one write per step. A reader ignores a last line that was cut short."""
+
+    def __init__(self, folder: Path, header: RankHeader) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.path = trace_path(folder, header.rank)
+        self._file = self.path.open("xb", buffering=0)
+        self.append(encode_line(header))
+
+    def append(self, line: bytes) -> None:
+        while line:
+            line = line[self._file.write(line) :]
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _read_header(path: Path) -> tuple[RankHeader, int] | None:
+    """The header and its length, or None if the rank died before writing it."""
+    with path.open("rb") as file:
+        line = file.readline(1_000_000)
+    if not line.endswith(b"\n") and len(line) < 1_000_000:
+        return None
+    try:
+        text = line.removeprefix(b"\xef\xbb\xbf")
+        version = msgspec.json.decode(text, type=_Versioned).format
+        if version == TRACE_FORMAT:
+            return msgspec.json.decode(text, type=RankHeader), len(line)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{path} does not start with a trace header: {error}") from None
+    raise InputError(f"{path} has trace format {version}, and this release reads {TRACE_FORMAT}: upgrade it")
+
+
+def _numbered_lines(path: Path, offset: int, batch_bytes: int) -> Iterator[tuple[int, bytes]]:
+    """Whole lines with their step. The file is open only while a batch is read, as ranks can outnumber handles."""
+    previous = -1
+    while True:
+        with path.open("rb") as file:
+            file.seek(offset)
+            lines = deque(file.readlines(batch_bytes))
+            offset = file.tell()
+        if not lines:
+            return
+        while lines:
+            line = lines.popleft()
+            if not line.endswith(b"\n"):
+                return
+            if line.isspace():
+                continue
+            match = _STEP_NUMBER.match(line)
+            if not match or int(match[1]) <= previous:
+                place = f"step {previous}" if previous >= 0 else "the header"
+                raise InputError(f"{path} is damaged: the line after {place} is not a later step")
+            previous = int(match[1])
+            yield previous, line
+
+
+class Traces:
+    """The traces of one attempt, read side by side and a step at a time."""
+
+    def __init__(self, folder: Path) -> None:
+        self._files: dict[int, tuple[Path, int]] = {}
+        self.headers: dict[int, RankHeader] = {}
+        for path in sorted(folder.glob("rank-*.jsonl")):
+            if found := _read_header(path):
+                self._add(path, *found)
+        if not self.headers:
+            raise InputError(f"{folder} holds no trace (rank-*.jsonl)")
+        self.world_size = next(iter(self.headers.values())).world_size
+
+    def _add(self, path: Path, header: RankHeader, offset: int) -> None:
+        first = next(iter(self.headers.values()), header)
+        if (header.session, header.world_size) != (first.session, first.world_size):
+            raise InputError(f"{path} is from another job or attempt than the trace of rank {first.rank}")
+        if header.rank in self.headers or header.rank >= header.world_size:
+            raise InputError(f"{path} is a second or impossible trace for rank {header.rank}")
+        self.headers[header.rank] = header
+        self._files[header.rank] = path, offset
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for path, _ in self._files.values()]
+
+    def _lines(self, rank: int) -> Iterator[tuple[int, bytes]]:
+        return _numbered_lines(*self._files[rank], min(1_000_000, _READ_AHEAD_BYTES // len(self._files)))
+
+    def count_steps(self) -> int:
+        """As the lowest rank saw it."""
+        return max((step + 1 for step, _ in self._lines(min(self._files))), default=0)
+
+    def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[dict[int, RankStep]]:
+        """Each step's records by rank. Steps that are not `wanted` are passed over unparsed."""
+        readers = {rank: self._lines(rank) for rank in sorted(self._files)}
+        heads = {rank: head for rank, lines in readers.items() if (head := next(lines, None))}
+        while heads:
+            step = min(number for number, _ in heads.values())
+            due = {rank: line for rank, (number, line) in heads.items() if number == step}
+            if wanted is None or wanted(step):
+                yield {rank: self._parse(rank, step, line) for rank, line in due.items()}
+            for rank in due:
+                if head := next(readers[rank], None):
+                    heads[rank] = head
+                else:
+                    del heads[rank]
+
+    def _parse(self, rank: int, step: int, line: bytes) -> RankStep:
+        try:
+            record = _decode_step(line)
+            if any(transfer.group >= len(record.groups) for transfer in record.transfers):
+                raise msgspec.ValidationError("a transfer names a group that is not listed")
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise InputError(f"{self._files[rank][0]} is damaged at step {step}: {error}") from None
+        return record

@@ -1,0 +1,70 @@
+import json
+
+import numpy as np
+import pytest
+
+from tests.harness import exchange, public_data, write_run
+
+MATRIX = [[9, 4e9, 1e9], [2e9, 0, 3e9], [5e9, 6e9, 0]]
+
+
+def carried(plan):
+    """Bytes per pair, worked out from the file alone."""
+    total = np.zeros((len(plan["racks"]),) * 2)
+    for slot in (slot for phase in plan["phases"] for slots in phase["switches"] for slot in slots):
+        for sender, receiver in enumerate(slot["permutation"]):
+            if receiver is not None:
+                total[sender, receiver] += slot["duration_s"] * plan["port_bandwidth_bps"] / 8
+    return total
+
+
+@pytest.fixture
+def planned(tmp_path, spectra):
+    (tmp_path / "m.json").write_text(json.dumps(MATRIX))
+    spectra("plan", tmp_path / "m.json", "--switches", 1, "--out", tmp_path / "p.json")
+    return json.loads((tmp_path / "p.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["num_global_tokens_per_expert.txt", "num_global_tokens_per_expert-2.txt"])
+def test_real_matrices_get_plans_that_verify(tmp_path, spectra, name):
+    source, out = public_data(f"matrices/{name}"), tmp_path / "p.json"
+    spectra("plan", source, "--scale", 4096, "--out", out)
+    spectra("verify", out, "--demand", source, "--scale", 4096)
+    spectra("verify", out, "--demand", source, "--scale", 8192, status=1)
+    demand = np.array(json.loads(source.read_text())) * 4096 * (1 - np.eye(8))
+    assert (carried(json.loads(out.read_text())) >= demand * (1 - 1e-9)).all()
+
+
+def test_every_source_gives_the_same_plan(tmp_path, spectra, planned):
+    np.save(tmp_path / "m.npy", MATRIX)
+    np.savetxt(tmp_path / "m.csv", MATRIX, delimiter=",")
+    for source in (tmp_path / "m.npy", tmp_path / "m.csv", write_run(tmp_path / "run", [exchange(MATRIX)])):
+        spectra("plan", source, "--switches", 1, "--out", tmp_path / "q.json")
+        assert json.loads((tmp_path / "q.json").read_text())["phases"] == planned["phases"]
+    assert not carried(planned).diagonal().any()
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda slots: slots.pop(), "not covered"),
+        (lambda slots: slots[0].update(duration_s=slots[0]["duration_s"] * 0.9), "not covered"),
+        (lambda slots: slots[1].update(start_s=slots[1]["start_s"] - 5e-6), "dark"),
+        (lambda slots: slots[0].update(permutation=[1, 1, 0]), "more than one circuit"),
+    ],
+)
+def test_damaged_plans_fail(tmp_path, spectra, planned, damage, cause):
+    damage(planned["phases"][0]["switches"][0])
+    (tmp_path / "p.json").write_text(json.dumps(planned))
+    assert cause in spectra("verify", tmp_path / "p.json", "--demand", tmp_path / "m.json", status=1).stdout
+
+
+def test_a_plan_is_checked_against_a_fabric_only_as_far_as_one_is_given(tmp_path, spectra, planned):
+    spectra("verify", tmp_path / "p.json", "--switches", 2)
+    assert "dark time" in spectra("verify", tmp_path / "p.json", "--delay", "1ms", status=1).stdout
+    assert "not a plan" in spectra("verify", tmp_path / "m.json", status=2).stderr
+
+
+def test_rows_group_into_racks(tmp_path, spectra):
+    np.save(tmp_path / "m.npy", np.ones((4, 4)))
+    assert "8 B between 2 racks" in spectra("plan", tmp_path / "m.npy", "--ranks-per-rack", 2).stdout

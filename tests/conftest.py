@@ -1,0 +1,51 @@
+import json
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from spectra_torch.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)
+settings.load_profile("seeded")
+
+
+@dataclass
+class Reply:
+    status: int
+    stdout: str
+    stderr: str
+
+    @property
+    def json(self):
+        return json.loads(self.stdout)
+
+
+@pytest.fixture
+def spectra(capfd, monkeypatch):
+    """Runs an offline command in this process, and checks its exit status."""
+
+    def call(*words, status=0):
+        capfd.readouterr()
+        monkeypatch.setattr(sys, "argv", ["spectra", *map(str, words)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        sys.stdout.flush()
+        reply = Reply(ended.value.code, *capfd.readouterr())
+        assert reply.status == status, reply
+        return reply
+
+    return call
+
+
+@pytest.fixture
+def rank_demand(spectra):
+    """A run's bytes, as [step, sender, receiver]."""
+
+    def read(run, *flags):
+        steps = spectra("demand", run, "--level", "rank", "--json", *flags).json["steps"]
+        return np.array([step["bytes"] for step in steps])
+
+    return read

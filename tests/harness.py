@@ -1,0 +1,119 @@
+"""Ways to run the product as a user does, and to make small runs without a job."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from spectra_torch.traffic.records import TRACE_FORMAT, Group, RankHeader, RankStep, index_calls, pack_ranks
+from spectra_torch.traffic.trace import TraceWriter, encode_line
+
+ROOT = Path(__file__).parent.parent
+JOBS = ROOT / "tests" / "jobs"
+EXAMPLES = ROOT / "examples"
+SPECTRA = [sys.executable, "-m", "spectra_torch"]
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run"]
+JOB_TIMEOUT_S = 240
+
+
+def public_data(relative):
+    path = Path(os.environ.get("SPECTRA_TEST_DATA", ROOT.parent / "shared" / "data")) / relative
+    if not path.exists():
+        pytest.skip(f"public data is absent: set SPECTRA_TEST_DATA to a folder with {relative}")
+    return path
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def start(command, env=None, **options):
+    # torch looks up its own address by DNS, and an unanswered look-up would stall a job for 5 s.
+    quick = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo", "RES_OPTIONS": "timeout:1 attempts:1"}
+    environment = {**os.environ, **quick, **(env or {})}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([str(word) for word in command], env=environment, **pipes, **options)
+
+
+def finish(process, status=0):
+    """Waits for a process of ours. If it hangs, it and its descendants are ended."""
+    try:
+        stdout, stderr = process.communicate(timeout=JOB_TIMEOUT_S)
+    except BaseException:
+        for member in [*psutil.Process(process.pid).children(recursive=True), process]:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+        raise
+    assert status is None or process.returncode == status, stdout[-2000:] + stderr[-6000:]
+    return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
+
+
+def on_ranks(count):
+    return ["--nproc-per-node", count, "--master-addr", "127.0.0.1", "--master-port", free_port()]
+
+
+def spectra_run(out, *words, ranks=2, status=0, **options):
+    return finish(start([*SPECTRA, "run", "--out", out, *on_ranks(ranks), *words], **options), status)
+
+
+def torchrun(*words, ranks=2, status=0, **options):
+    return finish(start([*TORCHRUN, *on_ranks(ranks), *words], **options), status)
+
+
+def losses(result):
+    found = [line for line in result.stdout.splitlines() if " loss " in line]
+    assert found, result.stdout
+    return found
+
+
+def warnings(result):
+    """Our lines on stderr, less the summary's title and the notice about the default topology."""
+    lines = [line for line in result.stderr.splitlines() if line.startswith("spectra: ")]
+    routine = ("no topology is set", " ranks in ", " rank in ", "traces are in", "traces of")
+    return [line for line in lines if not any(words in line for words in routine)]
+
+
+def summary(run):
+    return json.loads((run / "summary.json").read_text())
+
+
+def plans(run):
+    return {path.name: json.loads(path.read_text()) for path in sorted((run / "plans").iterdir())}
+
+
+def pairs(n, sent):
+    matrix = np.zeros((n, n))
+    for (sender, receiver), size in sent.items():
+        matrix[sender, receiver] += size
+    return matrix
+
+
+def group(ranks, backend="nccl", name="0"):
+    return Group(name, pack_ranks(list(ranks)), backend)
+
+
+def write_run(path, steps, hosts=None, env=None):
+    """`steps[step][rank]` is a list of calls: (op, group, bytes, peer, splits)."""
+    world_size = len(steps[0])
+    for rank in range(world_size):
+        host, variables = hosts[rank] if hosts else "host", env[rank] if env else {}
+        writer = TraceWriter(path / "trace", RankHeader(TRACE_FORMAT, rank, world_size, host, env=variables))
+        for number, calls in enumerate(steps):
+            writer.append(encode_line(RankStep(number, *index_calls(calls[rank]))))
+        writer.close()
+    return path
+
+
+def exchange(matrix):
+    """The step in which each rank sends its row of `matrix` in one all-to-all."""
+    world = group(range(len(matrix)))
+    return [[("all_to_all", world, sum(row), None, tuple(row))] for row in np.asarray(matrix).tolist()]
