@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # torch goes in first, so that no other package can choose its version.
 INSTALL = $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test lint test-torch-versions test-trainers
 
 demo: $(VENV)/.base
 	$(BIN)/spectra run --config configs/silicon-photonic.yaml --standalone --nproc-per-node 4 examples/moe.py
@@ -17,6 +17,19 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Each of these makes venvs of its own; the first downloads several GB.
+test-torch-versions:
+	set -e; for version in 2.6.0 2.14.1; do \
+		$(PYTHON) -m venv .venv-torch-$$version; \
+		.venv-torch-$$version/bin/pip install --quiet torch==$$version --editable . pytest pytest-timeout hypothesis psutil; \
+		.venv-torch-$$version/bin/pytest tests/capture tests/live/test_run.py -k 'not qwen'; \
+	done
+
+test-trainers:
+	$(MAKE) VENV=.venv-trainers .venv-trainers/.test
+	DS_ACCELERATOR=cpu DS_BUILD_OPS=0 .venv-trainers/bin/pip install --quiet --constraint constraints.txt deepspeed==0.20.3
+	PATH="$(CURDIR)/.venv-trainers/bin:$$PATH" pytest -m trainers
 
 $(VENV)/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

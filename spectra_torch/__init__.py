@@ -7,13 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from spectra_torch.control.autoattach import attach_on_init
     from spectra_torch.control.plugin import Plugin, attach
     from spectra_torch.errors import InputError
     from spectra_torch.planning.plan import Plan
     from spectra_torch.scheduling.api import lower_bound, schedule
     from spectra_torch.scheduling.model import Schedule, Slot
 
-__all__ = ["InputError", "Plan", "Plugin", "Schedule", "Slot", "attach", "lower_bound", "schedule"]
+__all__ = ["InputError", "Plan", "Plugin", "Schedule", "Slot", "attach", "attach_on_init", "lower_bound", "schedule"]
 
 # Loaded on first use: ranks must not import the solvers, nor offline commands torch.
 _HOMES = {
@@ -23,6 +24,7 @@ _HOMES = {
     "Schedule": "scheduling.model",
     "Slot": "scheduling.model",
     "attach": "control.plugin",
+    "attach_on_init": "control.autoattach",
     "lower_bound": "scheduling.api",
     "schedule": "scheduling.api",
 }

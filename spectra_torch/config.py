@@ -7,6 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSeriali
 
 from spectra_torch import units
 from spectra_torch.errors import InputError, suggest
+from spectra_torch.hostlists import racks_by_host
 
 
 def _written(parse: Callable[[object], float], show: Callable[[float, int], str], unit: str) -> Any:
@@ -34,6 +35,7 @@ Bandwidth = Annotated[
     _written(units.parse_bandwidth_bps, units.format_bandwidth, "bps"),
 ]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
+HostList = Annotated[str, BeforeValidator(lambda v: ",".join(map(str, v)) if isinstance(v, list) else v)]
 _any_case = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 
 
@@ -75,7 +77,28 @@ class Fabric(Section):
 
 
 class Topology(Section):
+    """At most one of these."""
+
     ranks_per_rack: Count | None = None
+    hosts_per_rack: Count | None = None
+    racks: dict[str, HostList] | None = None
+    slurm_conf: str | None = None  # read into `racks` as the config is loaded
+    slurm_addr: bool | None = None
+    rack_env: str | None = None
+
+    @model_validator(mode="after")
+    def _one_description(self) -> "Topology":
+        given = [name for name, value in self if value]
+        if len(given) > 1:
+            raise InputError(f"{' and '.join(given)} each describe the racks: keep one")
+        if self.racks:
+            racks_by_host(self.racks)
+        return self
+
+
+class Capture(Section):
+    optimizer_steps_per_iteration: Count | None = None
+    wire_model: Annotated[Literal["auto", "nccl-ring", "nccl-tree", "gloo", "direct"], _any_case] = "auto"
 
 
 class Planner(Section):
@@ -87,6 +110,7 @@ class Planner(Section):
 class Config(Section):
     fabric: Fabric = Fabric()
     topology: Topology = Topology()
+    capture: Capture = Capture()
     planner: Planner = Planner()
 
     def as_written(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import yaml
 from spectra_torch.config import Config
 from spectra_torch.errors import InputError
 from spectra_torch.files import read_text
+from spectra_torch.hostlists import racks_in_slurm_conf
 
 _MAX_BYTES = 4_000_000
 FLAGS = {
@@ -87,6 +88,12 @@ def load_config(
         config = _validate(_overlay(config, source), "config")
     elif source is not None:
         config = _validate(_overlay(config, _read(Path(source))), str(source))
+    if config.topology.slurm_conf:
+        # Resolved now, so that the run can be replayed where the file does not exist.
+        beside = Path() if isinstance(source, Mapping) else Path(source or "").parent
+        path = beside / Path(config.topology.slurm_conf).expanduser()
+        racks = racks_in_slurm_conf(read_text(path, _MAX_BYTES), str(path))
+        config = _validate(_overlay(config, {"topology": {"racks": racks}}), str(path))
     for flag, value in (flags or {}).items():
         if value is not None:
             section, key = FLAGS[flag]

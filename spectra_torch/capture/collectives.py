@@ -19,15 +19,6 @@ def describe_group(group: dist.ProcessGroup, device: str) -> tuple[Group, list[i
     return Group(group.group_name, pack_ranks(ranks), backends.get(device, config)), ranks
 
 
-def _first_tensor(args: tuple[Any, ...]) -> Any:
-    for argument in args:
-        while isinstance(argument, list) and argument:
-            argument = argument[0]
-        if not isinstance(argument, list):
-            return argument
-    raise ValueError("the call has no tensor")
-
-
 class CollectiveHooks:
     def __init__(self, recorder: Recorder, on_error: Callable[[str, Exception], None]) -> None:
         self._recorder = recorder
@@ -44,12 +35,14 @@ class CollectiveHooks:
 
     def _observer(self, name: str, group_at: int) -> Callable[[tuple[Any, ...]], None]:
         size, groups, add = SIZERS.get(name), self._groups, self._recorder.add
-        unbox = torch_private.unbox_group
+        unbox = torch_private.group_unboxer()
 
         def observe(args: tuple[Any, ...]) -> None:
             if size is None:
                 raise NotImplementedError("this op is new to spectra-torch")
-            process_group, tensor = unbox(args[group_at]), _first_tensor(args)
+            process_group, tensor = unbox(args[group_at]), args[0]
+            while type(tensor) is list:
+                tensor = (tensor or args[1])[0]  # only the root of a gather has outputs
             key = process_group.group_name, tensor.is_cpu
             known = groups.get(key)
             if known is None:

@@ -17,6 +17,7 @@ class StoreLink:
     def __init__(self, address: StoreAddress | None, header: RankHeader, live: bool) -> None:
         self._address, self._header, self._live = address, header, live
         self._store: Any = None
+        self._session: Session | None = None
         self._keys: Keys | None = None
         self._retry_at = 0.0
         self._greeted = False
@@ -63,7 +64,7 @@ class StoreLink:
         self.use(lambda store: store.set(SESSION_KEY, msgspec.json.encode(session)))
 
     def join(self, session: Session) -> None:
-        self._keys = Keys(session)
+        self._session, self._keys = session, Keys(session)
         if self._live:
             self.use(self._greet)
 
@@ -74,6 +75,8 @@ class StoreLink:
             self._greeted = True
 
     def publish(self, record: RankStep) -> None:
+        if record.restart and self._session:
+            self._keys = Keys(self._session, restarted=True)
         keys, rank, step = self._keys, self._header.rank, record.step
         if keys is None:
             raise ConnectionError("rank 0 never answered")

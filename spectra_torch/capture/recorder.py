@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from spectra_torch.traffic.records import Call, RankStep, condense, index_calls
+from spectra_torch.traffic.records import MAX_STEPS_TAKEN_BACK, Call, RankStep, condense, index_calls
 
 # Calls (a split counts a quarter) kept one by one. Past it a step is summed, which loses only its order.
 _ROOM = 20_000
@@ -19,13 +19,16 @@ class RawStep:
     step: int
     calls: list[Call]
     partial: bool
+    restart: bool
     began_at: float
     waited_s: float
     unsized: dict[str, int]
 
     def record(self, *, ordered: bool = True) -> RankStep:
         groups, transfers = index_calls(self.calls if ordered else condense(self.calls))
-        return RankStep(self.step, groups, transfers, self.partial, self.began_at, self.waited_s, self.unsized)
+        return RankStep(
+            self.step, groups, transfers, self.partial, self.restart, self.began_at, self.waited_s, self.unsized
+        )
 
 
 class Recorder:
@@ -40,7 +43,9 @@ class Recorder:
         self._mark = (0, 0.0)
         self._calls: list[Call] = []
         self._unsized: Counter[str] = Counter()
-        self._room = _ROOM
+        self._early_calls: list[Call] | None = []  # of the first steps, while they can be taken back
+        self._restart = False
+        self._room = self._early_room = _ROOM
         self._began_at, self._waited_s = time.time(), 0.0
         self._lock = threading.RLock()
 
@@ -72,6 +77,23 @@ class Recorder:
         self._mark = len(self._calls), time.time()
         self._confirms_mark = confirms
 
+    def take_back_steps(self) -> None:
+        """The script marks its own steps after all, so what has been cut so far belongs to its first."""
+        with self._lock:
+            if self._early_calls is not None and self.step:
+                self._calls[:0] = self._early_calls
+                self.step, self._restart = 0, True
+            self._early_calls = None
+
+    def _keep_if_early(self, calls: list[Call]) -> None:
+        if self._early_calls is None or self.step >= MAX_STEPS_TAKEN_BACK:
+            self._early_calls = None
+            return
+        self._early_calls += calls
+        self._early_room -= _ROOM - self._room
+        if self._early_room < 0:
+            self._early_calls, self._early_room = condense(self._early_calls), _ROOM
+
     def cut_at_mark(self) -> None:
         with self._lock:
             if self._confirms_mark is not None:
@@ -86,7 +108,8 @@ class Recorder:
         calls = self._calls[:count]
         del self._calls[:count]
         unsized, self._unsized = self._unsized, Counter()
-        step = RawStep(self.step, calls, partial, self._began_at, self._waited_s, dict(unsized))
-        self.step, self._room = self.step + 1, _ROOM
+        step = RawStep(self.step, calls, partial, self._restart, self._began_at, self._waited_s, dict(unsized))
+        self._keep_if_early(calls)
+        self.step, self._room, self._restart = self.step + 1, _ROOM, False
         self._waited_s = self._ship(step)
         self._began_at = time.time() if self._waited_s else ended_at

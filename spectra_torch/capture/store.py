@@ -72,12 +72,14 @@ class Session(Struct, frozen=True):
 class Keys:
     """One session's keys. Steps go round a ring of keys, so nothing grows and little is deleted."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, *, restarted: bool = False) -> None:
         self._prefix = f"spectra/{session.token}"
+        # Steps count from 0 a second time when plugin.step() takes the first ones back.
+        self._steps = f"{self._prefix}/{restarted:d}"
         self.ring_steps = max(4, min(256, 32_768 // session.world_size))
         self.hellos = f"{self._prefix}/hellos"  # how many ranks have sent their header
-        self.newest = f"{self._prefix}/newest"  # the last step that rank 0 published
-        self.planned = f"{self._prefix}/planned"  # the last step whose plan the backend answered
+        self.newest = f"{self._steps}/newest"  # the last step that rank 0 published
+        self.planned = f"{self._steps}/planned"  # the last step whose plan the backend answered
 
     def claim(self, rank: int) -> str:
         return f"{self._prefix}/claim/{rank}"
@@ -86,10 +88,10 @@ class Keys:
         return f"{self._prefix}/hello/{rank}"
 
     def record(self, step: int, rank: int) -> str:
-        return f"{self._prefix}/{step % self.ring_steps}/{rank}"
+        return f"{self._steps}/{step % self.ring_steps}/{rank}"
 
     def count(self, step: int) -> str:
-        return f"{self._prefix}/count/{step}"
+        return f"{self._steps}/count/{step}"
 
     def warned(self, kind: str) -> str:
         return f"{self._prefix}/warned/{kind}"

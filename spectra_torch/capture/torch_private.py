@@ -14,6 +14,7 @@ _NEEDED = (
     "_C._dispatch_has_kernel_for_dispatch_key",
     "_C._autograd._get_sequence_nr",
     "_C._current_graph_task_id",
+    "_C.DispatchKeySet.raw_repr",
     "_ops.OpOverload.redispatch",
     "autograd.Variable._execution_engine.queue_callback",
     "library.Library._destroy",
@@ -62,6 +63,15 @@ def _overload(name: str) -> Any:
     return getattr(getattr(torch.ops.c10d, packet), overload or "default")
 
 
+class _Routes(dict[int, tuple[Any, bool]]):
+    """For each key set, the keys below ours and whether its tensors are real. Cached, as each costs 0.3 µs."""
+
+    def learn(self, keyset: Any) -> tuple[Any, bool]:
+        keys = _torch._C.DispatchKey
+        below = keyset & _torch._C._dispatch_keyset_full_after(keys.BackendSelect)
+        return self.setdefault(keyset.raw_repr(), (below, not keyset.has(keys.Meta)))
+
+
 class OpObservers:
     """Kernels that run a c10d op unchanged and then show its arguments to an observer.
 
@@ -75,17 +85,16 @@ class OpObservers:
     def add(self, name: str, observe: Callable[[tuple[Any, ...]], None]) -> None:
         if _torch._C._dispatch_has_kernel_for_dispatch_key(f"c10d::{name}", "BackendSelect"):
             raise RuntimeError(f"another library already hooks c10d::{name}")
-        keys = _torch._C.DispatchKey
-        redispatch, on_error, meta = _overload(name).redispatch, self._on_error, keys.Meta
-        below = _torch._C._dispatch_keyset_full_after(keys.BackendSelect)
+        redispatch, on_error, routes = _overload(name).redispatch, self._on_error, _Routes()
 
         def kernel(keyset: Any, *args: Any, **kwargs: Any) -> Any:
-            result = redispatch(keyset & below, *args, **kwargs)
-            try:
-                if not keyset.has(meta):  # fake tensors, under tracing
+            below, is_real = routes.get(keyset.raw_repr()) or routes.learn(keyset)
+            result = redispatch(below, *args, **kwargs)
+            if is_real:
+                try:
                     observe(args)
-            except Exception as error:
-                on_error(name, error)
+                except Exception as error:
+                    on_error(name, error)
             return result
 
         self._library.impl(name, hide_from_compiler(kernel), "BackendSelect", with_keyset=True)
@@ -94,8 +103,8 @@ class OpObservers:
         self._library._destroy()
 
 
-def unbox_group(argument: Any) -> dist.ProcessGroup:
-    return _torch.distributed.ProcessGroup.unbox(argument)
+def group_unboxer() -> Callable[[Any], dist.ProcessGroup]:
+    return _torch.distributed.ProcessGroup.unbox
 
 
 def global_ranks(group: dist.ProcessGroup) -> list[int]:
@@ -155,3 +164,7 @@ def after_backward(callback: Callable[[], None]) -> None:
     engine = _torch.autograd.Variable._execution_engine
     # Queued twice over, to come after the callbacks with which DDP and FSDP finish their collectives.
     engine.queue_callback(lambda: engine.queue_callback(callback))
+
+
+def symmetric_memory_was_used(module: Any) -> bool:
+    return any(getattr(module, name, None) for name in ("_group_name_to_store", "_group_name_to_workspace_tensor"))

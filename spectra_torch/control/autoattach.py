@@ -4,11 +4,13 @@ This runs at interpreter start-up. It imports no torch: a script may set variabl
 """
 
 import importlib.util
+import os
 import sys
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from typing import Any
 
+ATTACHED_VARIABLE = "SPECTRA_ATTACHED"
 _C10D = "torch.distributed.distributed_c10d"
 
 
@@ -59,8 +61,17 @@ class _AfterImport:
         return spec
 
 
-def on_first_process_group(action: Callable[[], object]) -> None:
+def _attach() -> None:
+    # A rank's own children, such as a checkpoint process with a group of its own, are not ranks.
+    if ATTACHED_VARIABLE not in os.environ:
+        from spectra_torch.control.plugin import attach
+
+        attach()
+
+
+def attach_on_init() -> None:
+    """Call attach() when, and only if, this process calls init_process_group. For sitecustomize.py."""
     if _C10D in sys.modules:
-        _watch(sys.modules[_C10D], action)
+        _watch(sys.modules[_C10D], _attach)
     else:
-        sys.meta_path.insert(0, _AfterImport(action))
+        sys.meta_path.insert(0, _AfterImport(_attach))

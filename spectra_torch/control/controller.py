@@ -5,6 +5,7 @@ It reports events as JSON lines on its standard output, and keeps them in the ru
 
 import json
 import os
+import shutil
 import sys
 import threading
 import time
@@ -40,7 +41,7 @@ class Controller:
         self._folder = RunFolder(Path(orders.session.root)).attempt(orders.session.attempt)
         self._output, self._output_lock = output, threading.RLock()
         self._warned: set[str] = set()
-        self._source = StoreSource(orders.session, orders.next_step)
+        self._source = StoreSource(orders.session, orders.next_step, orders.restarted)
         fabric = self._config.fabric
         backend = MockFabric(fabric.switches, fabric.port_bandwidth_bps, fabric.reconfiguration_delay_s)
         self._driver = Driver(backend, self.emit)
@@ -107,6 +108,10 @@ class Controller:
     def _advance(self, store: Any) -> bool:
         """True if there was work."""
         source = self._source
+        if source.numbering_restarted(store):
+            self._loop = None
+            shutil.rmtree(self._folder.plans, ignore_errors=True)
+            self.emit({"restart": True})
         if self._loop is None:
             headers = source.poll_headers(store)
             if headers is None:

@@ -24,7 +24,7 @@ class RunDemand:
     def __init__(self, traces: Traces, config: Config, *, by_rank: bool = False) -> None:
         placement = one_rank_each(traces.headers) if by_rank else place(config.topology, traces.headers)
         self.traces, self.labels = traces, placement.racks
-        self.builder = DemandBuilder(placement, traces.headers)
+        self.builder = DemandBuilder(placement, traces.headers, config.capture.wire_model)
         self.notices = {notice: notice for notice in placement.notices}
 
     def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[JobStep]:

@@ -1,6 +1,7 @@
 """`spectra run`: torchrun itself, in this process, with ranks that attach as they start."""
 
 import os
+import socket
 import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,6 +15,8 @@ from spectra_torch.control.run_folder import RunFolder, refuse_if_used
 from spectra_torch.control.settings import Settings
 from spectra_torch.control.summary import finish_summary
 from spectra_torch.control.summary_text import describe
+from spectra_torch.hostlists import racks_by_host
+from spectra_torch.traffic.topology import named_rack
 
 
 def torchrun_takes_value(option: str) -> bool:
@@ -30,6 +33,8 @@ def launch(settings: Settings, torchrun_args: Sequence[str]) -> None:
     elastic = len(set(parser.parse_args(torchrun_args).nnodes.split(":"))) > 1
     if settings.out and not elastic:  # a host may join an elastic job that has begun to write
         refuse_if_used(settings.out)
+    if settings.config.topology.racks:
+        named_rack(racks_by_host(settings.config.topology.racks), socket.gethostname())
     if missing := torch_private.missing_apis():
         tell(f"spectra: nothing is recorded, because this torch lacks {', '.join(missing)}")
         torchrun.main(torchrun_args)

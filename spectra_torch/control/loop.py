@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping
 
+from msgspec.structs import replace
+
 from spectra_torch.config import Config
 from spectra_torch.control.scoring import Scorer
 from spectra_torch.control.summary import Event, missed, warning
@@ -18,7 +20,7 @@ class Loop:
 
     def __init__(self, config: Config, headers: Mapping[int, RankHeader], deliver: Callable[[Plan], None]) -> None:
         self._config, self._deliver = config, deliver
-        self._builder = DemandBuilder(place(config.topology, headers), headers)
+        self._builder = DemandBuilder(place(config.topology, headers), headers, config.capture.wire_model)
         self._planner = Planner(config, self._builder.placement.racks)
         self._scorer = Scorer(config, self._planner)
         self._plans: dict[int, Plan] = {}
@@ -26,6 +28,7 @@ class Loop:
         self._models: set[str] = set()
 
     def _issue(self, plan: Plan) -> None:
+        plan = replace(plan, wire_models=tuple(sorted(self._builder.models_used)))
         self._plans[plan.step] = plan
         self._deliver(plan)
 

@@ -16,4 +16,5 @@ class Orders(Struct, frozen=True):
     config: dict[str, Any]
     session: Session
     store: StoreAddress
-    next_step: int
+    next_step: int = 0
+    restarted: bool = False  # plugin.step() has taken the first steps back

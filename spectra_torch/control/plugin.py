@@ -3,7 +3,7 @@
 import atexit
 import multiprocessing.util
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,10 +12,16 @@ import torch.distributed as dist
 from spectra_torch.capture import torch_private
 from spectra_torch.capture.boundaries import OptimizerBoundaries
 from spectra_torch.capture.collectives import CollectiveHooks
+from spectra_torch.capture.declared import declared_call, libraries_that_bypass_c10d
 from spectra_torch.capture.recorder import RawStep, Recorder
+from spectra_torch.control.autoattach import ATTACHED_VARIABLE
 from spectra_torch.control.reporter import Reporter, tell
 from spectra_torch.control.settings import PathLike, Settings, resolve
 
+_NO_BOUNDARY = (
+    "no iteration boundary was seen, so all traffic counts as one step and nothing is planned. "
+    "Without a torch optimizer, call spectra_torch.attach().step() at the end of each iteration"
+)
 _active: "Plugin | None" = None
 
 
@@ -29,7 +35,7 @@ class Plugin:
         self._boundaries: OptimizerBoundaries | None = None
         self._hooks: CollectiveHooks | None = None
         self._unwatch: Callable[[], None] | None = None
-        self._open = True
+        self._open, self._declared = True, False
         if missing := torch_private.missing_apis():
             self._open = False
             self._warn("torch", f"nothing is recorded, because this torch lacks {', '.join(missing)}")
@@ -43,16 +49,40 @@ class Plugin:
                 self._start()
 
     def step(self) -> None:
-        """End the iteration here. From the first call on, optimizer steps end none."""
+        """End the iteration here. Once a script calls this, optimizer steps end none."""
         if self._open and self._reporter:
             with self._guard("step()"):
                 self._stop_boundaries()
+                self._recorder.take_back_steps()
                 self._recorder.cut()
+
+    def record(self, bytes_to: Mapping[int, int] | Sequence[int], group: dist.ProcessGroup | None = None) -> None:
+        """Declare bytes that this rank sends without c10d, as DeepEP or symmetric memory do.
+
+        `bytes_to` is a mapping from global rank, or a sequence with an entry for each member of `group`.
+        """
+        if self._open and self._reporter:
+            self._declared = True
+            try:
+                self._recorder.add(declared_call(bytes_to, group))
+            except Exception as error:
+                self._on_hook_error("record()", error)
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """The newest step that the controller has scored, as in summary.json. Empty except on rank 0."""
+        latest = self._reporter.supervisor.latest if self._reporter and self._reporter.supervisor else {}
+        return {key: float(value) for key, value in latest.items() if isinstance(value, int | float)}
 
     def close(self) -> None:
         """Remove the hooks, flush, and end the controller. It also happens at exit."""
         if not self._open:
             return
+        with self._guard("closing"):
+            self._recorder.cut_at_mark()
+            if self._recorder.calls_seen and not self._recorder.step:
+                self._warn("no-boundary", _NO_BOUNDARY)
+            self._warn_of_undeclared()
         self._open = False
         with self._guard("removing the hooks"):
             self._stop_boundaries()
@@ -64,7 +94,6 @@ class Plugin:
             self._warn("idle", "nothing was recorded, because init_process_group was never called")
             return
         with self._guard("closing"):
-            self._recorder.cut_at_mark()
             self._recorder.cut(partial=True)
             self._reporter.close()
 
@@ -75,10 +104,15 @@ class Plugin:
         self.close()
 
     def _start(self) -> None:
+        os.environ[ATTACHED_VARIABLE] = "1"
         self._reporter = Reporter(self._settings, dist.get_rank(), dist.get_world_size())
         self._reporter.start()
         self._hooks = CollectiveHooks(self._recorder, self._on_hook_error)
-        self._boundaries = OptimizerBoundaries(self._recorder, lambda error: self._failed("counting steps", error))
+        self._boundaries = OptimizerBoundaries(
+            self._recorder,
+            lambda error: self._failed("counting steps", error),
+            self._settings.config.capture.optimizer_steps_per_iteration,
+        )
         self._recorder.begin()
 
     def _on_default_group(self, exists: bool) -> None:
@@ -101,7 +135,15 @@ class Plugin:
                 self.close()
 
     def _ship(self, step: RawStep) -> float:
+        if step.step == 1:  # a whole iteration has had the chance to declare
+            self._warn_of_undeclared()
         return self._reporter.ship(step) if self._reporter else 0.0
+
+    def _warn_of_undeclared(self) -> None:
+        if self._reporter and self._open and not self._declared:
+            for library in libraries_that_bypass_c10d():
+                advice = "its traffic is missing unless you declare it with plugin.record(...)"
+                self._warn(library, f"{library} is loaded and moves data without c10d: {advice}")
 
     def _stop_boundaries(self) -> None:
         if self._boundaries:
@@ -115,7 +157,10 @@ class Plugin:
             reporter.supervisor.release_in_child()
 
     def _on_overflow(self) -> None:
-        self._warn("long-step", "a step has so many collectives that they are summed, and their order is lost")
+        if self._recorder.step:
+            self._warn("long-step", "a step has so many collectives that they are summed, and their order is lost")
+        else:
+            self._warn("no-boundary", _NO_BOUNDARY)
 
     def _on_hook_error(self, op: str, error: Exception) -> None:
         self._recorder.add_unsized(op)

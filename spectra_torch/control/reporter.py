@@ -20,11 +20,12 @@ from spectra_torch.capture.store import ATTEMPTS_KEY, Session, job_store_address
 from spectra_torch.control.orders import Orders
 from spectra_torch.control.run_folder import RunFolder, default_root
 from spectra_torch.control.settings import Settings
-from spectra_torch.control.summary import missed
+from spectra_torch.control.summary import missed, warning
 from spectra_torch.control.summary_text import describe
 from spectra_torch.control.supervisor import Supervisor
 from spectra_torch.outbox import Outbox
 from spectra_torch.traffic.records import TRACE_FORMAT, RankHeader
+from spectra_torch.traffic.topology import variables_needed
 from spectra_torch.traffic.trace import TraceWriter, encode_line
 from spectra_torch.units import counted
 
@@ -47,7 +48,9 @@ class Reporter:
         self.supervisor: Supervisor | None = None
         self.folder: RunFolder | None = None
         self._settings, self._live = settings, not settings.capture_only
-        self._header = RankHeader(TRACE_FORMAT, rank, world_size, socket.gethostname())
+        names = ["NCCL_ALGO", *variables_needed(settings.config.topology)]
+        env = {name: os.environ[name] for name in names if name in os.environ}
+        self._header = RankHeader(TRACE_FORMAT, rank, world_size, socket.gethostname(), env=env)
         self._address = job_store_address()
         self._link = StoreLink(self._address, self._header, self._live)
         self._store_outbox = Outbox("spectra-store", _QUEUED_STEPS, self._store_failed)
@@ -83,6 +86,8 @@ class Reporter:
         if kind not in self._warned:
             self._warned.add(kind)
             self._store_outbox.put(tell_if_first, always=True)
+            if self.supervisor and kind not in self.supervisor.totals.warnings:
+                self.supervisor.note(warning(kind, text))
 
     def _disk_failed(self, error: Exception) -> None:
         self._writer = None
@@ -104,7 +109,7 @@ class Reporter:
             self._joined.set()
         if session and self.rank == 0:
             if self._live and self._address:
-                orders = Orders(self._settings.config.as_written(), session, self._address, 0)
+                orders = Orders(self._settings.config.as_written(), session, self._address)
                 self.supervisor = Supervisor(orders, self.folder, self.warn)
             self._link.announce(session)
         if session:
@@ -114,7 +119,7 @@ class Reporter:
         root, attempt = RunFolder(self._settings.out or default_root()), _restart_count()
         with suppress(ConnectionError):
             # torchrun does not count a restart for a change of hosts, but its store outlives one.
-            attempt = max(attempt, self._link.use(lambda store: store.add(ATTEMPTS_KEY, 1)) - 1)
+            attempt = max(attempt, self._link.use(lambda store: store.add(f"{ATTEMPTS_KEY}/{root.path}", 1)) - 1)
         self.folder = root
         try:
             attempt = next(number for number in count(attempt) if root.attempt(number).claim())
@@ -169,7 +174,7 @@ class Reporter:
 
     def ship(self, step: RawStep) -> float:
         self._give_up_at = min(self._give_up_at, time.monotonic() + (1.0 if step.partial else _SESSION_PATIENCE_S))
-        self._steps += not step.partial
+        self._steps = step.step + (not step.partial)
         worth_keeping = not step.partial or step.calls or step.unsized
         if worth_keeping and not self._trace_outbox.put(lambda: self._write(step)):
             self._missed["steps not written to a trace"] += 1

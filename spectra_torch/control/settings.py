@@ -10,7 +10,7 @@ from typing import Any
 from spectra_torch.config import Config
 from spectra_torch.config_file import load_config
 
-# Names a folder through which `spectra run` and its ranks talk. startup/sitecustomize.py reads it too.
+# Names a folder through which `spectra run` and its ranks talk.
 LAUNCHER_VARIABLE = "SPECTRA_LAUNCHER"
 PathLike = str | os.PathLike[str]
 
@@ -30,9 +30,10 @@ class Settings:
 
 def resolve(config: PathLike | Mapping[str, Any] | None, out: PathLike | None, capture_only: bool) -> Settings:
     """The launcher's settings if there is one, since its command line is the user's latest word."""
-    # Taken out of the environment, so that a rank's own children do not attach as another job.
-    if launcher := os.environ.pop(LAUNCHER_VARIABLE, None):
+    if launcher := os.environ.get(LAUNCHER_VARIABLE):
         written, folder, only = json.loads(Path(launcher, "settings.json").read_text())
         return Settings(Config.model_validate(written), folder and Path(folder), only, Path(launcher))
+    config, out = config or os.environ.get("SPECTRA_CONFIG") or None, out or os.environ.get("SPECTRA_OUT")
+    capture_only |= os.environ.get("SPECTRA_CAPTURE_ONLY", "").lower() in ("1", "true", "yes")
     source = Path(config) if isinstance(config, str | os.PathLike) else config
     return Settings(load_config(source), Path(out).absolute() if out else None, capture_only)

@@ -1,7 +1,7 @@
 """The controller's side of the store: whole steps, as soon as their ranks have published them."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import msgspec
@@ -35,21 +35,28 @@ def _fetch(store: Any, keys: Sequence[str]) -> Iterator[tuple[str, bytes]]:
 class StoreSource:
     """Each poll returns at once: with what is ready, or with None."""
 
-    def __init__(self, session: Session, next_step: int, clock: Callable[[], float] = time.monotonic) -> None:
-        self.keys, self._world_size = Keys(session), session.world_size
+    def __init__(self, session: Session, next_step: int, restarted: bool) -> None:
+        self._world_size, self._restarted_keys = session.world_size, Keys(session, restarted=True)
+        self.keys = self._restarted_keys if restarted else Keys(session)
         self.next_step = next_step
         self.newest = -1
-        self._clock = clock
         self._absent = 0  # ranks that missed the last step, and are not waited for again
         self._waiting_since: float | None = None
 
     def _out_of_patience(self, patience_s: float) -> bool:
         if self._waiting_since is None:
-            self._waiting_since = self._clock()
-        return self._clock() - self._waiting_since >= patience_s
+            self._waiting_since = time.monotonic()
+        return time.monotonic() - self._waiting_since >= patience_s
 
     def _read_newest(self, store: Any) -> None:
         self.newest = int(peek(store, self.keys.newest) or -1)
+
+    def numbering_restarted(self, store: Any) -> bool:
+        """True once, when the ranks have begun to count from 0 again."""
+        if self.keys is self._restarted_keys or not store.check([self._restarted_keys.newest]):
+            return False
+        self.keys, self.next_step, self.newest = self._restarted_keys, 0, -1
+        return True
 
     def poll_headers(self, store: Any) -> dict[int, RankHeader] | None:
         if int(peek(store, self.keys.hellos) or 0) < self._world_size:

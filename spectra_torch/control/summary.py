@@ -1,7 +1,8 @@
 """What happened in a run: a stream of events, their totals, and summary.json.
 
 An event is a step's result (it has "step"), a warning (it has "warning" and "kind"), a count of
-something missed (it has "missed" and "count"), or facts about the job (it has "job").
+something missed (it has "missed" and "count"), facts about the job (it has "job"), or word that the
+steps so far are void (it has "restart").
 """
 
 import json
@@ -32,6 +33,9 @@ class Totals:
         self.job: dict[str, Any] = {}
         self.warnings: dict[str, str] = {}
         self._missed: Counter[str] = Counter()
+        self._forget_steps()
+
+    def _forget_steps(self) -> None:
         self._steps = 0
         # Means are over whole steps that had a plan made from demand, or over all if there is none.
         self._sums: dict[bool, dict[str, float]] = {True: defaultdict(float), False: defaultdict(float)}
@@ -42,6 +46,8 @@ class Totals:
             self.warnings.setdefault(event["kind"], event["warning"])
         elif "missed" in event:
             self._missed[event["missed"]] += event["count"]
+        elif "restart" in event:
+            self._forget_steps()
         elif "job" in event:
             self.job.update(event["job"])
         elif "step" in event:
@@ -102,5 +108,7 @@ def read_journal(folder: RunFolder) -> Iterator[Event]:
 
 def finish_summary(folder: RunFolder) -> Totals:
     """Turns the journal of a live run into its summary.json."""
+    first = next((index for index, event in enumerate(read_journal(folder)) if "restart" in event), 0)
+    events = (event for index, event in enumerate(read_journal(folder)) if index >= first or "step" not in event)
     with atomic_writer(folder.summary) as output:
-        return stream_summary(read_journal(folder), [output])
+        return stream_summary(events, [output])

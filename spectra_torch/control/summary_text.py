@@ -45,5 +45,5 @@ def describe(summary: dict[str, Any], folder: Path | None) -> str:
 
 
 def describe_models(models: list[str], estimated: bool) -> str:
-    text = ", ".join(models) or "none needed"
+    text = ", ".join(models) or "none needed: every byte is exact"
     return text + ("; the traffic is ESTIMATED" if estimated else "")

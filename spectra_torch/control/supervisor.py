@@ -77,6 +77,8 @@ class Supervisor:
             self._ready = True
             if "step" in event:
                 self.latest, self._restarts = event, 0
+            elif "restart" in event:
+                self.latest, self._orders = {}, msgspec.structs.replace(self._orders, restarted=True)
             self._changed.notify_all()
         if "warning" in event:
             self._warn(event["kind"], event["warning"])

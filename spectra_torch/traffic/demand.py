@@ -26,10 +26,11 @@ class _Layout:
 
 
 class DemandBuilder:
-    def __init__(self, placement: Placement, headers: Mapping[int, RankHeader]) -> None:
+    def __init__(self, placement: Placement, headers: Mapping[int, RankHeader], wire_model: str) -> None:
         if len(placement.racks) > MAX_PORTS:
             raise InputError(f"a matrix of {len(placement.racks):,} rows is past the limit of {MAX_PORTS:,}")
-        self.placement = placement
+        self.placement, self._wire_model = placement, wire_model
+        self._nccl_algo = headers[min(headers)].env.get("NCCL_ALGO", "")
         self.models_used: set[str] = set()
         self._layouts: dict[Group, _Layout] = {}
 
@@ -38,7 +39,8 @@ class DemandBuilder:
             self._layouts.clear()
         racks = [self.placement.rack_of[rank] for rank in group.members]
         members = wire.Members(group.members, self.placement.host_of)
-        layout = self._layouts[group] = _Layout(members, racks, len(set(racks)) > 1, "nccl-ring")
+        model = wire.choose_model(group.backend, self._nccl_algo) if self._wire_model == "auto" else self._wire_model
+        layout = self._layouts[group] = _Layout(members, racks, len(set(racks)) > 1, model)
         return layout
 
     def matrix(self, parts: Iterable[Part]) -> Floats:

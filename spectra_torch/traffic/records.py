@@ -10,6 +10,8 @@ from spectra_torch.errors import InputError
 
 TRACE_FORMAT = 1
 MAX_RANKS = 1 << 20
+# A first plugin.step() takes back up to this many steps that optimizers ended before it.
+MAX_STEPS_TAKEN_BACK = 32
 
 Op = Literal[
     "all_reduce",
@@ -61,7 +63,7 @@ def unpack_ranks(text: str) -> tuple[int, ...]:
     return tuple(ranks)
 
 
-class Group(Struct, frozen=True, gc=False):
+class Group(Struct, frozen=True, gc=False, cache_hash=True):
     """A process group. `ranks` holds its global ranks in group order, as `pack_ranks` writes them."""
 
     name: str
@@ -103,6 +105,7 @@ class RankStep(Struct, frozen=True, omit_defaults=True):
     groups: tuple[Group, ...] = ()
     transfers: tuple[Transfer, ...] = ()
     partial: bool = False  # traffic after the last boundary
+    restart: bool = False  # this step 0 holds, and replaces, the steps before it
     began_at: float | None = None  # Unix time on the rank's host
     waited_s: float = 0.0  # spent before this step, waiting for its plan
     unsized: dict[str, int] = {}  # calls that were seen but not measured, by op
@@ -114,11 +117,10 @@ class RankStep(Struct, frozen=True, omit_defaults=True):
 
 def index_calls(calls: Iterable[Call]) -> tuple[tuple[Group, ...], tuple[Transfer, ...]]:
     groups: dict[Group, int] = {}
-    transfers = tuple(
-        Transfer(op, groups.setdefault(group, len(groups)), size, peer, splits)
-        for op, group, size, peer, splits in calls
-    )
-    return tuple(groups), transfers
+    transfers = [
+        Transfer(op, groups.setdefault(g, len(groups)), size, peer, splits) for op, g, size, peer, splits in calls
+    ]
+    return tuple(groups), tuple(transfers)
 
 
 def condense(calls: Iterable[Call]) -> list[Call]:

@@ -1,10 +1,15 @@
 """Which rack each rank is in."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from spectra_torch.config import Topology
+from spectra_torch.errors import InputError
+from spectra_torch.hostlists import racks_by_host
 from spectra_torch.traffic.records import RankHeader
+
+_SLURM_ADDR = "SLURM_TOPOLOGY_ADDR"
 
 
 @dataclass(frozen=True)
@@ -31,11 +36,65 @@ def one_rank_each(headers: Mapping[int, RankHeader]) -> Placement:
     return _placement([str(rank) for rank in range(len(hosts))], hosts)
 
 
+def variables_needed(topology: Topology) -> list[str]:
+    """What a trace keeps of a rank's environment."""
+    return [_SLURM_ADDR, f"{_SLURM_ADDR}_PATTERN", *filter(None, [topology.rack_env])]
+
+
+def named_rack(racks: Mapping[str, str], host: str) -> str:
+    """`racks` is by host. Slurm lists short names, where a host may know itself by its full one."""
+    rack = racks.get(host.lower()) or racks.get(host.lower().partition(".")[0])
+    if rack is None:
+        raise InputError(f"host {host} is in no rack of the topology")
+    return rack
+
+
+def _variable(header: RankHeader, name: str) -> str:
+    if not header.env.get(name):
+        raise InputError(f"host {header.host} is in no rack: {name} was not set for rank {header.rank}")
+    return header.env[name]
+
+
+def _slurm_rack(header: RankHeader) -> str:
+    address = _variable(header, _SLURM_ADDR)
+    # Split by the pattern, since the node's own name may hold dots.
+    levels = _variable(header, f"{_SLURM_ADDR}_PATTERN").count(".")
+    parts = address.split(".", levels)
+    if not 0 < levels < len(parts) or not parts[levels - 1]:
+        raise InputError(f"host {header.host} is in no rack: {_SLURM_ADDR}={address} names no switch")
+    return parts[levels - 1]
+
+
+def _as_reported(names: Sequence[str], hosts: Sequence[str]) -> Placement:
+    first: dict[str, str] = {}
+    for host, name in zip(hosts, names):
+        if first.setdefault(host, name) != name:
+            raise InputError(f"host {host} is in two racks: {first[host]} and {name}")
+    return _placement(names, hosts)
+
+
 def place(topology: Topology, headers: Mapping[int, RankHeader]) -> Placement:
-    hosts = [header.host for header in _filled(headers)]
+    """Racks are listed in the order of their lowest ranks. One that holds no rank is left out."""
+    ranks = _filled(headers)
+    hosts = [header.host for header in ranks]
     if topology.ranks_per_rack:
         return _placement([f"r{rank // topology.ranks_per_rack}" for rank in range(len(hosts))], hosts)
+    if topology.hosts_per_rack:
+        # By name, since torchrun numbers hosts in the order in which they happen to join.
+        index = {host: position for position, host in enumerate(sorted(set(hosts), key=_in_natural_order))}
+        return _placement([f"r{index[host] // topology.hosts_per_rack}" for host in hosts], hosts)
+    if topology.racks:
+        racks = racks_by_host(topology.racks)
+        return _placement([named_rack(racks, host) for host in hosts], hosts)
+    if topology.slurm_addr:
+        return _as_reported([_slurm_rack(header) for header in ranks], hosts)
+    if topology.rack_env:
+        return _as_reported([_variable(header, topology.rack_env) for header in ranks], hosts)
     if len(set(hosts)) > 1:
         return _placement(hosts, hosts, ["no topology is set, so each host counts as a rack"])
-    notice = "no topology is set and there is one host, so each rank counts as a rack"
+    notice = "no topology is set and no second host is known, so each rank counts as a rack"
     return _placement([f"r{rank}" for rank in range(len(hosts))], hosts, [notice])
+
+
+def _in_natural_order(host: str) -> list[str | int]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", host))]

@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from spectra_torch.errors import InputError
-from spectra_torch.traffic.records import TRACE_FORMAT, RankHeader, RankStep
+from spectra_torch.traffic.records import MAX_STEPS_TAKEN_BACK, TRACE_FORMAT, RankHeader, RankStep
 
 _STEP_NUMBER = re.compile(rb'\{\s*"step":\s*(\d+)')
 _READ_AHEAD_BYTES = 64_000_000  # shared by all the ranks of a run
@@ -60,6 +60,16 @@ def _read_header(path: Path) -> tuple[RankHeader, int] | None:
     raise InputError(f"{path} has trace format {version}, and this release reads {TRACE_FORMAT}: upgrade it")
 
 
+def _past_replaced_steps(path: Path, offset: int) -> int:
+    with path.open("rb") as file:
+        file.seek(offset)
+        for _ in range(MAX_STEPS_TAKEN_BACK + 1):
+            start, line = file.tell(), file.readline()
+            if line.startswith(b'{"step":0,') and b'"restart":true' in line and line.endswith(b"\n"):
+                return start
+    return offset
+
+
 def _numbered_lines(path: Path, offset: int, batch_bytes: int) -> Iterator[tuple[int, bytes]]:
     """Whole lines with their step. The file is open only while a batch is read, as ranks can outnumber handles."""
     previous = -1
@@ -104,7 +114,7 @@ class Traces:
         if header.rank in self.headers or header.rank >= header.world_size:
             raise InputError(f"{path} is a second or impossible trace for rank {header.rank}")
         self.headers[header.rank] = header
-        self._files[header.rank] = path, offset
+        self._files[header.rank] = path, _past_replaced_steps(path, offset)
 
     @property
     def paths(self) -> list[Path]:

@@ -6,13 +6,6 @@ import os
 import sys
 
 
-def _attach() -> None:
-    if "SPECTRA_LAUNCHER" in os.environ:  # gone once the script has called attach() itself
-        import spectra_torch
-
-        spectra_torch.attach()
-
-
 def _run_the_one_that_this_hides() -> None:
     here = os.path.dirname(os.path.abspath(__file__))
     sys.path[:] = [entry for entry in sys.path if os.path.abspath(entry) != here]
@@ -26,7 +19,7 @@ try:
     _run_the_one_that_this_hides()
 finally:
     # Another interpreter, started by the script, need not have the package.
-    if "SPECTRA_LAUNCHER" in os.environ and importlib.util.find_spec("spectra_torch"):
-        from spectra_torch.control.autoattach import on_first_process_group
+    if importlib.util.find_spec("spectra_torch"):
+        import spectra_torch
 
-        on_first_process_group(_attach)
+        spectra_torch.attach_on_init()

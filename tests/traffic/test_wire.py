@@ -1,0 +1,69 @@
+"""NCCL's models, against hand calculation. The gloo model is held to the wire in tests/capture."""
+
+import numpy as np
+import pytest
+
+from spectra_torch.traffic.wire import choose_model
+from tests.harness import group, pairs, write_run
+
+
+@pytest.fixture
+def lay_out(tmp_path, spectra):
+    def matrix(op, model, hosts="abcd", root=None, splits=None):
+        steps = [[[(op, group(range(len(hosts))), 120, root, splits)] for _ in hosts]]
+        run = write_run(tmp_path / "run", steps, hosts=hosts)
+        (run / "config.yaml").write_text(f"capture: {{wire_model: {model}}}")
+        reply = spectra("demand", run, "--level", "rank", "--json").json
+        assert reply["wire_models"] == [model]
+        return np.array(reply["steps"][0]["bytes"])
+
+    return matrix
+
+
+def ring(*sizes, order=(0, 1, 2, 3)):
+    return pairs(4, {(order[i], order[(i + 1) % 4]): size for i, size in enumerate(sizes)})
+
+
+def both_ways(n, edges):
+    return pairs(n, edges) + pairs(n, edges).T
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        (("all_reduce", "nccl-ring"), ring(180, 180, 180, 180)),
+        (("all_reduce", "nccl-ring", "abab"), ring(180, 180, 180, 180, order=(0, 2, 1, 3))),
+        (("all_gather", "nccl-ring"), ring(90, 90, 90, 90)),
+        (("all_gather", "nccl-ring", "abcd", None, (0, 20, 40, 60)), ring(100, 80, 60, 120)),
+        (("reduce_scatter", "nccl-ring", "abcd", None, (0, 20, 40, 60)), ring(120, 100, 80, 60)),
+        (("broadcast", "nccl-ring", "abcd", 2), ring(120, 0, 120, 120)),
+        (("reduce", "nccl-tree", "abcd", 2), ring(120, 120, 0, 120)),
+        (("all_reduce", "nccl-tree"), both_ways(4, {(1, 2): 120, (0, 1): 60, (0, 2): 60, (1, 3): 60, (2, 3): 60})),
+        (("all_reduce", "nccl-tree", "abc"), both_ways(3, {(0, 2): 120, (1, 2): 60, (0, 1): 60})),
+        (("all_reduce", "nccl-tree", "aabb"), both_ways(4, {(0, 1): 120, (2, 3): 120, (0, 2): 120})),
+        (("all_reduce", "direct"), 60 * (1 - np.eye(4))),
+        (("all_gather", "direct"), 30 * (1 - np.eye(4))),
+        (("reduce_scatter", "direct"), 30 * (1 - np.eye(4))),
+        (("broadcast", "direct", "abc", 1), pairs(3, {(1, 0): 120, (1, 2): 120})),
+        (("reduce", "direct", "abc", 1), pairs(3, {(0, 1): 120, (2, 1): 120})),
+        (("broadcast", "gloo", "abcde", 0), pairs(5, {(0, 1): 120, (0, 2): 120, (0, 4): 120, (1, 3): 120})),
+    ],
+)
+def test_layout(lay_out, arguments, expected):
+    assert np.array_equal(lay_out(*arguments), expected)
+
+
+@pytest.mark.parametrize(
+    ("backend", "algo", "model"),
+    [
+        ("gloo", "Tree", "gloo"),
+        ("nccl", "", "nccl-ring"),
+        ("nccl", "Tree", "nccl-tree"),
+        ("nccl", "Ring,Tree", "nccl-ring"),
+        ("nccl", "^Ring", "nccl-tree"),
+        ("nccl", "ring;allreduce:tree", "nccl-tree"),
+        ("nccl", "broadcast:tree", "nccl-ring"),
+    ],
+)
+def test_choice(backend, algo, model):
+    assert choose_model(backend, algo) == model
