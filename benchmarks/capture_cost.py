@@ -4,13 +4,16 @@ Each is measured beside the same work without us. A world of one rank keeps the 
 """
 
 import multiprocessing
-import statistics
 import tempfile
 import time
+import timeit
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from multiprocessing.connection import Connection
 from typing import Any
 
+import numpy as np
 import psutil
 import torch
 import torch.distributed as dist
@@ -19,6 +22,8 @@ import spectra_torch
 from benchmarks.targets import Targets
 
 COLLECTIVES_PER_STEP = 20
+CALLS = 2000
+Job = Callable[[], AbstractContextManager[Callable[[], None]]]
 Setting = Callable[[], AbstractContextManager[Any]]
 
 
@@ -44,108 +49,94 @@ def bare_redispatch() -> Iterator[None]:
     library._destroy()
 
 
-def side_by_side(settings: list[Setting], work: Callable[[], None], rounds: int, repeats: int) -> list[list[float]]:
-    """For each setting, the median seconds of `work` in each round. Settings take turns."""
-    medians: list[list[float]] = [[] for _ in settings]
-    for turn in range(rounds):
-        for index in sorted(range(len(settings)), reverse=bool(turn % 2)):
-            with settings[index]():
-                times = []
-                for _ in range(repeats):
-                    began = time.perf_counter()
-                    work()
-                    times.append(time.perf_counter() - began)
-            medians[index].append(statistics.median(times))
-    return medians
+def _serve(pipe: Connection, setting: Setting, job: Job) -> None:
+    torch.set_num_threads(1)
+    with job() as work, setting():
+        while pipe.recv():
+            began = time.perf_counter()
+            work()
+            pipe.send((time.perf_counter() - began, psutil.Process().memory_info().rss / 1e6))
 
 
-def training_step(products: int) -> Callable[[], None]:
+def side_by_side(settings: list[Setting], job: Job, turns: int, instances: int) -> np.ndarray:
+    """[setting, turn] -> seconds and resident MB. Each setting is a process, and they take turns.
+
+    Several `instances` of each average out where a process happens to lie in memory.
+    """
+    context, results = multiprocessing.get_context("spawn"), [[] for _ in settings]
+    for _ in range(instances):
+        pipes = [context.Pipe() for _ in settings]
+        workers = [context.Process(target=_serve, args=(p[1], s, job)) for p, s in zip(pipes, settings)]
+        for worker in workers:
+            worker.start()
+        for turn in range(turns):
+            for index in sorted(range(len(settings)), reverse=bool(turn % 2)):
+                pipes[index][0].send(True)
+                results[index].append(pipes[index][0].recv())
+        for (pipe, _), worker in zip(pipes, workers):
+            pipe.send(False)
+            worker.join()
+    return np.array(results)
+
+
+@contextmanager
+def training(products: int, steps: int = 1) -> Iterator[Callable[[], None]]:
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
     weight = torch.ones(256, requires_grad=True)
     optimizer, square = torch.optim.SGD([weight], lr=1e-6), torch.ones(512, 512)
     result = torch.empty_like(square)
 
-    def step() -> None:
-        optimizer.zero_grad()
-        weight.sum().backward()
-        for _ in range(products):
-            torch.mm(square, square, out=result)
-        for _ in range(COLLECTIVES_PER_STEP):
-            dist.all_reduce(weight.grad)
-        optimizer.step()
+    def work() -> None:
+        for _ in range(steps):
+            optimizer.zero_grad()
+            weight.sum().backward()
+            for _ in range(products):
+                torch.mm(square, square, out=result)
+            for _ in range(COLLECTIVES_PER_STEP):
+                dist.all_reduce(weight.grad)
+            optimizer.step()
 
-    return step
+    yield work
 
 
-def per_collective(targets: Targets) -> None:
+@contextmanager
+def collectives(op: str) -> Iterator[Callable[[], None]]:
+    """On torch's fake backend, so that microseconds are not lost among gloo's threads."""
     from torch.testing._internal.distributed.fake_pg import FakeStore
 
-    # The fake backend does no work, so that microseconds are not lost in gloo's threads.
     dist.init_process_group("fake", store=FakeStore(), rank=0, world_size=8)
-    tensor, output, splits, calls = torch.ones(36, 4), torch.ones(36, 4), list(range(1, 9)), 500
-    weight = torch.ones(1, requires_grad=True)
-    optimizer = torch.optim.SGD([weight], lr=0.1)
-    cases = {
-        "all_reduce": lambda: dist.all_reduce(tensor),
-        "uneven all_to_all": lambda: dist.all_to_all_single(output, tensor, splits, splits),
-    }
-    for name, call in cases.items():
+    tensor, output, splits = torch.ones(36, 4), torch.ones(36, 4), list(range(1, 9))
+    optimizer = torch.optim.SGD([torch.ones(1, requires_grad=True)], lr=0.1)
+    exchange = partial(dist.all_to_all_single, output, tensor, splits, splits)
+    call = partial(dist.all_reduce, tensor) if op == "all_reduce" else exchange
 
-        def work(call: Callable[[], Any] = call) -> None:
-            for _ in range(calls):
-                call()
-            optimizer.step()  # so that writing the trace counts too
+    def work() -> None:
+        optimizer.step()  # so that encoding the trace counts too
+        for _ in range(CALLS):
+            call()
 
-        none, bare, ours = side_by_side([nullcontext, bare_redispatch, captured], work, 11, 15)
-        targets.note(f"{name}: bare redispatch over no hook, µs", median_gap(bare, none) / calls * 1e6)
-        targets.at_most(f"{name}: ours over bare redispatch, µs", median_gap(ours, bare) / calls * 1e6, 4)
-    dist.destroy_process_group()
+    yield work
 
 
-def median_gap(slower: list[float], faster: list[float]) -> float:
-    return statistics.median(a - b for a, b in zip(slower, faster))
-
-
-def join_gloo(folder: str) -> None:
+def products_in(seconds: float) -> int:
     torch.set_num_threads(1)
-    dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=0, world_size=1)
-
-
-def per_step(targets: Targets) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        join_gloo(folder)
-        ten_products = side_by_side([nullcontext], training_step(10), 1, 9)[0][0]
-        without, ours = side_by_side([nullcontext, captured], training_step(round(1.1 / ten_products)), 40, 5)
-        dist.destroy_process_group()
-    targets.note(f"step with {COLLECTIVES_PER_STEP} collectives, ms", statistics.median(without) * 1e3)
-    targets.at_most(
-        "step with --capture-only, % longer", median_gap(ours, without) / statistics.median(without) * 100, 1
-    )
-
-
-def resident_mb(with_us: bool) -> list[float]:
-    """After 1,000 and after 10,000 steps."""
-    sizes = []
-    with tempfile.TemporaryDirectory() as folder:
-        join_gloo(folder)
-        with captured() if with_us else nullcontext():
-            step = training_step(0)
-            for count in (1_000, 9_000):
-                for _ in range(count):
-                    step()
-                sizes.append(psutil.Process().memory_info().rss / 1e6)
-        dist.destroy_process_group()
-    return sizes
-
-
-def memory(targets: Targets) -> None:
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        without, ours = pool.map(resident_mb, [False, True], chunksize=1)
-    targets.at_most("memory over the same job, MB", ours[1] - without[1], 30)
-    targets.at_most("growth from step 1,000 to 10,000, MB", (ours[1] - ours[0]) - (without[1] - without[0]), 1)
+    square = torch.ones(512, 512)
+    return round(seconds / min(timeit.repeat(lambda: square @ square, number=1, repeat=30)))
 
 
 if __name__ == "__main__":
-    results = Targets()
-    for measure in (per_collective, per_step, memory):
-        measure(results)
-    results.exit()
+    targets = Targets()
+    for op in ("all_reduce", "uneven all_to_all"):
+        times = side_by_side([nullcontext, bare_redispatch, captured], partial(collectives, op), 60, 2)[..., 0]
+        none, bare, ours = times / CALLS * 1e6
+        targets.note(f"{op}: bare redispatch over no hook, µs", np.median(bare - none))
+        targets.at_most(f"{op}: ours over bare redispatch, µs", np.median(ours - bare), 4)
+
+    without, ours = side_by_side([nullcontext, captured], partial(training, products_in(0.1)), 80, 4)[..., 0]
+    targets.note(f"step with {COLLECTIVES_PER_STEP} collectives, ms", np.median(without) * 1e3)
+    targets.at_most("step with --capture-only, % longer", (np.median(ours / without) - 1) * 100, 1)
+
+    without, ours = side_by_side([nullcontext, captured], partial(training, 0, 1000), 10, 1)[..., 1]
+    targets.at_most("memory over the same job, MB", (ours - without).max(), 30)
+    targets.at_most("its growth from step 1,000 to 10,000, MB", (ours - without)[-1] - (ours - without)[0], 1)
+    targets.exit()

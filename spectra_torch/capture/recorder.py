@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from spectra_torch.traffic.records import MAX_STEPS_TAKEN_BACK, Call, RankStep, condense, index_calls
 
 # Calls (a split counts a quarter) kept one by one. Past it a step is summed, which loses only its order.
-_ROOM = 20_000
+_ROOM = 60_000
+_EARLY_ROOM = 30_000
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Recorder:
         self._unsized: Counter[str] = Counter()
         self._early_calls: list[Call] | None = []  # of the first steps, while they can be taken back
         self._restart = False
-        self._room = self._early_room = _ROOM
+        self._room, self._early_room = _ROOM, _EARLY_ROOM
         self._began_at, self._waited_s = time.time(), 0.0
         self._lock = threading.RLock()
 
@@ -92,7 +93,7 @@ class Recorder:
         self._early_calls += calls
         self._early_room -= _ROOM - self._room
         if self._early_room < 0:
-            self._early_calls, self._early_room = condense(self._early_calls), _ROOM
+            self._early_calls, self._early_room = condense(self._early_calls), _EARLY_ROOM
 
     def cut_at_mark(self) -> None:
         with self._lock:

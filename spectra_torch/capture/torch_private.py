@@ -85,7 +85,9 @@ class OpObservers:
     def add(self, name: str, observe: Callable[[tuple[Any, ...]], None]) -> None:
         if _torch._C._dispatch_has_kernel_for_dispatch_key(f"c10d::{name}", "BackendSelect"):
             raise RuntimeError(f"another library already hooks c10d::{name}")
-        redispatch, on_error, routes = _overload(name).redispatch, self._on_error, _Routes()
+        op, on_error, routes = _overload(name), self._on_error, _Routes()
+        # What op.redispatch calls, without its Python frame.
+        redispatch = getattr(getattr(op, "_handle", None), "redispatch_boxed", op.redispatch)
 
         def kernel(keyset: Any, *args: Any, **kwargs: Any) -> Any:
             below, is_real = routes.get(keyset.raw_repr()) or routes.learn(keyset)

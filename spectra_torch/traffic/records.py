@@ -1,5 +1,6 @@
 """What a rank reports: who it is, and the logical transfers of each step."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Annotated, Literal, get_args
@@ -125,12 +126,11 @@ def index_calls(calls: Iterable[Call]) -> tuple[tuple[Group, ...], tuple[Transfe
 
 def condense(calls: Iterable[Call]) -> list[Call]:
     """Sum calls that differ only in size. Wire models are linear, so only their order is lost."""
-    sums: dict[tuple[Op, Group, int | None, bool], Call] = {}
+    alike: dict[tuple[Op, Group, int | None, bool], list[Call]] = defaultdict(list)
     for call in calls:
-        op, group, size, peer, splits = call
-        key = (op, group, peer, splits is None)
-        if earlier := sums.get(key):
-            summed = splits and tuple(map(sum, zip(splits, earlier[4] or ())))
-            call = (op, group, size + earlier[2], peer, summed)
-        sums[key] = call
-    return list(sums.values())
+        alike[call[0], call[1], call[3], call[4] is None].append(call)
+    sums: list[Call] = []
+    for (op, group, peer, even), members in alike.items():
+        _, _, sizes, _, splits = zip(*members)
+        sums.append((op, group, sum(sizes), peer, None if even else tuple(map(sum, zip(*splits)))))
+    return sums

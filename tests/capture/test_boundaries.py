@@ -61,5 +61,5 @@ def test_an_endless_step_is_summed_in_bounded_memory():
         recorder.add(("all_to_all", wide, 780, None, tuple(range(40))))
     recorder.cut()
     assert overflows
-    assert len(shipped[0].calls) < 2000
+    assert len(shipped[0].calls) < 6000
     assert np.sum([call[4] for call in shipped[0].calls], axis=0).tolist() == list(range(0, 400_000, 10_000))

@@ -43,6 +43,12 @@ def launch(folder, module, ranks):
     return {name: {**case, "recorded": recorded[case["step"]]} for name, case in cases.items()}, result, folder
 
 
+def ran(launched, name):
+    if isinstance(reason := launched[0][name]["returned"], str):
+        pytest.skip(reason)
+    return launched[0][name]
+
+
 @pytest.fixture(scope="module")
 def collectives(tmp_path_factory):
     return launch(tmp_path_factory.mktemp("collectives"), "collective_cases", 4)
@@ -55,9 +61,7 @@ def trainers(tmp_path_factory):
 
 @pytest.mark.parametrize("name", CASES)
 def test_collective(collectives, name):
-    case = collectives[0][name]
-    if isinstance(case["returned"], str):
-        pytest.skip(case["returned"])
+    case = ran(collectives, name)
     pickling = 200 if "objects" in name else 0
     np.testing.assert_allclose(case["recorded"], CASES[name], rtol=0, atol=pickling)
     np.testing.assert_allclose(case["wire"], case["recorded"], rtol=0.01, atol=3000)
@@ -84,7 +88,8 @@ def test_what_cannot_be_seen_is_reported_once(collectives, spectra):
 
 @pytest.mark.parametrize("name", ["ddp", "fsdp2", "tensor", "pipeline", "moe"])
 def test_trainer_matches_the_wire_within_one_percent(trainers, name):
-    recorded, wire = trainers[0][name]["recorded"], np.array(trainers[0][name]["wire"])
+    case = ran(trainers, name)
+    recorded, wire = case["recorded"], np.array(case["wire"])
     heavy = np.maximum(recorded, wire) >= 1e6
     assert heavy.sum() >= 3
     np.testing.assert_allclose(recorded[heavy], wire[heavy], rtol=0.01)

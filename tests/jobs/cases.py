@@ -1,5 +1,6 @@
 """Runs every case of a module as one step, and notes the step and the wire's bytes of each."""
 
+import re
 import gc
 import importlib
 import json
@@ -21,7 +22,13 @@ for index, (name, case) in enumerate(module.CASES.items()):
     plugin.step()
     before = received_by_connection()
     dist.barrier()
-    returned = case()
+    try:
+        returned = case()
+    except (RuntimeError, AttributeError) as error:
+        # Old gloo lacks some ops, and old FSDP2 does not run on a CPU.
+        if torch.__version__ >= "2.13" or not re.search("does not support|record_event|not implemented", str(error)):
+            raise
+        returned = f"torch {torch.__version__} cannot run this: {error}"
     dist.barrier()
     after = received_by_connection()
     plugin.step()

@@ -47,14 +47,6 @@ def uneven_single(exchange):
     exchange(torch.empty(sum(received), 25_000), torch.ones(sum(sent), 25_000), received, sent)
 
 
-def list_all_to_all():
-    try:
-        dist.all_to_all(quarters(), quarters())
-    except RuntimeError:
-        return "gloo in this torch has no list all-to-all"
-    return None
-
-
 def coalesced(call):
     with dist._coalescing_manager():
         call()
@@ -182,7 +174,7 @@ CASES = {
     "gather objects": lambda: dist.gather_object(bytes(N), [None] * 4 if RANK == 1 else None, 1),
     "scatter": lambda: dist.scatter(quarter(), quarters() if RANK == 1 else None, 1),
     "scatter objects": lambda: dist.scatter_object_list([None], [bytes(N)] * 4 if RANK == 1 else None, 1),
-    "all_to_all": list_all_to_all,
+    "all_to_all": lambda: dist.all_to_all(quarters(), quarters()),
     "all_to_all single": lambda: dist.all_to_all_single(whole(), whole()),
     "uneven": lambda: uneven_single(dist.all_to_all_single),
     "uneven functional": lambda: uneven_single(lambda _, *rest: functional.all_to_all_single(*rest, WORLD).sum()),

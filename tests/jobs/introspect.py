@@ -3,14 +3,14 @@
 import os
 import sys
 
-torch_was_loaded = "torch" in sys.modules
+path, torch_was_loaded = list(sys.path), "torch" in sys.modules
 import torch.distributed as dist  # noqa: E402
 
 dist.init_process_group("gloo")
 solvers = sorted({"scipy", "numba", "matplotlib"} & set(sys.modules))
 if dist.get_rank() == 0:
     main = sys.modules["__main__"]
-    print(sys.argv, __name__, main.__file__, sys.path, torch_was_loaded, solvers, os.environ.get("SITE_RAN"))
+    print(sys.argv, __name__, main.__file__, path, torch_was_loaded, solvers, os.environ.get("SITE_RAN"))
 dist.barrier()
 dist.destroy_process_group()
 sys.exit(3 if "fail" in sys.argv else 0)

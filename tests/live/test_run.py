@@ -62,7 +62,7 @@ def test_the_script_cannot_tell_us_from_torchrun(tmp_path):
     ours = spectra_run(tmp_path / "run", "--capture-only", *words, **options)
     assert ours.stdout == torchrun(*words, **options).stdout
     assert ours.stdout.endswith("False [] 0\n")
-    assert "exitcode  : 3" in ours.stderr
+    assert "exitcode: 3" in ours.stderr
     assert sorted(path.name for path in (tmp_path / "run").iterdir()) == ["config.yaml", "trace"]
 
 
