@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSeriali
 from spectra_torch import units
 from spectra_torch.errors import InputError, suggest
 from spectra_torch.hostlists import racks_by_host
+from spectra_torch.scheduling.methods import Method
 
 
 def _written(parse: Callable[[object], float], show: Callable[[float, int], str], unit: str) -> Any:
@@ -102,7 +103,7 @@ class Capture(Section):
 
 
 class Planner(Section):
-    method: Annotated[Literal["auto", "spectra"], _any_case] = "auto"
+    method: Annotated[Method, _any_case] = "auto"
     window: Annotated[Literal["iteration"], _any_case] = "iteration"
     lead: Annotated[Count, Field(ge=2, le=16)] = 2
 

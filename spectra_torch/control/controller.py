@@ -28,6 +28,7 @@ from spectra_torch.control.summary import Event, append_to_journal, finish_summa
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.mock import MockFabric
 from spectra_torch.planning.plan import Plan
+from spectra_torch.scheduling.api import warm_up
 from spectra_torch.traffic.steps import JobStep
 
 _POLL_S = 0.002
@@ -75,6 +76,7 @@ class Controller:
             self.emit(missed("plan files"))
 
     def run(self) -> None:
+        warm_up()
         try:
             self._serve()
         except InputError as error:

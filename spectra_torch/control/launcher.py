@@ -39,6 +39,11 @@ def launch(settings: Settings, torchrun_args: Sequence[str]) -> None:
         tell(f"spectra: nothing is recorded, because this torch lacks {', '.join(missing)}")
         torchrun.main(torchrun_args)
         return
+    if not settings.capture_only:
+        with suppress(Exception):  # the controller would meet the same fault, and report it
+            from spectra_torch.scheduling.api import warm_up
+
+            warm_up()  # fills the cache before any rank exists, so that none waits for the compiler
     with tempfile.TemporaryDirectory(prefix="spectra-", ignore_cleanup_errors=True) as mailbox:
         settings.hand_to_ranks(Path(mailbox))
         startup = str(Path(__file__).with_name("startup"))

@@ -1,25 +1,34 @@
 """The public scheduling functions. Input is checked here, once."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from numbers import Integral, Real
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from spectra_torch.errors import InputError, suggest
-from spectra_torch.scheduling import paper
-from spectra_torch.scheduling.bounds import paper_bound
+from spectra_torch.scheduling import baselines, paper
+from spectra_torch.scheduling.auto import auto
+from spectra_torch.scheduling.bounds import best_bound
 from spectra_torch.scheduling.demand import checked_demand
-from spectra_torch.scheduling.model import Floats, Schedule, to_schedule
+from spectra_torch.scheduling.methods import METHODS
+from spectra_torch.scheduling.model import Floats, Schedule
 
 MAX_SWITCHES = 1024
 
 
-def _spectra(demand: Floats, switches: int, delay: float) -> Schedule:
-    durations, permutations = paper.decompose(demand)
-    return to_schedule(paper.equalize(paper.assign(durations, switches, delay), delay), permutations, delay)
-
-
-_METHODS = {"auto": _spectra, "spectra": _spectra}
+# Entries times the degree. Dense demand reaches it a little past n = 1,024.
+MAX_WORK = 2_000_000_000
+MAX_ENTRIES_FOR_BASELINES = 20_000
+_OTHER_METHODS: dict[str, Callable[[Floats, int, float], Schedule]] = {
+    "spectra": paper.spectra,
+    "spectra-no-equalize": partial(paper.spectra, equalized=False),
+    "eclipse": baselines.eclipse,
+    "baseline": baselines.less_style,
+    "round-robin": baselines.round_robin,
+}
 
 
 def _checked(demand: ArrayLike, switches: int, delay: float) -> tuple[Floats, int, float]:
@@ -30,13 +39,59 @@ def _checked(demand: ArrayLike, switches: int, delay: float) -> tuple[Floats, in
     return checked_demand(demand), int(switches), float(delay)
 
 
-def schedule(demand: ArrayLike, switches: int = 4, delay: float = 0.01, method: str = "auto") -> Schedule:
-    """Cover `demand` (n x n, row = sender, in the time unit of `delay`) on parallel switches."""
-    if method not in _METHODS:
-        raise InputError(f"unknown method {method!r}: {suggest(str(method), _METHODS)}")
-    return _METHODS[method](*_checked(demand, switches, delay))
+def _check_work(demand: Floats, method: str) -> None:
+    if demand.size <= MAX_ENTRIES_FOR_BASELINES:
+        return
+    present = demand > 0
+    entries, degree = int(present.sum()), int(max(present.sum(axis=0).max(), present.sum(axis=1).max()))
+    if method in ("eclipse", "baseline") and entries > MAX_ENTRIES_FOR_BASELINES:
+        raise InputError(f"{entries:,} entries are past the limit of {MAX_ENTRIES_FOR_BASELINES:,} for {method}")
+    if entries * degree > MAX_WORK:
+        raise InputError(f"{entries:,} entries x degree {degree:,} is past the limit of {MAX_WORK:,}")
+
+
+def _check_start(start: Schedule, n: int) -> None:
+    if not isinstance(start, Schedule) or any(len(s.permutation) != n for slots in start.switches for s in slots):
+        raise InputError(f"start must be the schedule of an earlier {n} x {n} demand")
+
+
+def schedule(
+    demand: ArrayLike,
+    switches: int = 4,
+    delay: float = 0.01,
+    method: str = "auto",
+    *,
+    time_limit_s: float | None = None,
+    start: Schedule | None = None,
+) -> Schedule:
+    """Cover `demand` (n x n, row = sender, in the time unit of `delay`) on parallel switches.
+
+    For `auto` only: at `time_limit_s` it returns its best so far, which is at least the paper's schedule;
+    and `start`, a schedule of similar demand, can save it the search.
+    """
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}: {suggest(str(method), METHODS)}")
+    if time_limit_s is not None and not (isinstance(time_limit_s, Real) and time_limit_s >= 0):
+        raise InputError(f"time_limit_s must be a number of seconds, not {time_limit_s!r}")
+    matrix, switches, delay = _checked(demand, switches, delay)
+    _check_work(matrix, method)
+    if method == "auto":
+        if start is not None:
+            _check_start(start, len(matrix))
+        return auto(matrix, switches, delay, time_limit_s, start)
+    if start is not None or time_limit_s is not None:
+        raise InputError(f"start and time_limit_s are for the method 'auto', not {method!r}")
+    return _OTHER_METHODS[method](matrix, switches, delay)
 
 
 def lower_bound(demand: ArrayLike, switches: int = 4, delay: float = 0.01) -> float:
     """A makespan that no schedule of `demand` can beat."""
-    return paper_bound(*_checked(demand, switches, delay))
+    return best_bound(*_checked(demand, switches, delay))
+
+
+def warm_up() -> None:
+    """Loads every kernel, compiling it if no cache has it, so that no later call has to."""
+    demand = np.random.default_rng(0).lognormal(0, 2, (8, 8))
+    schedule(demand, 2, 0.1, start=schedule(demand.T, 2, 0.1))
+    schedule(demand, 2, 0.1, "eclipse")
+    lower_bound(demand, 2, 0.1)

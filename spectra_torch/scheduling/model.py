@@ -1,7 +1,6 @@
 """The values that scheduling passes around."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,13 +8,6 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 IDLE = -1
-
-
-class Decomposition(NamedTuple):
-    """k weighted permutations, not yet on switches."""
-
-    durations: Floats  # [k]
-    permutations: Ints  # [k, n]: the output of each input, or IDLE
 
 
 # For each switch, the time it gives to each permutation (by index), in play order.

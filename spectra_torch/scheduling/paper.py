@@ -1,45 +1,90 @@
 """Spectra as published: Liang, Qiao, Keslassy and Lin, arXiv:2603.07373, Algorithms 1 to 4."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from spectra_torch.scheduling.model import IDLE, Assignment, Decomposition, Floats, loads
+from spectra_torch.scheduling.graph import Cover, Graph, graph_of, permutations_of
+from spectra_torch.scheduling.jit import kernel
+from spectra_torch.scheduling.matching import UNIT, match
+from spectra_torch.scheduling.model import IDLE, Assignment, Floats, Ints, Schedule, loads, to_schedule
 
 # Algorithm 4 never ends at δ = 0 unless a gap this small, relative to the makespan, counts as closed.
 _CLOSED_GAP = 1e-9
 
 
-def decompose(demand: Floats) -> Decomposition:
-    """Algorithm 1: cover `demand` [n, n] with as many permutations as its degree."""
-    n = len(demand)
-    remaining, uncovered = demand.copy(), demand > 0
-    durations, permutations = [], []
-    while uncovered.any():
-        per_row, per_column = uncovered.sum(axis=1), uncovered.sum(axis=0)
-        degree = max(per_row.max(), per_column.max())
-        critical = (per_row == degree)[:, None].astype(float) + (per_column == degree)[None, :]
-        weights = remaining / demand.max() + (n + 1) * critical * uncovered
-        rows, columns = linear_sum_assignment(weights, maximize=True)
-        duration = remaining[rows, columns][uncovered[rows, columns]].min()
-        remaining[rows, columns] = np.maximum(remaining[rows, columns] - duration, 0)
-        uncovered[rows, columns] = False
-        durations.append(duration)
-        permutations.append(np.where(demand[rows, columns] > 0, columns, IDLE))
-    return refine(demand, Decomposition(np.array(durations), np.array(permutations, np.int64).reshape(-1, n)))
+def decompose(graph: Graph) -> Cover:
+    """Algorithm 1: cover the demand with as many permutations as its degree."""
+    return refine(graph, Cover(*_peel(*graph)))
 
 
-def refine(demand: Floats, decomposition: Decomposition) -> Decomposition:
+@kernel
+def _peel(starts: Ints, rows: Ints, columns: Ints, demand: Floats) -> tuple[Floats, Ints]:
+    """Lines 2 to 10. Rows are lines 0..n-1 and columns n..2n-1."""
+    n = len(starts) - 1
+    remaining, uncovered = demand.copy(), np.zeros(len(demand), np.int64)
+    counts, largest, degree = np.zeros(2 * n, np.int64), 0.0, 0
+    for entry in range(len(demand)):
+        if demand[entry] > 0:
+            uncovered[entry], largest = 1, max(largest, demand[entry])
+            for line in (rows[entry], n + columns[entry]):
+                counts[line] += 1
+                degree = max(degree, counts[line])
+    # A critical line has the most uncovered entries. A bonus that outweighs any matching's demand makes the
+    # matching take one of them, which turns the paper's node-coverage constraint into plain weights.
+    bonus, weights, prices = np.zeros(2 * n, np.int64), np.empty(len(demand), np.int64), np.zeros(n, np.int64)
+    durations, entries = np.empty(degree), np.empty((degree, n), np.int64)
+    for slot in range(degree):
+        more_are_critical = False
+        for line in range(2 * n):
+            if counts[line] == degree - slot and not bonus[line]:
+                bonus[line], more_are_critical = (n + 1) * UNIT, True
+                if line >= n:
+                    prices[line - n] += bonus[line]
+        if more_are_critical:
+            for entry in range(len(demand)):
+                extra = bonus[rows[entry]] + bonus[n + columns[entry]]
+                weights[entry] = int(remaining[entry] / largest * UNIT) + uncovered[entry] * extra
+        matched = entries[slot]
+        match(starts, columns, weights, prices, matched)
+        # Line 5 takes the minimum over the whole permutation, which is 0 on sparse demand.
+        durations[slot] = largest
+        for entry in matched:
+            if entry != IDLE and uncovered[entry]:
+                durations[slot] = min(durations[slot], remaining[entry])
+        for row in range(n):
+            entry = matched[row]
+            if entry == IDLE or demand[entry] == 0:
+                matched[row] = IDLE
+                continue
+            remaining[entry] = max(remaining[entry] - durations[slot], 0.0)
+            weights[entry] = int(remaining[entry] / largest * UNIT)
+            counts[row] -= uncovered[entry]
+            counts[n + columns[entry]] -= uncovered[entry]
+            uncovered[entry] = 0
+    return durations, entries
+
+
+def refine(graph: Graph, cover: Cover) -> Cover:
     """Algorithm 2: lengthen each permutation in turn by the most that any of its entries still lacks."""
-    durations, permutations = decomposition.durations.copy(), decomposition.permutations
-    circuits = [(np.flatnonzero(row != IDLE), row[row != IDLE]) for row in permutations]
-    remaining = demand.copy()
-    for duration, entries in zip(durations, circuits):
-        remaining[entries] -= duration
-    for index, entries in enumerate(circuits):
-        lack = max(remaining[entries].max(), 0)
-        durations[index] += lack
-        remaining[entries] -= lack
-    return Decomposition(durations, permutations)
+    return Cover(_refine(graph.demand, cover.durations, cover.entries), cover.entries)
+
+
+@kernel
+def _refine(demand: Floats, durations: Floats, entries: Ints) -> Floats:
+    remaining, refined = demand.copy(), durations.copy()
+    for slot in range(len(entries)):
+        for entry in entries[slot]:
+            if entry != IDLE:
+                remaining[entry] -= durations[slot]
+    for slot in range(len(entries)):
+        lack = 0.0
+        for entry in entries[slot]:
+            if entry != IDLE:
+                lack = max(lack, remaining[entry])
+        refined[slot] += lack
+        for entry in entries[slot]:
+            if entry != IDLE:
+                remaining[entry] -= lack
+    return refined
 
 
 def assign(durations: Floats, switches: int, delay: float) -> Assignment:
@@ -72,3 +117,15 @@ def equalize(assignment: Assignment, delay: float) -> Assignment:
         # A switch that has this permutation already just holds it for longer.
         load[lightest] += moved if longest in target else moved + delay
         target[longest] = target.get(longest, 0.0) + moved
+
+
+def spectra(demand: Floats, switches: int, delay: float, *, equalized: bool = True) -> Schedule:
+    graph = graph_of(demand)
+    return onto_switches(graph, decompose(graph), switches, delay, equalized=equalized)
+
+
+def onto_switches(graph: Graph, cover: Cover, switches: int, delay: float, *, equalized: bool = True) -> Schedule:
+    assignment = assign(cover.durations, switches, delay)
+    if equalized:
+        assignment = equalize(assignment, delay)
+    return to_schedule(assignment, permutations_of(graph, cover.entries), delay)

@@ -1,9 +1,9 @@
 """Runs every case of a module as one step, and notes the step and the wire's bytes of each."""
 
-import re
 import gc
 import importlib
 import json
+import re
 import sys
 from pathlib import Path
 

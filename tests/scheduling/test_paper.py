@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from spectra_torch import InputError, lower_bound, schedule
+from benchmarks.plain import plain_makespan
+from spectra_torch import InputError, Schedule, Slot, lower_bound, schedule
 from spectra_torch.scheduling import paper
 from spectra_torch.scheduling.bounds import paper_bound
-from spectra_torch.scheduling.model import Decomposition, loads
+from spectra_torch.scheduling.graph import Cover, graph_of
+from spectra_torch.scheduling.model import loads
 from spectra_torch.scheduling.verify import schedule_faults
 from tests.scheduling.strategies import degree, delays, demands, switch_counts
 
@@ -13,7 +15,7 @@ EXAMPLE = sum(weight * np.roll(np.eye(4), shift, axis=1) for shift, weight in en
 
 
 def test_worked_example_gives_062_and_then_0525():
-    durations = paper.decompose(EXAMPLE).durations
+    durations = paper.decompose(graph_of(EXAMPLE)).durations
     assert durations == pytest.approx([0.61, 0.3, 0.1])
     assigned = paper.assign(durations, 2, 0.01)
     assert loads(assigned, 0.01) == pytest.approx([0.62, 0.42])
@@ -23,8 +25,15 @@ def test_worked_example_gives_062_and_then_0525():
 
 
 def test_refine_adds_the_largest_lack_of_each_permutation():
-    short = Decomposition(np.array([1.0, 2.0]), np.array([[0, 1], [1, 0]]))
-    assert paper.refine(np.array([[1.0, 2.0], [7.0, 4.0]]), short).durations.tolist() == [4, 7]
+    short = Cover(np.array([1.0, 2.0]), np.array([[0, 3], [1, 2]]))
+    assert paper.refine(graph_of(np.array([[1.0, 2.0], [7.0, 4.0]])), short).durations.tolist() == [4, 7]
+
+
+@pytest.mark.parametrize("density", [0.2, 1.0])
+def test_agrees_with_the_plain_version_on_scipy(density):
+    rng = np.random.default_rng(0)
+    demand = rng.random((40, 40)) * (rng.random((40, 40)) < density)
+    assert schedule(demand, 4, 0.01, "spectra").makespan == pytest.approx(plain_makespan(demand, 4, 0.01), rel=1e-6)
 
 
 @given(demands, switch_counts, delays)
@@ -69,6 +78,10 @@ def test_bounds_match_hand_calculation(row, switches, expected):
         ({"demand": [[1, 2], [3]]}, "equal length"),
         ({"demand": [["1"]]}, "real numbers"),
         ({"demand": np.broadcast_to(1.0, (50_000, 50_000))}, "limit of 4,096"),
+        ({"demand": np.broadcast_to(1.0, (2000, 2000))}, "degree 2,000 is past the limit"),
+        ({"time_limit_s": -1}, "time_limit_s"),
+        ({"start": Schedule(((Slot(1, (0, 1)),),), 0)}, "1 x 1"),
+        ({"start": Schedule(((Slot(1, (7,)),),), 0)}, "not a matching"),
         ({"switches": 0}, "switches"),
         ({"switches": 2.5}, "switches"),
         ({"delay": -1}, "delay"),

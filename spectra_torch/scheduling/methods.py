@@ -1,0 +1,6 @@
+"""The names of the scheduling methods, apart from their code so that a config can be read without Numba."""
+
+from typing import Literal, get_args
+
+Method = Literal["auto", "spectra", "spectra-no-equalize", "eclipse", "baseline", "round-robin"]
+METHODS: tuple[Method, ...] = get_args(Method)

@@ -1,0 +1,84 @@
+"""The cheapest repair of a cover: trade alternating chains of circuits between slots of similar length."""
+
+import numpy as np
+
+from spectra_torch.scheduling.jit import kernel
+from spectra_torch.scheduling.model import IDLE, Floats, Ints
+
+_NEIGHBOURS = 8
+_SWEEPS = 6
+
+
+@kernel
+def swap_chains(columns: Ints, demand: Floats, durations: Floats, entries: Ints) -> None:
+    """Moves each slot's largest piece to a longer slot, where that shortens the two. Works in place.
+
+    Slots come longest first. Two matchings fall into paths and cycles, and any of those can change sides.
+    """
+    k, n = entries.shape
+    covered = np.zeros(len(demand))
+    sizes, row_at = np.zeros((k, n)), np.empty((k, n), np.int64)
+    for slot in range(k):
+        for column in range(n):
+            row_at[slot, column] = IDLE
+        for row, entry in enumerate(entries[slot]):
+            if entry != IDLE:
+                covered[entry] += durations[slot]
+                row_at[slot, columns[entry]] = row
+    top = np.zeros(k, np.int64)  # the row of each slot's largest piece
+    for slot in range(k):
+        for row, entry in enumerate(entries[slot]):
+            if entry != IDLE:
+                sizes[slot, row] = demand[entry] * (durations[slot] / covered[entry])
+                top[slot] = row if sizes[slot, row] > sizes[slot, top[slot]] else top[slot]
+    chain = np.empty(n, np.int64)
+    for _ in range(_SWEEPS):
+        changed = False
+        for short in range(1, k):
+            for long in range(max(short - _NEIGHBOURS, 0), short):
+                peak = sizes[short, top[short]]
+                if peak > sizes[long, top[long]] or sizes[long, top[short]] >= peak:
+                    continue
+                length = _chain(top[short], short, long, entries, columns, row_at, chain)
+                incoming = 0.0
+                for row in chain[:length]:
+                    incoming = max(incoming, sizes[long, row])
+                if incoming < peak:
+                    _trade(chain[:length], short, long, entries, columns, row_at, sizes, top)
+                    changed = True
+        if not changed:
+            return
+
+
+@kernel
+def _chain(first: int, one: int, other: int, entries: Ints, columns: Ints, row_at: Ints, chain: Ints) -> int:
+    """Lists the rows that two slots link to row `first`, and returns their number."""
+    chain[0], length = first, 1
+    for out, back in ((one, other), (other, one)):
+        row = first
+        while entries[out, row] != IDLE:
+            row = row_at[back, columns[entries[out, row]]]
+            if row == first:
+                return length
+            if row == IDLE:
+                break
+            chain[length] = row
+            length += 1
+    return length
+
+
+@kernel
+def _trade(
+    rows: Ints, one: int, other: int, entries: Ints, columns: Ints, row_at: Ints, sizes: Floats, top: Ints
+) -> None:
+    for row in rows:
+        for slot in (one, other):
+            if entries[slot, row] != IDLE:
+                row_at[slot, columns[entries[slot, row]]] = IDLE
+        entries[one, row], entries[other, row] = entries[other, row], entries[one, row]
+        sizes[one, row], sizes[other, row] = sizes[other, row], sizes[one, row]
+    for slot in (one, other):
+        for row, entry in enumerate(entries[slot]):
+            if entry != IDLE:
+                row_at[slot, columns[entry]] = row
+            top[slot] = row if sizes[slot, row] > sizes[slot, top[slot]] else top[slot]

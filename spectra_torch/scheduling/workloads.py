@@ -1,0 +1,50 @@
+"""Seeded models of demand, each scaled so that its heaviest row or column sums to about 1."""
+
+import numpy as np
+from numpy.random import Generator
+
+from spectra_torch.scheduling.model import Floats
+
+NOISE = 0.003
+
+
+def normalised(demand: Floats) -> Floats:
+    return demand / max(demand.sum(axis=0).max(), demand.sum(axis=1).max())
+
+
+def with_noise(demand: Floats, rng: Generator, deviation: float) -> Floats:
+    return np.maximum(demand + (demand > 0) * rng.normal(0, deviation, demand.shape), 0)
+
+
+def benchmark(rng: Generator, n: int = 100, flows: int = 16, noise: float = NOISE) -> Floats:
+    """The field's standard: a quarter of the random permutations share 0.7, and the rest 0.3."""
+    large = max(flows // 4, 1)
+    demand = np.zeros((n, n))
+    for flow in range(flows):
+        demand[np.arange(n), rng.permutation(n)] += 0.7 / large if flow < large else 0.3 / (flows - large)
+    return with_noise(demand, rng, noise)
+
+
+def gpt(rng: Generator, noise: float = NOISE) -> Floats:
+    """32 ranks as 4 pipeline stages x 2 replicas x 4 tensor shards, made doubly stochastic."""
+    grid, demand = np.arange(32).reshape(4, 2, 4), np.zeros((32, 32))
+    demand[grid, np.roll(grid, -1, axis=2)] = 0.7
+    demand[grid, np.roll(grid, -1, axis=1)] = 0.2
+    demand[grid[:-1], grid[1:]] = demand[grid[1:], grid[:-1]] = 0.05
+    demand[grid[0], grid[-1]] = demand[grid[-1], grid[0]] = 0.03
+    for _ in range(200):
+        demand /= demand.sum(axis=1, keepdims=True)
+        demand /= demand.sum(axis=0, keepdims=True)
+    return with_noise(demand, rng, noise)
+
+
+def moe(rng: Generator, n: int = 64, noise: float = 0.0) -> Floats:
+    """Each sender routes 32,768 tokens by a popularity that all share, and a taste of its own."""
+    taste = rng.lognormal(0, 0.25, n) * rng.lognormal(0, 0.1, (n, n))
+    tokens = rng.multinomial(32_768, taste / taste.sum(axis=1, keepdims=True))
+    return with_noise(normalised(tokens * (1 - np.eye(n))), rng, noise)
+
+
+def heavy(rng: Generator, n: int = 64) -> Floats:
+    """A quarter of the pairs, with heavy-tailed sizes."""
+    return normalised((rng.random((n, n)) < 0.25) * rng.lognormal(0, 1.5, (n, n)) * (1 - np.eye(n)))
