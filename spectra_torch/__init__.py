@@ -11,16 +11,29 @@ if TYPE_CHECKING:
     from spectra_torch.control.plugin import Plugin, attach
     from spectra_torch.errors import InputError
     from spectra_torch.planning.plan import Plan
+    from spectra_torch.planning.predict import Predictor
     from spectra_torch.scheduling.api import lower_bound, schedule
     from spectra_torch.scheduling.model import Schedule, Slot
 
-__all__ = ["InputError", "Plan", "Plugin", "Schedule", "Slot", "attach", "attach_on_init", "lower_bound", "schedule"]
+__all__ = [
+    "InputError",
+    "Plan",
+    "Plugin",
+    "Predictor",
+    "Schedule",
+    "Slot",
+    "attach",
+    "attach_on_init",
+    "lower_bound",
+    "schedule",
+]
 
 # Loaded on first use: ranks must not import the solvers, nor offline commands torch.
 _HOMES = {
     "InputError": "errors",
     "Plan": "planning.plan",
     "Plugin": "control.plugin",
+    "Predictor": "planning.predict",
     "Schedule": "scheduling.model",
     "Slot": "scheduling.model",
     "attach": "control.plugin",

@@ -104,8 +104,10 @@ class Capture(Section):
 
 class Planner(Section):
     method: Annotated[Method, _any_case] = "auto"
-    window: Annotated[Literal["iteration"], _any_case] = "iteration"
-    lead: Annotated[Count, Field(ge=2, le=16)] = 2
+    window: Annotated[Literal["iteration", "collective"], _any_case] = "iteration"
+    lead: Annotated[Count, Field(le=16)] = 2
+    deadline_s: Annotated[Seconds, Field(le=60)] = Field(default=0.1, alias="deadline")
+    predictor: str | None = None
 
 
 class Config(Section):

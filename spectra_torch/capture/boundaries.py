@@ -30,11 +30,13 @@ class OptimizerBoundaries:
         self,
         recorder: Recorder,
         on_error: Callable[[Exception], None],
-        steps_per_iteration: int | None = None,
+        steps_per_iteration: int | None,
+        at_once: bool,
     ) -> None:
         self._recorder, self._on_error, self._fixed = recorder, on_error, steps_per_iteration
         self._expected = 0  # optimizer steps in the last iteration; 0 before there was one
-        self._count = 0
+        # Where ranks wait for the next plan, the first boundary cannot be put off: guess one step.
+        self._count = int(at_once and not steps_per_iteration)
         self._optimizers: set[int] = set()
         self._first_step_of_iteration = -1  # the recorder's step when this iteration first stepped
         self._sequence = torch_private.autograd_sequence_number()

@@ -92,6 +92,14 @@ class StoreLink:
 
         self.use(send)
 
+    def await_plan(self, step: int, give_up_at: float) -> None:
+        keys, pause_s = self._keys, 0.0005
+        while keys and time.monotonic() < give_up_at:
+            if int(self.use(lambda store: peek(store, keys.planned)) or -1) >= step:
+                return
+            time.sleep(pause_s)
+            pause_s = min(pause_s * 1.3, 0.02)
+
     def first_to_warn(self, kind: str) -> bool:
         """So that a fault on every rank is told once. Without the store, every rank tells."""
         keys = self._keys

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from spectra_torch.cli import demand, plan, replay, run
+from spectra_torch.cli import demand, importing, plan, replay, run, sweep
 from spectra_torch.cli.output import notice
 from spectra_torch.errors import InputError
 
@@ -31,10 +31,12 @@ def _top(
 
 
 app.command(options_metavar="[OPTIONS] [TORCHRUN OPTIONS] SCRIPT [ARGS]...")(run.run)
+app.command("import")(importing.import_files)
 app.command()(demand.demand)
 app.command()(plan.plan)
 app.command()(plan.verify)
 app.command()(replay.replay)
+app.command()(sweep.sweep)
 
 
 def main() -> None:

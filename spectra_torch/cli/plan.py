@@ -28,17 +28,21 @@ def plan(
     """Make one plan for demand that is known."""
     flags = options.flags(locals())
     from spectra_torch.control.inspection import known_demand
-    from spectra_torch.planning.planner import Planner
+    from spectra_torch.control.summary_text import describe_models
 
     known = known_demand(source, step, scale, config, flags)
-    made = Planner(known.config, known.racks).for_demand(known.step, known.step, known.bytes)
+    made = known.plan()
     for text in known.notices:
         notice(text)
     if out:
         made.save(out)
-    result(f"{format_bytes(known.bytes.sum())} between {counted(len(known.racks), 'rack')}")
-    result(f"{known.config.fabric.describe()}")
-    result(f"{format_seconds(made.duration_s)} planned; lower bound {format_seconds(made.lower_bound_s or 0)}")
+    bound, racks = made.lower_bound_s, counted(len(known.racks), "rack")
+    certificate = f", within {max(made.duration_s / bound - 1, 0):.1%} of optimal" if bound else ""
+    result(f"Demand      {format_bytes(known.bytes.sum())} between {racks}")
+    result(f"Wire model  {describe_models(list(made.wire_models), made.estimated)}")
+    result(f"Fabric      {known.config.fabric.describe()}")
+    result(f"Plan        {format_seconds(made.duration_s)} by {made.method}{certificate}")
+    result(f"Lower bound {format_seconds(bound or 0)}")
     if out:
         notice(f"wrote {out}")
 

@@ -46,6 +46,8 @@ class Controller:
         fabric = self._config.fabric
         backend = MockFabric(fabric.switches, fabric.port_bandwidth_bps, fabric.reconfiguration_delay_s)
         self._driver = Driver(backend, self.emit)
+        self._phased, self._ranks_wait = self._config.planner.window == "collective", self._config.planner.lead == 1
+        self._store: Any = None
         self._loop: Loop | None = None
         self._local_ranks: list[int] = []
         self._step_cost_s = 0.0
@@ -69,6 +71,11 @@ class Controller:
 
     def _deliver(self, plan: Plan) -> None:
         self._driver.stage(plan)
+        if self._ranks_wait and plan.based_on_step is not None:
+            self._driver.flush(self._config.planner.deadline_s)
+            self._driver.start(plan.step)
+            with suppress(DistError):  # the next poll meets it too, and connects again
+                self._store.set(self._source.keys.planned, str(plan.step))
         try:
             plan.save(self._folder.plan(plan.step))
         except OSError as error:
@@ -88,14 +95,14 @@ class Controller:
             finish_summary(self._folder)
 
     def _serve(self) -> None:
-        store, connected_with = None, None
+        connected_with = None
         while True:
             finishing, orders = self.finishing.is_set(), self.orders
             try:
                 if orders is not connected_with:
-                    store, connected_with = orders.store.connect(), orders
+                    self._store, connected_with = orders.store.connect(), orders
                     self.emit({"job": {"controller_pid": os.getpid()}})  # any event tells rank 0 that we are ready
-                if self._advance(store):
+                if self._advance(self._store):
                     continue
             except (ConnectionError, DistError):
                 connected_with = None
@@ -120,7 +127,7 @@ class Controller:
                 return False
             here = headers[min(headers)].host
             self._local_ranks = [rank for rank, header in headers.items() if header.host == here]
-            self._loop = Loop(self._config, headers, self._deliver)
+            self._loop = Loop(self._config, headers, self._deliver, knows_order=self._phased)
             self._emit_all(self._loop.begin(source.next_step))
             self._driver.start(source.next_step)
         if skipped := source.skip_backlog(store, self._step_cost_s):
@@ -140,13 +147,15 @@ class Controller:
         self._emit_all(missed(what, count) for what, count in lost.items())
         if step.partial and not any(record.transfers or record.unsized for record in records):
             return
-        if not step.partial:
+        if not step.partial and not self._ranks_wait:
             self._driver.start(step.number + 1)
         # Only ranks on this host share our clock.
         starts = [step.records[rank].began_at or 0.0 for rank in self._local_ranks if rank in step.records]
         for event in loop.take(step):
             if "step" in event:
                 event["on_time"] = self._driver.accepted_before(step.number, min(starts, default=0.0))
+                if self._ranks_wait:
+                    event["waited_s"] = max(record.waited_s for record in records)
             self.emit(event)
 
     def _emit_all(self, events: Iterable[Event]) -> None:

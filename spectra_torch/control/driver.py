@@ -29,6 +29,9 @@ class Driver:
     def start(self, step: int) -> None:
         self._outbox.put(lambda: self._backend.start(step))
 
+    def flush(self, timeout_s: float) -> None:
+        self._outbox.flush(timeout_s)
+
     def accepted_before(self, step: int, moment: float) -> bool:
         return self._accepted_at.pop(step, moment) < moment
 

@@ -4,12 +4,16 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from spectra_torch.config import Config
 from spectra_torch.config_file import load_config
 from spectra_torch.control.run_folder import open_run
 from spectra_torch.errors import InputError
 from spectra_torch.importers.matrix import read_matrix
+from spectra_torch.planning.phases import PhaseDemand, as_one_sum, in_order, merge, merge_small
 from spectra_torch.planning.plan import Plan
+from spectra_torch.planning.planner import Planner
 from spectra_torch.planning.verify import fabric_faults, plan_faults
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.demand import DemandBuilder
@@ -48,10 +52,18 @@ class RunDemand:
 class KnownDemand:
     config: Config
     racks: tuple[str, ...]
-    bytes: Floats
+    phases: list[PhaseDemand]
     step: int = 0
     wire_models: tuple[str, ...] = ()
     notices: list[str] = field(default_factory=list)
+
+    @property
+    def bytes(self) -> Floats:
+        return merge(self.phases).bytes
+
+    def plan(self) -> Plan:
+        made = Planner(self.config, self.racks).for_demand(self.step, merge_small(self.phases, self.config.fabric))
+        return replace(made, wire_models=self.wire_models)
 
 
 def known_demand(
@@ -63,12 +75,13 @@ def known_demand(
         traces, config = open_run(source, config_file, flags)
         run = RunDemand(traces, config)
         chosen = run.step(step)
-        matrix = run.builder.matrix(chosen.parts()) * scale
+        split = in_order if config.planner.window == "collective" else as_one_sum
+        phases = [PhaseDemand(phase.collectives, phase.bytes * scale) for phase in split(chosen, run.builder)]
         models = tuple(sorted(run.builder.models_used))
-        return KnownDemand(config, run.labels, matrix, chosen.number, models, list(run.notices.values()))
+        return KnownDemand(config, run.labels, phases, chosen.number, models, list(run.notices.values()))
     config = load_config(config_file, flags)
     table = read_matrix(source).in_racks(config.topology.ranks_per_rack)
-    return KnownDemand(config, table.labels, table.bytes * scale, step or 0)
+    return KnownDemand(config, table.labels, [PhaseDemand((), table.bytes * scale)], step or 0)
 
 
 def verify_plan(

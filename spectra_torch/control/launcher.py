@@ -16,6 +16,7 @@ from spectra_torch.control.settings import Settings
 from spectra_torch.control.summary import finish_summary
 from spectra_torch.control.summary_text import describe
 from spectra_torch.hostlists import racks_by_host
+from spectra_torch.planning.predict import load_predictor
 from spectra_torch.traffic.topology import named_rack
 
 
@@ -33,6 +34,7 @@ def launch(settings: Settings, torchrun_args: Sequence[str]) -> None:
     elastic = len(set(parser.parse_args(torchrun_args).nnodes.split(":"))) > 1
     if settings.out and not elastic:  # a host may join an elastic job that has begun to write
         refuse_if_used(settings.out)
+    load_predictor(settings.config.planner.predictor, settings.config.planner.lead)
     if settings.config.topology.racks:
         named_rack(racks_by_host(settings.config.topology.racks), socket.gethostname())
     if missing := torch_private.missing_apis():

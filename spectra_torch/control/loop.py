@@ -1,69 +1,107 @@
 """The planning loop. The store and the trace reader are two sources of its steps."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 
 from msgspec.structs import replace
 
 from spectra_torch.config import Config
 from spectra_torch.control.scoring import Scorer
 from spectra_torch.control.summary import Event, missed, warning
+from spectra_torch.fabric.mock import Outcome
+from spectra_torch.planning.forecast import Forecast, Forecaster
+from spectra_torch.planning.phases import PhaseDemand, as_one_sum, in_order, lined_up, merge_small
 from spectra_torch.planning.plan import Plan
 from spectra_torch.planning.planner import Planner
+from spectra_torch.planning.predict import load_predictor
 from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.records import RankHeader
 from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.topology import place
 
 
-class Loop:
-    """`deliver` gets each plan the moment it is made, before any scoring."""
+@dataclass(frozen=True)
+class Played:
+    """A step in full, for whoever wants to draw it."""
 
-    def __init__(self, config: Config, headers: Mapping[int, RankHeader], deliver: Callable[[Plan], None]) -> None:
-        self._config, self._deliver = config, deliver
-        self._builder = DemandBuilder(place(config.topology, headers), headers, config.capture.wire_model)
-        self._planner = Planner(config, self._builder.placement.racks)
-        self._scorer = Scorer(config, self._planner)
-        self._plans: dict[int, Plan] = {}
+    step: JobStep
+    plan: Plan
+    demand: list[PhaseDemand]  # by the plan's phases
+    forecast: list[Forecast] | None
+    outcome: Outcome
+
+
+class Loop:
+    """`deliver` gets each plan the moment it is made, before any scoring.
+
+    `knows_order` says that steps come with their calls in order, as traces always hold them.
+    """
+
+    def __init__(
+        self, config: Config, headers: Mapping[int, RankHeader], deliver: Callable[[Plan], None], *, knows_order: bool
+    ) -> None:
+        self._config, self._deliver, self._knows_order = config, deliver, knows_order
+        self.builder = DemandBuilder(place(config.topology, headers), headers, config.capture.wire_model)
+        planner, racks = config.planner, self.builder.placement.racks
+        self._forecaster = Forecaster(load_predictor(planner.predictor, planner.lead), config.fabric, planner.lead)
+        self._planner, self._scorer = Planner(config, racks), Scorer(config, racks)
+        self._plans: dict[int, tuple[Plan, list[Forecast] | None]] = {}
         self._warned: set[str] = set()
         self._models: set[str] = set()
+        self.last_played: Played | None = None
 
-    def _issue(self, plan: Plan) -> None:
-        plan = replace(plan, wire_models=tuple(sorted(self._builder.models_used)))
-        self._plans[plan.step] = plan
+    def _issue(self, plan: Plan, forecast: list[Forecast] | None = None) -> None:
+        plan = replace(plan, wire_models=tuple(sorted(self.builder.models_used)))
+        self._plans[plan.step] = plan, forecast
         self._deliver(plan)
 
     def begin(self, first_step: int = 0) -> Iterator[Event]:
-        for step in range(first_step, first_step + self._config.planner.lead):
+        config, placement = self._config, self.builder.placement
+        for step in range(first_step, first_step + config.planner.lead):
             self._issue(self._planner.blind(step))
-        placement = self._builder.placement
-        job = {
-            "ranks": len(placement.rack_of),
-            "racks": placement.racks,
-            "fabric": self._config.fabric.describe(),
-        }
-        yield {"job": job}
+        job = {"ranks": len(placement.rack_of), "racks": placement.racks, "fabric": config.fabric.describe()}
+        yield {"job": {**job, "method": config.planner.method, "window": config.planner.window}}
         yield from (warning(notice, notice) for notice in placement.notices)
 
     def take(self, step: JobStep) -> Iterator[Event]:
-        demand = self._builder.matrix(step.parts())
-        plan = self._plan_in_force(step.number)
+        phased = self._config.planner.window == "collective"
+        phases = in_order(step, self.builder) if phased else as_one_sum(step, self.builder)
+        plan, forecast = self._plan_in_force(step.number)
         if not step.partial:
-            self._issue(self._planner.for_demand(step.number + self._config.planner.lead, step.number, demand))
+            self._plan_ahead(step, phases)
         yield from self._gaps(step)
-        result = self._scorer.score(step.number, plan, demand)
+
+        if plan.based_on_step is None and phased:  # a blind plan knows no phases, but the traffic has them
+            starts = [phase.starts_with for phase in merge_small(phases, self._config.fabric)]
+            plan = Planner(self._config, plan.racks).blind(plan.step, starts)
+        demand = lined_up(phases, [phase.starts_with for phase in plan.phases])
+        result, outcome = self._scorer.score(step.number, plan, demand)
+        if self._knows_order:
+            result |= self._scorer.cost_of_order(step.number, phases if phased else in_order(step, self.builder))
+        self.last_played = Played(step, plan, demand, forecast, outcome)
         yield {**result, "partial": True} if step.partial else result
 
-    def _plan_in_force(self, step: int) -> Plan:
+    def _plan_ahead(self, step: JobStep, phases: list[PhaseDemand]) -> None:
+        self._forecaster.observe(phases)
+        forecast = self._forecaster.forecast()
+        self._issue(
+            self._planner.for_forecast(step.number + self._config.planner.lead, step.number, forecast), forecast
+        )
+
+    def _plan_in_force(self, step: int) -> tuple[Plan, list[Forecast] | None]:
         """The step's own plan, or after skipped steps the newest before it."""
         newest = max(number for number in self._plans if number <= step)
         self._plans = {number: plan for number, plan in self._plans.items() if number >= newest}
         return self._plans[newest]
 
     def _gaps(self, step: JobStep) -> Iterator[Event]:
-        if self._builder.models_used != self._models:
-            self._models = set(self._builder.models_used)
+        if self.builder.models_used != self._models:
+            self._models = set(self.builder.models_used)
             yield {"job": {"wire_models": sorted(self._models)}}
-        for kind, text in step.warnings().items():
+        found = step.warnings()
+        if fault := self._forecaster.fault:
+            found["predictor"] = f"the predictor failed, so the built-in one takes over: {fault!r}"
+        for kind, text in found.items():
             if kind not in self._warned:
                 self._warned.add(kind)
                 yield warning(kind, text)

@@ -112,6 +112,7 @@ class Plugin:
             self._recorder,
             lambda error: self._failed("counting steps", error),
             self._settings.config.capture.optimizer_steps_per_iteration,
+            at_once=self._settings.config.planner.lead == 1 and not self._settings.capture_only,
         )
         self._recorder.begin()
 

@@ -15,8 +15,10 @@ from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.trace import Traces
 
 
-def replay(traces: Traces, config: Config, deliver: Callable[[Plan], None] = lambda plan: None) -> Iterator[Event]:
-    loop = Loop(config, traces.headers, deliver)
+def replay(
+    traces: Traces, config: Config, deliver: Callable[[Plan], None] = lambda plan: None, *, cost_of_order: bool = True
+) -> Iterator[Event]:
+    loop = Loop(config, traces.headers, deliver, knows_order=cost_of_order)
     yield from loop.begin()
     for records in traces.steps():
         yield from loop.take(JobStep(records, traces.world_size))

@@ -60,6 +60,7 @@ class Reporter:
         self._give_up_at = float("inf")
         self._warned: set[str] = set()
         self._missed: Counter[str] = Counter()
+        self._waits = self._live and settings.config.planner.lead == 1
         self._steps = 0
         self._store_may_be_gone = False
 
@@ -168,7 +169,11 @@ class Reporter:
         if self._store_may_be_gone:
             self._link.drop_if_dead()
         lost = dict(self._missed)
-        self._link.publish(msgspec.structs.replace(step.record(ordered=False), missed=lost))
+        self._link.publish(
+            msgspec.structs.replace(
+                step.record(ordered=self._settings.config.planner.window == "collective"), missed=lost
+            )
+        )
         self._missed.subtract(lost)
         self._missed += Counter()  # drops the zeros
 
@@ -185,7 +190,18 @@ class Reporter:
             self._trace_outbox.close(_FLUSH_S)
         if self._live and not self._store_outbox.put(lambda: self._publish(step)):
             self._store_failed(ConnectionError("the job's store does not answer"))
-        return 0.0
+        return self._wait_for_plan(step.step + 1) if self._waits and not step.partial else 0.0
+
+    def _wait_for_plan(self, step: int) -> float:
+        began, deadline_s = time.monotonic(), self._settings.config.planner.deadline_s
+
+        def poll() -> None:
+            with suppress(ConnectionError):  # publishing reports that
+                self._link.await_plan(step, began + deadline_s)
+
+        if self._store_outbox.put(poll):
+            self._store_outbox.flush(deadline_s)
+        return time.monotonic() - began
 
     def group_ending(self) -> None:
         """The store may go with the process group, so the controller must have its steps first."""

@@ -12,12 +12,29 @@ def _times(mean: dict[str, float]) -> list[tuple[str, str]]:
     def against_bound(key: str) -> str:
         return format_seconds(mean[key]) + (f" ({mean[key] / bound:.2f}x the lower bound)" if bound else "")
 
-    return [
+    rows = [
         ("Planned time", f"{format_seconds(mean['planned_s'])} a step"),
         ("Achieved time", f"{against_bound('completion_s')}, on the mock fabric"),
         ("With hindsight", f"{against_bound('hindsight_s')}, had the traffic been known"),
         ("Lower bound", f"{format_seconds(bound)}; no schedule on this fabric is faster"),
+        ("Round-robin", f"{format_seconds(mean['round_robin_s'])}, with circuits that ignore who talks to whom"),
+        ("Packet network", f"{format_seconds(mean['packet_s'])}, if ideal and of the same capacity"),
     ]
+    if "in_order_s" in mean:
+        rows += [
+            (
+                "As one sum",
+                f"{format_seconds(mean['as_one_sum_s'])} with hindsight, if all bytes are ready at the start",
+            ),
+            ("In order", f"{format_seconds(mean['in_order_s'])} with hindsight, if each collective waits for the last"),
+        ]
+    return rows
+
+
+def describe_window(window: str) -> str:
+    if window == "collective":
+        return "collectives play in order, phase by phase"
+    return "a step plays as one sum; --window collective keeps its order"
 
 
 def describe(summary: dict[str, Any], folder: Path | None) -> str:
@@ -31,12 +48,14 @@ def describe(summary: dict[str, Any], folder: Path | None) -> str:
         share = f", {mean['bytes_on_plan'] / mean['bytes']:.1%} on planned circuits" if mean["bytes"] else ""
         rows.append(("Between racks", f"{format_bytes(mean['bytes'])} a step{share}"))
         rows.append(("Wire model", describe_models(summary.get("wire_models", []), summary.get("estimated", False))))
-        rows += _times(mean)
+        rows += [("Assumes", describe_window(summary["window"])), *_times(mean)]
         planned = totals["planned_steps"]
         over = f"the {counted(planned, 'step')} after warm-up" if planned else "warm-up only: the run was too short"
         rows.append(("Averaged over", over))
     if "plans_on_time" in totals:
         rows.append(("Plans on time", f"{totals['plans_on_time']:,} of {totals['planned_steps']:,} after warm-up"))
+    if "waited_s" in mean:
+        rows.append(("Ranks waited", f"{format_seconds(mean['waited_s'])} a step for their plans"))
     if summary["missed"]:
         rows.append(("Missed", "; ".join(f"{what}: {count:,}" for what, count in summary["missed"].items())))
     if folder:

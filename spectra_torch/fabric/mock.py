@@ -85,8 +85,12 @@ class MockFabric:
             return 0.0
         if self._fallback_bps:
             return float(max(left.sum(axis=0).max(), left.sum(axis=1).max()) * 8 / self._fallback_bps)
-        catch_up = schedule(left * 8 / self._bandwidth_bps, len(self._held), self._delay_s)
-        return self._play_phase(to_phase(catch_up, self._held, early=False), left, early=False)[0]
+        seconds = left * 8 / self._bandwidth_bps
+        catch_up = to_phase(schedule(seconds, len(self._held), self._delay_s), self._held, early=False)
+        # Simply leaving the circuits up is the quickest catch-up, if they are the right ones.
+        holding = [PlanSlot(0.0, catch_up.duration_s, held) for held in self._held if held]
+        elapsed, still_left = _drain(holding, left, self._bandwidth_bps / 8)
+        return self._play_phase(catch_up, left, early=False)[0] if still_left.any() else elapsed
 
     def _as_played(self, switch: int, slots: Sequence[PlanSlot], early: bool) -> Sequence[PlanSlot]:
         """`slots`, put off if they count on circuits that the switch does not hold after all."""

@@ -29,10 +29,23 @@ class PlanSlot(Struct, frozen=True):
         return self.start_s + self.duration_s
 
 
+class Collective(Struct, frozen=True, gc=False, cache_hash=True):
+    """Call number `index` of `op` on a process group within the step, from 0.
+
+    `ranks` is the group's ranks, like 0-7 or 1,3; for a send it is the sender and the receiver.
+    """
+
+    op: str
+    group: str
+    ranks: str
+    index: int
+
+
 class Phase(Struct, frozen=True, omit_defaults=True):
     """One sequence of slots per switch. A phase starts when the one before it has ended."""
 
     switches: tuple[tuple[PlanSlot, ...], ...]
+    starts_with: Collective | None = None
 
     @property
     def duration_s(self) -> float:

@@ -1,42 +1,90 @@
-"""From demand in bytes to plans."""
+"""From demand in bytes, known or forecast, to plans."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from spectra_torch.config import Config
-from spectra_torch.planning.plan import PLAN_FORMAT, Phase, Plan
-from spectra_torch.planning.timing import to_phase
+from spectra_torch.planning import hedge
+from spectra_torch.planning.forecast import Forecast
+from spectra_torch.planning.phases import PhaseDemand
+from spectra_torch.planning.plan import PLAN_FORMAT, Collective, Permutation, Phase, Plan
+from spectra_torch.planning.timing import held_after, to_phase
 from spectra_torch.scheduling.api import lower_bound, schedule
 from spectra_torch.scheduling.model import Floats, Schedule, Slot
 
+_SHORTEST_BLIND_SLOT_S = 1e-6
+
 
 class Planner:
+    """It remembers the circuits that its last plan left up, and its last schedule for each phase."""
+
     def __init__(self, config: Config, racks: Sequence[str]) -> None:
         self._fabric, self._method, self._racks = config.fabric, config.planner.method, tuple(racks)
+        self._delay = self._fabric.reconfiguration_delay_s
+        self._held: list[Permutation | None] = [None] * self._fabric.switches
+        self._last: dict[Collective | None, tuple[Floats, Schedule]] = {}
 
-    def _plan(self, step: int, based_on_step: int | None, phase: Phase, method: str, bound: float | None) -> Plan:
+    def for_forecast(self, step: int, based_on_step: int, forecasts: Sequence[Forecast]) -> Plan:
+        schedules = {forecast.starts_with: self._hedged(forecast) for forecast in forecasts}
+        plan = self._plan(step, based_on_step, schedules, self._method)
+        return replace(plan, lower_bound_s=self.bound_s([forecast.bytes for forecast in forecasts]))
+
+    def for_demand(self, step: int, phases: Sequence[PhaseDemand]) -> Plan:
+        schedules = {p.starts_with: self._schedule(p.starts_with, self._seconds(p.bytes), warm=False) for p in phases}
+        plan = self._plan(step, step, schedules, self._method)
+        return replace(plan, lower_bound_s=self.bound_s([phase.bytes for phase in phases]))
+
+    def blind(self, step: int, starts: Sequence[Collective | None] = (None,)) -> Plan:
+        """One turn of every cyclic shift, dark for a tenth of the time."""
+        n, switches = len(self._racks), len(self._held)
+        duration = max(9 * self._delay, _SHORTEST_BLIND_SLOT_S)
+        slots = [Slot(duration, tuple(np.roll(range(n), -shift).tolist())) for shift in range(1, n)]
+        turn = Schedule(tuple(tuple(slots[switch::switches]) for switch in range(switches)), self._delay)
+        return self._plan(step, None, dict.fromkeys(starts, turn), "round-robin")
+
+    def bound_s(self, demands: Sequence[Floats]) -> float:
+        """At best, a phase's first circuits are up before it begins."""
+        bounds = (lower_bound(self._seconds(demand), len(self._held), self._delay) for demand in demands)
+        return sum(max(bound - self._delay, 0.0) for bound in bounds)
+
+    def _seconds(self, demand: Floats) -> Floats:
+        return demand * 8 / self._fabric.port_bandwidth_bps
+
+    def _hedged(self, forecast: Forecast) -> Schedule:
+        expected, errors = self._seconds(forecast.bytes), self._seconds(forecast.errors)
+        if not errors.any() or self._method == "round-robin":
+            return self._schedule(forecast.starts_with, expected, warm=True)
+        spread = hedge.deviation(expected, errors)
+        padded = hedge.with_headroom(expected, errors, spread, len(self._held), self._delay)
+        return hedge.use_idle_capacity(self._schedule(forecast.starts_with, padded, warm=True), expected, spread)
+
+    def _schedule(self, key: Collective | None, demand: Floats, *, warm: bool) -> Schedule:
+        earlier_demand, earlier = self._last.get(key, (None, None))
+        if earlier is not None and earlier_demand is not None and np.array_equal(demand, earlier_demand):
+            return earlier
+        start = earlier if warm and self._method == "auto" else None
+        made = schedule(demand, len(self._held), self._delay, self._method, start=start)
+        self._last[key] = demand, made
+        return made
+
+    def _plan(
+        self, step: int, based_on_step: int | None, schedules: dict[Collective | None, Schedule], method: str
+    ) -> Plan:
+        self._last = {key: last for key, last in self._last.items() if key in schedules}
+        phases: list[Phase] = []
+        for starts_with, made in schedules.items():
+            phase = to_phase(made, self._held, early=not phases)
+            self._held = held_after(phase, self._held)
+            phases.append(replace(phase, starts_with=starts_with))
         return Plan(
             format=PLAN_FORMAT,
             step=step,
             based_on_step=based_on_step,
             racks=self._racks,
             port_bandwidth_bps=self._fabric.port_bandwidth_bps,
-            reconfiguration_delay_s=self._fabric.reconfiguration_delay_s,
+            reconfiguration_delay_s=self._delay,
             method=method,
-            lower_bound_s=bound,
-            phases=(phase,),
+            phases=tuple(phases),
         )
-
-    def for_demand(self, step: int, based_on_step: int | None, demand: Floats) -> Plan:
-        switches, delay = self._fabric.switches, self._fabric.reconfiguration_delay_s
-        seconds = demand * 8 / self._fabric.port_bandwidth_bps
-        phase = to_phase(schedule(seconds, switches, delay, self._method), [None] * switches, early=True)
-        bound = max(lower_bound(seconds, switches, delay) - delay, 0.0)
-        return self._plan(step, based_on_step, phase, self._method, bound)
-
-    def blind(self, step: int) -> Plan:
-        n, switches, delay = len(self._racks), self._fabric.switches, self._fabric.reconfiguration_delay_s
-        slots = [Slot(max(9 * delay, 1e-6), tuple(np.roll(range(n), -shift).tolist())) for shift in range(1, n)]
-        turns = Schedule(tuple(tuple(slots[switch::switches]) for switch in range(switches)), delay)
-        return self._plan(step, None, to_phase(turns, [None] * switches, early=True), "round-robin", None)

@@ -7,7 +7,7 @@ import numpy as np
 from spectra_torch.scheduling import paper
 from spectra_torch.scheduling.graph import Cover, Graph, graph_of
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE, Assignment, Floats, Ints, Schedule, to_schedule
+from spectra_torch.scheduling.model import IDLE, Assignment, Floats, Ints, Schedule, loads, to_schedule
 from spectra_torch.scheduling.pack import pack
 
 
@@ -68,12 +68,21 @@ def _sparse_share(demand: Floats, shares: int) -> Floats:
     return part
 
 
-def round_robin(demand: Floats, switches: int, delay: float) -> Schedule:
-    """Every cyclic shift in turn, each for as long as the largest entry. The identity only if it is needed."""
-    n = len(demand)
-    shifts = np.arange(0 if demand.diagonal().any() else 1, n if demand.any() else 0)
+def _turns(demand: Floats, switches: int, delay: float) -> tuple[Ints, Assignment]:
+    shifts = np.arange(0 if demand.diagonal().any() else 1, len(demand) if demand.any() else 0)
     assignment: Assignment = [{} for _ in range(switches)]
     if len(shifts):
-        for shift, switch, piece in zip(*pack(np.full(len(shifts), demand.max()), switches, delay)):
-            assignment[switch][int(shift)] = float(piece)
-    return to_schedule(assignment, (shifts[:, None] + np.arange(n)) % n, delay)
+        pieces = pack(np.full(len(shifts), demand.max()), switches, delay, most_tries=1)
+        for shift, switch, piece in zip(*(column.tolist() for column in pieces)):
+            assignment[switch][shift] = piece
+    return shifts, assignment
+
+
+def round_robin(demand: Floats, switches: int, delay: float) -> Schedule:
+    """Every cyclic shift in turn, each for as long as the largest entry. The identity only if it is needed."""
+    shifts, assignment = _turns(demand, switches, delay)
+    return to_schedule(assignment, (shifts[:, None] + np.arange(len(demand))) % len(demand), delay)
+
+
+def round_robin_makespan(demand: Floats, switches: int, delay: float) -> float:
+    return max(loads(_turns(demand, switches, delay)[1], delay))

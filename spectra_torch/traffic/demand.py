@@ -1,5 +1,6 @@
 """From ranks' transfers to a matrix of bytes between racks."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -43,23 +44,35 @@ class DemandBuilder:
         layout = self._layouts[group] = _Layout(members, racks, len(set(racks)) > 1, model)
         return layout
 
+    def _sends(self, part: Part) -> tuple[int, list[int], wire.Sends]:
+        """The sender's rack, each member's rack, and what is sent to which member."""
+        rank, group, transfer = part
+        try:
+            layout = self._layouts.get(group) or self._lay_out(group)
+            if not layout.crosses_racks:
+                return layout.racks[0], layout.racks, ()
+            if transfer.splits and len(transfer.splits) != len(layout.racks):
+                raise IndexError
+            if transfer.op not in wire.EXACT_OPS:
+                self.models_used.add(layout.model)
+            me = layout.members.position[rank]
+            return layout.racks[me], layout.racks, wire.sends(layout.model, transfer, me, layout.members)
+        except LookupError:
+            raise InputError(f"rank {rank}'s {transfer.op} does not fit its group {group.ranks}") from None
+
+    def crosses(self, parts: Iterable[Part]) -> bool:
+        """Whether any byte of `parts` goes from one rack to another."""
+        sent = map(self._sends, parts)
+        return any(size and racks[member] != sender for sender, racks, sends in sent for member, size in sends)
+
     def matrix(self, parts: Iterable[Part]) -> Floats:
         """Bytes [sender rack, receiver rack], with a zero diagonal."""
         n = len(self.placement.racks)
-        rows: dict[int, list[float]] = {}
-        for rank, group, transfer in parts:
-            try:
-                layout = self._layouts.get(group) or self._lay_out(group)
-                if not layout.crosses_racks:
-                    continue
-                me, racks = layout.members.position[rank], layout.racks
-                row = rows.get(racks[me]) or rows.setdefault(racks[me], [0.0] * n)
-                for position, size in wire.sends(layout.model, transfer, me, layout.members):
-                    row[racks[position]] += size
-            except LookupError:
-                raise InputError(f"rank {rank}'s {transfer.op} does not fit its group {group.ranks}") from None
-            if transfer.op not in wire.EXACT_OPS:
-                self.models_used.add(layout.model)
+        rows: dict[int, list[float]] = defaultdict(lambda: [0.0] * n)
+        for sender, racks, sends in map(self._sends, parts):
+            row = rows[sender]
+            for member, size in sends:
+                row[racks[member]] += size
         matrix = np.zeros((n, n))
         for sender, row in rows.items():
             matrix[sender] = row

@@ -84,6 +84,7 @@ class Transfer(Struct, frozen=True, omit_defaults=True, gc=False):
     bytes: Bytes
     peer: Index | None = None  # the global rank of the root, or of the other end
     splits: tuple[Bytes, ...] | None = None  # bytes for each member, if they differ
+    sparse_splits: dict[Index, Bytes] | None = None  # in a file only: the splits that are not 0, by position
 
 
 # A Transfer that names its group, and so stands alone: op, group, bytes, peer, splits.

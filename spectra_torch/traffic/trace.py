@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from spectra_torch.errors import InputError
-from spectra_torch.traffic.records import MAX_STEPS_TAKEN_BACK, TRACE_FORMAT, RankHeader, RankStep
+from spectra_torch.traffic.records import MAX_STEPS_TAKEN_BACK, TRACE_FORMAT, RankHeader, RankStep, Transfer
 
 _STEP_NUMBER = re.compile(rb'\{\s*"step":\s*(\d+)')
 _READ_AHEAD_BYTES = 64_000_000  # shared by all the ranks of a run
@@ -94,6 +95,15 @@ def _numbered_lines(path: Path, offset: int, batch_bytes: int) -> Iterator[tuple
             yield previous, line
 
 
+def _densely(transfer: Transfer, record: RankStep) -> Transfer:
+    if transfer.sparse_splits is None:
+        return transfer
+    splits: list[float] = [0] * len(record.groups[transfer.group].members)
+    for position, size in transfer.sparse_splits.items():
+        splits[position] = size
+    return replace(transfer, splits=tuple(splits), sparse_splits=None)
+
+
 class Traces:
     """The traces of one attempt, read side by side and a step at a time."""
 
@@ -147,6 +157,8 @@ class Traces:
             record = _decode_step(line)
             if any(transfer.group >= len(record.groups) for transfer in record.transfers):
                 raise msgspec.ValidationError("a transfer names a group that is not listed")
-        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            if b"sparse_splits" in line:
+                record = replace(record, transfers=tuple(_densely(t, record) for t in record.transfers))
+        except (ValueError, msgspec.DecodeError, IndexError, RecursionError) as error:
             raise InputError(f"{self._files[rank][0]} is damaged at step {step}: {error}") from None
         return record

@@ -1,0 +1,103 @@
+"""NumPy files, read a step at a time and never unpickled."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from spectra_torch.errors import InputError
+from spectra_torch.scheduling.demand import check_size, checked_demand
+from spectra_torch.scheduling.model import Floats
+from spectra_torch.units import format_bytes
+
+MAX_SERIES_CELLS = 2_000_000_000
+_MAX_BYTES_AT_ONCE = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class Series:
+    """Matrices of shape [n, n], [step, n, n] or [step, phase, n, n], in an open stream."""
+
+    stream: IO[bytes]
+    shape: tuple[int, ...]
+    fortran_order: bool
+    dtype: np.dtype
+
+    @property
+    def step_count(self) -> int:
+        return self.shape[0] if len(self.shape) > 2 else 1
+
+    def _read(self, shape: tuple[int, ...]) -> np.ndarray:
+        size = math.prod(shape) * self.dtype.itemsize
+        if size > _MAX_BYTES_AT_ONCE:
+            raise InputError(f"reading it needs {format_bytes(size)} at once, past the limit of 1 GB")
+        data = self.stream.read(size)
+        if len(data) < size:
+            raise InputError("the file is cut short")
+        return np.frombuffer(data, self.dtype).reshape(shape, order="F" if self.fortran_order else "C")
+
+    def steps(self) -> Iterator[list[Floats]]:
+        """Each step's phases."""
+        n = self.shape[-1]
+        if self.fortran_order or len(self.shape) == 2:
+            blocks = iter(self._read(self.shape).reshape(self.step_count, -1, n, n))
+        else:
+            blocks = (self._read(self.shape[1:]).reshape(-1, n, n) for _ in range(self.step_count))
+        for step, block in enumerate(blocks):
+            phases = []
+            for phase, matrix in enumerate(block):
+                try:
+                    phases.append(checked_demand(matrix))
+                except InputError as error:
+                    place = [f"step {step}, ", f"phase {phase}, "][: len(self.shape) - 2]
+                    raise InputError(f"{''.join(place)}{error}") from None
+            yield phases
+
+
+def _header(stream: IO[bytes]) -> Series:
+    old = np.lib.format.read_magic(stream) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    return Series(stream, *read(stream))
+
+
+def _fault(series: Series) -> str | None:
+    if series.dtype.kind not in "buif":
+        return "it holds pickled objects, which are never loaded" if series.dtype.hasobject else "it holds no numbers"
+    if not 2 <= len(series.shape) <= 4 or series.shape[-1] != series.shape[-2] or min(series.shape) < 1:
+        return f"its shape is {series.shape}, but must be square: [n, n], [step, n, n] or [step, phase, n, n]"
+    return None
+
+
+def _only_series(archive: zipfile.ZipFile, stack: ExitStack) -> Series:
+    names = [name for name in archive.namelist() if name.endswith(".npy")][:100]
+    found = {name.removesuffix(".npy"): _header(stack.enter_context(archive.open(name))) for name in names}
+    usable = [name for name, series in found.items() if len(found) == 1 or not _fault(series)]
+    if len(usable) != 1:
+        raise InputError(f"expected one array of square matrices, but it holds {', '.join(found) or 'no array'}")
+    return found[usable[0]]
+
+
+@contextmanager
+def open_series(stream: IO[bytes], path: Path) -> Iterator[Series]:
+    """Any fault met while it is open is reported as that file's."""
+    try:
+        with ExitStack() as stack:
+            zipped = stream.read(2) == b"PK"
+            stream.seek(0)
+            series = _only_series(stack.enter_context(zipfile.ZipFile(stream)), stack) if zipped else _header(stream)
+            if fault := _fault(series):
+                raise InputError(fault)
+            check_size(series.shape[-1])
+            if math.prod(series.shape) > MAX_SERIES_CELLS:
+                raise InputError(f"its shape {series.shape} is past the limit of {MAX_SERIES_CELLS:,} cells")
+            yield series
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ValueError, SyntaxError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
+        raise InputError(f"{path} is damaged or cut short: {error}") from None

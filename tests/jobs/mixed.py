@@ -1,0 +1,33 @@
+"""Two pipeline stages, [0, 1] and [2, 3]. Each has an expert layer and is data parallel within itself."""
+
+import torch
+import torch.distributed as dist
+
+dist.init_process_group("gloo")
+rank = dist.get_rank()
+first, other = rank < 2, (rank + 2) % 4
+experts = [dist.new_group([0, 1]), dist.new_group([2, 3])][not first]
+replicas = [dist.new_group([0, 1]), dist.new_group([2, 3])][not first]
+weight = torch.ones(3000, requires_grad=True)
+optimizer = torch.optim.SGD([weight], lr=0.1)
+
+
+def route():
+    dist.all_to_all_single(torch.empty(2000), torch.ones(2000), group=experts)
+
+
+for _ in range(6):
+    if first:
+        route()
+        dist.send(torch.ones(5000), other)
+        dist.recv(torch.empty(7000), other)
+        route()
+    else:
+        dist.recv(torch.empty(5000), other)
+        route()
+        route()
+        dist.send(torch.ones(7000), other)
+    weight.sum().backward()
+    dist.all_reduce(weight.grad, group=replicas)
+    optimizer.step()
+dist.destroy_process_group()
