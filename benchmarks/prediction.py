@@ -39,7 +39,7 @@ if __name__ == "__main__":
             targets.at_most(f"{name}: achieved / hindsight", np.mean(got["completion_s"] / got["hindsight_s"]), 1.03)
             targets.at_most(f"{name}: achieved / paper with hindsight", np.mean(got["completion_s"] / papers), 1)
             targets.at_least(f"{name}: % of bytes on plan", got["bytes_on_plan"].sum() / got["bytes"].sum() * 100, 99.5)
-        phases = layers[first:end] + layers[first:end].transpose(0, 1, 3, 2)
+        phases = layers[first:end]
         got = replayed(
             phases, 0.002 * np.mean([heaviest_line(layer) for step in phases for layer in step]), "collective"
         )

@@ -1,5 +1,6 @@
 """Slurm's ways to name hosts and racks."""
 
+import re
 from collections.abc import Mapping
 
 from spectra_torch.errors import InputError
@@ -42,3 +43,8 @@ def racks_in_slurm_conf(text: str, source: str) -> dict[str, str]:
     if not racks:
         raise InputError(f"{source} has no line like `SwitchName=s0 Nodes=host[0-7]` (topology.yaml is not read)")
     return racks
+
+
+def in_natural_order(name: str) -> list[str | int]:
+    """A sort key that puts n9 before n10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]{1,18})", name))]

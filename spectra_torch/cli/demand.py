@@ -1,13 +1,17 @@
 """spectra demand"""
 
-import json
+import codecs
+import sys
+from contextlib import nullcontext
 from enum import Enum
-from typing import TYPE_CHECKING, Annotated, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from spectra_torch.cli import options
 from spectra_torch.cli.output import notice, result, table
+from spectra_torch.errors import InputError
 from spectra_torch.units import format_bytes
 
 if TYPE_CHECKING:
@@ -19,11 +23,6 @@ _WIDEST_TABLE = 16
 class Level(str, Enum):
     rack = "rack"
     rank = "rank"
-
-
-def _whole_where_exact(matrix: "Floats") -> Any:
-    exact = matrix.max() < 2**63 and (matrix == matrix.round()).all()
-    return (matrix.astype("int64") if exact else matrix).tolist()
 
 
 def _as_text(labels: tuple[str, ...], matrix: "Floats") -> str:
@@ -39,37 +38,45 @@ def demand(
     run: options.Run,
     level: Annotated[Level, Option(case_sensitive=False, help="Sum by rack, or keep every rank.")] = Level.rack,
     step: Annotated[int | None, Option(min=0, help="Only this step.")] = None,
+    op: Annotated[list[str] | None, Option(help="Only this op, like all_to_all. May be repeated.")] = None,
+    group: Annotated[list[str] | None, Option(help="Only this process group, by name or by ranks like 0-7.")] = None,
     as_json: options.Json = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print CSV: a matrix with --step, or else a list of pairs.")] = False,
+    out: Annotated[Path | None, Option(help="Write a .csv, .npy or .json file.")] = None,
     config: options.ConfigFile = None,
     ranks_per_rack: options.RanksPerRack = None,
 ) -> None:
     """Show who sent how many bytes to whom, in each step."""
     flags = options.flags(locals())
+    from spectra_torch.control import demand_export as export
     from spectra_torch.control.inspection import RunDemand
     from spectra_torch.control.run_folder import open_run
     from spectra_torch.control.summary_text import describe_models
+    from spectra_torch.files import atomic_writer
 
+    asked = {
+        name for name, wanted in {".json": as_json, ".csv": as_csv, out and out.suffix.lower(): out}.items() if wanted
+    }
+    if len(asked) > 1 or not asked <= {".json", ".csv", ".npy"}:
+        raise InputError("choose one format: --json, --csv, or --out with a name that ends in .csv, .npy or .json")
     source = RunDemand(*open_run(run, config, flags), by_rank=level is Level.rank)
     options.mention_attempts(run)
-    steps = source.steps() if step is None else [source.step(step)]
-    if as_json:
-        print(f'{{"labels": {json.dumps(source.labels)}, "steps": [', end="")
-    for index, job_step in enumerate(steps):
-        matrix = source.builder.matrix(job_step.parts())
-        if as_json:
-            entry = {"step": job_step.number, "bytes": _whole_where_exact(matrix)}
-            print(
-                ",\n" if index else "\n",
-                json.dumps(entry | {"partial": True} if job_step.partial else entry),
-                end="",
-            )
-        else:
-            title = f"step {job_step.number}{' (after the last boundary)' if job_step.partial else ''}"
-            result(f"{title}: {format_bytes(matrix.sum())} between {level.value}s\n{_as_text(source.labels, matrix)}\n")
-    models = sorted(source.builder.models_used)
-    if as_json:
-        print(f'\n], "wire_models": {json.dumps(models)}}}')
+    steps = source.matrices(source.steps() if step is None else [source.step(step)], op or [], group or [])
+    if asked:
+        with atomic_writer(out) if out else nullcontext(sys.stdout.buffer) as output:
+            if ".npy" in asked:
+                export.write_npy(output, len(source.labels), steps, as_matrix=step is not None)
+            elif ".json" in asked:
+                output.writelines(map(str.encode, export.json_chunks(source, steps)))
+            else:
+                if out and not "".join(source.labels).isascii():
+                    output.write(codecs.BOM_UTF8)  # without which Excel misreads the labels
+                output.writelines(map(str.encode, export.csv_chunks(source.labels, steps, as_matrix=step is not None)))
     else:
-        result(f"Wire model: {describe_models(models, False)}")
+        for job_step, matrix in steps:
+            title = f"step {job_step.number}{' (after the last boundary)' if job_step.partial else ''}"
+            result(f"{title}: {format_bytes(matrix.sum())} between {level.value}s")
+            result(f"{_as_text(source.labels, matrix)}\n")
+    (notice if asked else result)(f"Wire model: {describe_models(source.wire_models, source.traces.estimated)}")
     for text in source.notices.values():
         notice(text)

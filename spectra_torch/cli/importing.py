@@ -6,14 +6,22 @@ from typing import Annotated
 from typer import Argument, Option
 
 from spectra_torch.cli import options
-from spectra_torch.cli.output import result
+from spectra_torch.cli.output import notice, progress, result
 from spectra_torch.units import counted
 
 
 def import_files(
     sources: Annotated[list[Path], Argument(metavar="FILE_OR_FOLDER...")],
     out: Annotated[Path, Option(help="The new run folder.")],
+    assume: Annotated[
+        list[str] | None,
+        Option(
+            metavar="GUESS,...",
+            help="Accept guesses: ranks, groups, splits, roots, peers or all. Marks the run as estimated.",
+        ),
+    ] = None,
     scale: options.Scale = 1.0,
+    decimal: options.Decimal = None,
     config: options.ConfigFile = None,
     switches: options.Switches = None,
     bandwidth: options.Bandwidth = None,
@@ -24,6 +32,17 @@ def import_files(
 ) -> None:
     """Make a run from profiler traces, execution traces or matrices."""
     flags = options.flags(locals())
-    from spectra_torch.control.importing import import_run
+    from spectra_torch.control.importing import files_in, import_run
+    from spectra_torch.control.run_folder import RunFolder
+    from spectra_torch.importers.findings import Findings
+    from spectra_torch.traffic.trace import Traces
 
-    result(f"{counted(import_run(sources, out, scale, config, flags), 'step')} in {out}")
+    findings = Findings(assume or [])
+    kind, paths = files_in(sources, findings)
+    with progress("Importing", lambda: sum(path.stat().st_size for path in paths)) as advance:
+        import_run(paths, kind, out, options.reading(scale, decimal), findings, config, flags, advance)
+    for text in findings.notes:
+        notice(text)
+    traces = Traces(RunFolder(out).trace)
+    size = f"{counted(traces.count_steps(), 'step')} of {counted(traces.world_size, 'rank')}"
+    result(f"{out}: {size}{', ESTIMATED' if traces.estimated else ''}. Next: spectra demand, replay or report")

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from spectra_torch.cli.output import notice
+from spectra_torch.errors import InputError
 
 
 def _fabric(help: str, metavar: str) -> Any:
@@ -21,6 +22,7 @@ RanksPerRack = Annotated[str | None, _fabric("Consecutive ranks, or matrix rows,
 Method = Annotated[str | None, _fabric("auto, spectra, spectra-no-equalize, eclipse, baseline or round-robin.", "NAME")]
 Window = Annotated[str | None, _fabric("iteration, or collective to keep the order within a step.", "NAME")]
 Scale = Annotated[float, Option(help="Multiplies a matrix, for example by the bytes per token.")]
+Decimal = Annotated[str | None, Option(metavar="point|comma", help="Says how to read a number like 1,234.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 FLAG_NAMES = ("switches", "bandwidth", "delay", "ranks_per_rack", "method", "window")
@@ -36,3 +38,11 @@ def mention_attempts(run: Path) -> None:
 
     if later := RunFolder(run).later_attempts():
         notice(f"this is the job's first attempt; its last is the run {later[-1]}")
+
+
+def reading(scale: float, decimal: str | None) -> Any:
+    from spectra_torch.importers.matrix import Reading
+
+    if decimal not in (None, "point", "comma"):
+        raise InputError(f"--decimal must be point or comma, not {decimal!r}")
+    return Reading(scale, decimal)  # type: ignore[arg-type]

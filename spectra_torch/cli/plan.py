@@ -17,6 +17,7 @@ def plan(
     step: Annotated[int | None, Option(min=0, help="Of a run. By default its last whole step.")] = None,
     out: Annotated[Path | None, Option(help="Write the plan to this JSON file.")] = None,
     scale: options.Scale = 1.0,
+    decimal: options.Decimal = None,
     config: options.ConfigFile = None,
     switches: options.Switches = None,
     bandwidth: options.Bandwidth = None,
@@ -30,7 +31,7 @@ def plan(
     from spectra_torch.control.inspection import known_demand
     from spectra_torch.control.summary_text import describe_models
 
-    known = known_demand(source, step, scale, config, flags)
+    known = known_demand(source, step, options.reading(scale, decimal), config, flags)
     made = known.plan()
     for text in known.notices:
         notice(text)
@@ -52,6 +53,7 @@ def verify(
     demand: Annotated[Path | None, Option(help="A matrix file or a run that the plan must cover.")] = None,
     step: Annotated[int | None, Option(min=0, help="Of that run. By default the plan's own.")] = None,
     scale: options.Scale = 1.0,
+    decimal: options.Decimal = None,
     config: options.ConfigFile = None,
     switches: options.Switches = None,
     bandwidth: options.Bandwidth = None,
@@ -66,7 +68,10 @@ def verify(
     from spectra_torch.control.inspection import verify_plan
     from spectra_torch.planning.plan import Plan
 
-    faults = verify_plan(Plan.load(plan_file), demand, step, scale, config, flags)
+    loaded = Plan.load(plan_file)
+    if loaded.estimated:
+        notice("this plan is for traffic that was ESTIMATED")
+    faults = verify_plan(loaded, demand, step, options.reading(scale, decimal), config, flags)
     for fault in faults[:_FAULTS_SHOWN]:
         result(f"FAIL {fault}")
     if len(faults) > _FAULTS_SHOWN:

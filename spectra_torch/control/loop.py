@@ -46,12 +46,14 @@ class Loop:
         self._forecaster = Forecaster(load_predictor(planner.predictor, planner.lead), config.fabric, planner.lead)
         self._planner, self._scorer = Planner(config, racks), Scorer(config, racks)
         self._plans: dict[int, tuple[Plan, list[Forecast] | None]] = {}
+        self._estimated = any(header.estimated for header in headers.values())
+        self._notes = [note for header in headers.values() for note in header.notes]
         self._warned: set[str] = set()
         self._models: set[str] = set()
         self.last_played: Played | None = None
 
     def _issue(self, plan: Plan, forecast: list[Forecast] | None = None) -> None:
-        plan = replace(plan, wire_models=tuple(sorted(self.builder.models_used)))
+        plan = replace(plan, wire_models=tuple(sorted(self.builder.models_used)), estimated=self._estimated)
         self._plans[plan.step] = plan, forecast
         self._deliver(plan)
 
@@ -60,8 +62,15 @@ class Loop:
         for step in range(first_step, first_step + config.planner.lead):
             self._issue(self._planner.blind(step))
         job = {"ranks": len(placement.rack_of), "racks": placement.racks, "fabric": config.fabric.describe()}
-        yield {"job": {**job, "method": config.planner.method, "window": config.planner.window}}
-        yield from (warning(notice, notice) for notice in placement.notices)
+        yield {
+            "job": {
+                **job,
+                "method": config.planner.method,
+                "window": config.planner.window,
+                "estimated": self._estimated,
+            }
+        }
+        yield from (warning(notice, notice) for notice in (*self._notes, *placement.notices))
 
     def take(self, step: JobStep) -> Iterator[Event]:
         phased = self._config.planner.window == "collective"

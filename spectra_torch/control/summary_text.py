@@ -64,5 +64,5 @@ def describe(summary: dict[str, Any], folder: Path | None) -> str:
 
 
 def describe_models(models: list[str], estimated: bool) -> str:
-    text = ", ".join(models) or "none needed: every byte is exact"
+    text = ", ".join(models) or "none needed, as all traffic goes straight from sender to receiver"
     return text + ("; the traffic is ESTIMATED" if estimated else "")

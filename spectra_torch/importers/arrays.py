@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -84,8 +83,7 @@ def _only_series(archive: zipfile.ZipFile, stack: ExitStack) -> Series:
 
 
 @contextmanager
-def open_series(stream: IO[bytes], path: Path) -> Iterator[Series]:
-    """Any fault met while it is open is reported as that file's."""
+def open_series(stream: IO[bytes]) -> Iterator[Series]:
     try:
         with ExitStack() as stack:
             zipped = stream.read(2) == b"PK"
@@ -97,7 +95,7 @@ def open_series(stream: IO[bytes], path: Path) -> Iterator[Series]:
             if math.prod(series.shape) > MAX_SERIES_CELLS:
                 raise InputError(f"its shape {series.shape} is past the limit of {MAX_SERIES_CELLS:,} cells")
             yield series
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    except InputError:
+        raise
     except (ValueError, SyntaxError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
-        raise InputError(f"{path} is damaged or cut short: {error}") from None
+        raise InputError(f"it is damaged or cut short: {error}") from None

@@ -1,39 +1,64 @@
-"""Demand matrices from files."""
+"""Demand matrices from a file of any format."""
 
-import csv
-import json
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from spectra_torch.errors import InputError
-from spectra_torch.files import read_text
+from spectra_torch.importers.arrays import open_series
+from spectra_torch.importers.numerals import DecimalMark
+from spectra_torch.importers.source import Progress, open_source, recognise
+from spectra_torch.importers.tables import read_text_table, read_workbook
 from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.scheduling.model import Floats
 
 
 @dataclass(frozen=True)
-class Matrix:
+class Reading:
+    """How to read a file's numbers."""
+
+    scale: float = 1.0
+    decimal: DecimalMark | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.scale < 1e15:
+            raise InputError(f"--scale must be a positive number, not {self.scale}")
+
+
+@dataclass(frozen=True)
+class Matrices:
     labels: tuple[str, ...]
-    bytes: Floats
-
-    def in_racks(self, rows_per_rack: int | None) -> "Matrix":
-        starts = np.arange(0, len(self.labels), rows_per_rack or 1)
-        summed = np.add.reduceat(np.add.reduceat(self.bytes, starts, axis=0), starts, axis=1)
-        np.fill_diagonal(summed, 0)
-        return Matrix(tuple(f"r{index}" for index in range(len(starts))), summed)
+    step_count: int
+    steps: Iterator[list[Floats]]  # each step's phases, in bytes
 
 
-def read_matrix(path: Path) -> Matrix:
-    try:
-        if path.suffix.lower() == ".npy":
-            cells = np.load(path, allow_pickle=False)
-        elif (text := read_text(path, 200_000_000).strip()).startswith("["):
-            cells = json.loads(text)
+def numbered_racks(count: int) -> tuple[str, ...]:
+    return tuple(f"r{index}" for index in range(count))
+
+
+def in_racks(matrix: Floats, rows_per_rack: int) -> Floats:
+    starts = np.arange(0, len(matrix), rows_per_rack)
+    summed = np.add.reduceat(np.add.reduceat(matrix, starts, axis=0), starts, axis=1)
+    np.fill_diagonal(summed, 0)
+    return summed
+
+
+@contextmanager
+def open_matrices(path: Path, reading: Reading, on_progress: Progress = lambda amount: None) -> Iterator[Matrices]:
+    def scaled(steps: Iterable[Iterable[Floats]]) -> Iterator[list[Floats]]:
+        return ([m if reading.scale == 1 else checked_demand(m * reading.scale) for m in phases] for phases in steps)
+
+    with open_source(path, on_progress) as stream:
+        kind = recognise(stream)
+        if kind == "array":
+            with open_series(stream) as series:
+                yield Matrices(numbered_racks(series.shape[-1]), series.step_count, scaled(series.steps()))
+        elif kind in ("text", "workbook"):
+            marks: Sequence[DecimalMark] = [reading.decimal] if reading.decimal else ["point", "comma"]
+            table = (read_text_table if kind == "text" else read_workbook)(stream, marks)
+            yield Matrices(table.labels or numbered_racks(table.steps.shape[-1]), len(table.steps), scaled(table.steps))
         else:
-            cells = [[float(cell) for cell in row] for row in csv.reader(text.splitlines()) if row]
-        matrix = checked_demand(cells)
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from None
-    return Matrix(tuple(f"r{index}" for index in range(len(matrix))), matrix)
+            raise InputError(f"it is a PyTorch {kind}: make a run of it with `spectra import` first")

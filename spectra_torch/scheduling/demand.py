@@ -8,7 +8,7 @@ from spectra_torch.scheduling.model import Floats
 
 MAX_PORTS = 4096
 # Far enough below the largest float that no sum of entries overflows.
-_MAX_ENTRY = 1e290
+MAX_ENTRY = 1e290
 
 
 def check_size(n: int) -> None:
@@ -28,8 +28,8 @@ def checked_demand(demand: ArrayLike) -> Floats:
     if matrix.dtype.kind not in "buif":
         raise InputError(f"demand must hold real numbers, not {matrix.dtype.name}")
     matrix = np.ascontiguousarray(matrix, dtype=np.float64)
-    if not (matrix.min() >= 0 and matrix.max() <= _MAX_ENTRY):
-        row, column = np.argwhere(~((matrix >= 0) & (matrix <= _MAX_ENTRY)))[0]
+    if not (matrix.min() >= 0 and matrix.max() <= MAX_ENTRY):
+        row, column = np.argwhere(~((matrix >= 0) & (matrix <= MAX_ENTRY)))[0]
         value = matrix[row, column]
         fault = "NaN" if np.isnan(value) else f"negative ({value:g})" if value < 0 else f"too large ({value:g})"
         raise InputError(f"demand[{row}, {column}] (row {row}, column {column}, counted from 0) is {fault}")

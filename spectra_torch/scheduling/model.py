@@ -42,3 +42,8 @@ def to_schedule(assignment: Assignment, permutations: Ints, delay: float) -> Sch
     rows = permutations.tolist()
     switches = (tuple(Slot(time, tuple(rows[index])) for index, time in slots.items()) for slots in assignment)
     return Schedule(tuple(switches), delay)
+
+
+def whole_where_exact(matrix: Floats) -> Floats | Ints:
+    """So that counts of bytes are written without a `.0`."""
+    return matrix.astype(np.int64) if matrix.max() < 2**53 and (matrix == matrix.round()).all() else matrix

@@ -1,12 +1,11 @@
 """Which rack each rank is in."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from spectra_torch.config import Topology
 from spectra_torch.errors import InputError
-from spectra_torch.hostlists import racks_by_host
+from spectra_torch.hostlists import in_natural_order, racks_by_host
 from spectra_torch.traffic.records import RankHeader
 
 _SLURM_ADDR = "SLURM_TOPOLOGY_ADDR"
@@ -81,7 +80,7 @@ def place(topology: Topology, headers: Mapping[int, RankHeader]) -> Placement:
         return _placement([f"r{rank // topology.ranks_per_rack}" for rank in range(len(hosts))], hosts)
     if topology.hosts_per_rack:
         # By name, since torchrun numbers hosts in the order in which they happen to join.
-        index = {host: position for position, host in enumerate(sorted(set(hosts), key=_in_natural_order))}
+        index = {host: position for position, host in enumerate(sorted(set(hosts), key=in_natural_order))}
         return _placement([f"r{index[host] // topology.hosts_per_rack}" for host in hosts], hosts)
     if topology.racks:
         racks = racks_by_host(topology.racks)
@@ -94,7 +93,3 @@ def place(topology: Topology, headers: Mapping[int, RankHeader]) -> Placement:
         return _placement(hosts, hosts, ["no topology is set, so each host counts as a rack"])
     notice = "no topology is set and no second host is known, so each rank counts as a rack"
     return _placement([f"r{rank}" for rank in range(len(hosts))], hosts, [notice])
-
-
-def _in_natural_order(host: str) -> list[str | int]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", host))]

@@ -127,6 +127,14 @@ class Traces:
         self._files[header.rank] = path, _past_replaced_steps(path, offset)
 
     @property
+    def estimated(self) -> bool:
+        return any(header.estimated for header in self.headers.values())
+
+    @property
+    def notes(self) -> list[str]:
+        return [note for header in self.headers.values() for note in header.notes]
+
+    @property
     def paths(self) -> list[Path]:
         return [path for path, _ in self._files.values()]
 

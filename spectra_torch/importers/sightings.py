@@ -1,0 +1,103 @@
+"""What another tool's trace shows of one rank. None means that the trace does not say."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import astuple
+
+from spectra_torch.errors import InputError
+from spectra_torch.traffic.records import Op
+
+MAX_RECORDS = 3_000_000
+ROOTED: frozenset[Op] = frozenset({"broadcast", "reduce", "gather", "scatter"})
+_OPS: dict[str, Op] = {
+    "allreduce": "all_reduce",
+    "allgather": "all_gather",
+    "reducescatter": "reduce_scatter",
+    "alltoall": "all_to_all",
+    "broadcast": "broadcast",
+    "reduce": "reduce",
+    "gather": "gather",
+    "scatter": "scatter",
+    "send": "send",
+    "recv": "recv",
+}
+_NO_PAYLOAD = re.compile("wait|init|barrier|coalesced$|monitored|checkfornan|allreducebarrier|split|startcoal")
+# For each op of the dispatcher, the positions of its input, its output, and its root or peer.
+C10D_ARGUMENTS: dict[Op, tuple[int, int, int | None]] = {
+    "all_reduce": (0, 0, None),
+    "all_gather": (1, 0, None),
+    "reduce_scatter": (1, 0, None),
+    "all_to_all": (1, 0, None),
+    "broadcast": (0, 0, 2),
+    "reduce": (0, 0, 3),
+    "gather": (1, 0, 3),
+    "scatter": (1, 0, 3),
+    "send": (0, 0, 2),
+    "recv": (0, 0, 2),
+}
+# One None in it stands for all the entries that the profiler cut out.
+Splits = tuple[int | None, ...]
+
+
+def op_named(name: str) -> Op | Literal["no payload"] | None:
+    """From any of torch's spellings, like `c10d::_allgather_base_`, `nccl:all_to_all` or `all_to_allv`."""
+    letters = re.sub("[^a-z]", "", name.rpartition(":")[2].lower())
+    if _NO_PAYLOAD.match(letters):
+        return "no payload"
+    return next((op for start, op in _OPS.items() if letters.startswith(start)), None)
+
+
+class Sighting(Struct, frozen=True, gc=False):
+    """One collective on one rank. Sizes count elements, and splits count rows of `row_size` elements."""
+
+    op: Op
+    element_bytes: int | None = None
+    size_in: int | None = None
+    size_out: int | None = None
+    splits_in: Splits | None = None  # () means even
+    splits_out: Splits | None = None
+    row_size: int | None = None
+    single_tensor: bool | None = None  # for all-to-all: not the list form, whose empty splits say nothing
+    peer: int | None = None  # the root or the other end, as a rank of the group
+    own_position: int | None = None
+    group_name: str | None = None
+    group_ranks: tuple[int, ...] | None = None
+    group_size: int | None = None
+    group_handle: int | None = None  # an address, which tells groups apart within one process only
+    backend: str | None = None
+
+    def completed_by(self, other: "Sighting") -> "Sighting":
+        return Sighting(*(theirs if ours is None else ours for ours, theirs in zip(astuple(self), astuple(other))))
+
+
+@dataclass
+class RankFile:
+    path: Path
+    rank: int | None = None
+    world_size: int | None = None
+    host: str | None = None
+    backend: str | None = None
+    began: float = 0.0
+    groups: dict[str, tuple[int, ...]] = field(default_factory=dict)  # by name, where the trace lists them
+    markers: list[tuple[float, int]] = field(default_factory=list)  # when each step starts, and its number
+    calls: list[tuple[float, Sighting]] = field(default_factory=list)
+    unrecorded: Counter[str] = field(default_factory=Counter)  # communication with no sizes, by name
+    _alike: dict[Sighting, Sighting] = field(default_factory=dict)
+
+    def shared(self, sighting: Sighting) -> Sighting:
+        """Steps repeat themselves, so one copy of each sighting keeps a long trace small."""
+        return self._alike.setdefault(sighting, sighting)
+
+    def note_step(self, name: str, start: float) -> None:
+        if match := re.fullmatch(r"ProfilerStep#(\d+)", name):
+            self.markers.append((start, int(match[1])))
+
+
+def check_record_count(count: int) -> None:
+    if count > MAX_RECORDS:
+        raise InputError(f"it is past the limit of {MAX_RECORDS:,} communication records: trace fewer steps")

@@ -1,0 +1,118 @@
+"""Opens a user's file, gzipped or not, and tells its format from its content."""
+
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, Literal
+
+from spectra_torch.errors import InputError
+from spectra_torch.files import unicode_encoding
+
+Kind = Literal["profiler trace", "execution trace", "array", "workbook", "text"]
+Progress = Callable[[float], None]
+# Real traces expand 10 to 30 times, and gzip's most is about 1,000.
+_MAX_EXPANSION, _EXPANSION_CHECKED_FROM = 500, 64_000_000
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old Excel file: save it as .xlsx or CSV",
+    b"\x80\x04": "a pickle, which is never loaded",
+    b"\x80\x05": "a pickle, which is never loaded",
+    b"%PDF": "a PDF",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",
+    b"BZh9": "compressed with bzip2: unpack it first",
+    b"\xfd7zXZ": "compressed with xz: unpack it first",
+}
+
+
+class _Content(io.RawIOBase):
+    """A file's unpacked bytes. It reports progress in bytes of the file, and stops a gzip without end."""
+
+    def __init__(self, file: IO[bytes], on_progress: Progress) -> None:
+        self._file, self._on_progress, self._reported = file, on_progress, 0
+        zipped = file.read(2) == b"\x1f\x8b"
+        file.seek(0)
+        self._stream: Any = gzip.GzipFile(fileobj=file) if zipped else file
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        if whence == io.SEEK_END and self._stream is not self._file:
+            while self.read(1 << 20):  # gzip would do the same, but unchecked
+                pass
+            whence = io.SEEK_CUR
+        return self._stream.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            data = self._stream.read(min(len(buffer), 1 << 22))
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(f"the gzip is damaged or cut short ({error})") from None
+        used = self._file.tell()
+        if self._stream.tell() > max(_EXPANSION_CHECKED_FROM, _MAX_EXPANSION * used):
+            raise InputError(f"the gzip expands past the limit of {_MAX_EXPANSION} times its size")
+        self._on_progress(max(used - self._reported, 0))
+        self._reported = max(used, self._reported)
+        buffer[: len(data)] = data
+        return len(data)
+
+
+@contextmanager
+def open_source(path: Path, on_progress: Progress = lambda amount: None) -> Iterator[IO[bytes]]:
+    """An InputError raised while it is open gets the file's name in front."""
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    with file:
+        try:
+            if not file.seekable():
+                raise InputError("it is a pipe: save it to a file first")
+            yield io.BufferedReader(_Content(file, on_progress), 1 << 16)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+
+def recognise(stream: IO[bytes]) -> Kind:
+    head = stream.read(1 << 18)
+    stream.seek(0)
+    if head.startswith(b"\x93NUMPY"):
+        return "array"
+    if head.startswith(b"PK\x03\x04"):
+        return _kind_of_zip(stream)
+    for magic, what in _FOREIGN.items():
+        if head.startswith(magic):
+            raise InputError(f"it is {what}")
+    text = head.decode(unicode_encoding(head), errors="replace").strip()
+    if not text and len(head) < 1 << 18:
+        raise InputError("the file is empty")
+    if "\x00" in text:
+        raise InputError("it is not a trace or a matrix in any known format")
+    if text.startswith("{"):
+        if re.search(r'"(traceEvents|schemaVersion|deviceProperties|distributedInfo)"\s*:', text):
+            return "profiler trace"
+        if re.search(r'"(schema|nodes)"\s*:\s*("|\[\s*[{\]])', text):
+            return "execution trace"
+        if re.search(r'"world_size"\s*:', text.partition("\n")[0]):
+            raise InputError("it is a trace of a run already: give its run folder to the other commands")
+    return "text"
+
+
+def _kind_of_zip(stream: IO[bytes]) -> Kind:
+    try:
+        names = zipfile.ZipFile(stream).namelist()
+    except (zipfile.BadZipFile, OSError, NotImplementedError, UnicodeDecodeError):
+        raise InputError("the archive is damaged or cut short") from None
+    stream.seek(0)
+    if any(name.startswith("xl/") for name in names):
+        return "workbook"
+    if any(name.endswith(".npy") for name in names):
+        return "array"
+    raise InputError("it is an archive, but neither .npz nor .xlsx: unpack it first")

@@ -1,0 +1,31 @@
+"""Two iterations under ExecutionTraceObserver and the profiler, while our own capture runs too."""
+
+import sys
+
+import torch
+import torch.distributed as dist
+from torch.profiler import ExecutionTraceObserver, profile, schedule
+
+dist.init_process_group("gloo")
+rank, folder = dist.get_rank(), sys.argv[1]
+weight = torch.ones(30, requires_grad=True)
+optimizer = torch.optim.SGD([weight], lr=0.1)
+with profile(
+    record_shapes=True,
+    execution_trace_observer=ExecutionTraceObserver().register_callback(f"{folder}/execution/rank{rank}.json"),
+    schedule=schedule(wait=0, warmup=0, active=2, repeat=1),
+    on_trace_ready=lambda done: done.export_chrome_trace(f"{folder}/profiler/{rank}.json"),
+) as profiler:
+    for step in range(2):
+        weight.sum().backward()
+        dist.all_reduce(weight.grad)
+        rows = [1 + step, 2, 0]
+        dist.all_to_all_single(torch.ones(3 * rows[rank], 2), torch.ones(sum(rows), 2), [rows[rank]] * 3, rows)
+        dist.broadcast(torch.ones(7, dtype=torch.float64), 1)
+        dist.all_gather([torch.ones(5) for _ in range(3)], torch.ones(5))
+        dist.reduce_scatter_tensor(torch.ones(4), torch.ones(12))
+        if rank:
+            (dist.send if rank == 1 else dist.recv)(torch.ones(9), 3 - rank)
+        optimizer.step()
+        profiler.step()
+dist.destroy_process_group()
