@@ -1,13 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 # torch goes in first, so that no other package can choose its version.
 INSTALL = $(BIN)/pip install --quiet --constraint constraints.txt
 
 .PHONY: demo test lint test-torch-versions test-trainers
 
 demo: $(VENV)/.base
-	$(BIN)/spectra run --config configs/silicon-photonic.yaml --standalone --nproc-per-node 4 examples/moe.py
+	$(BIN)/spectra run --config configs/silicon-photonic.yaml --out $(DEMO) --standalone --nproc-per-node 4 examples/moe.py
+	$(BIN)/spectra report $(DEMO)
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile

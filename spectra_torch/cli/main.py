@@ -1,12 +1,13 @@
 """The `spectra` command. Each command imports what it needs when it runs, so that --help is quick."""
 
+import io
 import os
 import sys
 from typing import Annotated
 
 import typer
 
-from spectra_torch.cli import demand, importing, plan, replay, run, sweep
+from spectra_torch.cli import demand, importing, plan, replay, report, run, sweep
 from spectra_torch.cli.output import notice
 from spectra_torch.errors import InputError
 
@@ -37,6 +38,8 @@ app.command()(plan.plan)
 app.command()(plan.verify)
 app.command()(replay.replay)
 app.command()(sweep.sweep)
+app.command()(report.report)
+app.command()(report.export)
 
 
 def main() -> None:
@@ -52,6 +55,8 @@ def main() -> None:
 
 
 def _offline(arguments: list[str]) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # for a terminal that has no µ
     try:
         app(["run", "--help"] if arguments[:1] == ["run"] else arguments, prog_name="spectra")
     except BrokenPipeError:

@@ -1,5 +1,7 @@
 """spectra plan and spectra verify"""
 
+import shutil
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -30,6 +32,7 @@ def plan(
     flags = options.flags(locals())
     from spectra_torch.control.inspection import known_demand
     from spectra_torch.control.summary_text import describe_models
+    from spectra_torch.report.terminal import gantt
 
     known = known_demand(source, step, options.reading(scale, decimal), config, flags)
     made = known.plan()
@@ -44,6 +47,8 @@ def plan(
     result(f"Fabric      {known.config.fabric.describe()}")
     result(f"Plan        {format_seconds(made.duration_s)} by {made.method}{certificate}")
     result(f"Lower bound {format_seconds(bound or 0)}")
+    if made.duration_s:
+        result(f"\n{gantt(made, shutil.get_terminal_size().columns, 'utf' in sys.stdout.encoding.lower())}")
     if out:
         notice(f"wrote {out}")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from spectra_torch.config import Config
+from spectra_torch.config import Config, Fabric
 from spectra_torch.control.summary import Event
 from spectra_torch.fabric.mock import MockFabric, Outcome
 from spectra_torch.planning.phases import PhaseDemand, heaviest_line, merge, packet_time_s, worthwhile_runs
@@ -12,12 +12,15 @@ from spectra_torch.scheduling.baselines import round_robin_makespan
 from spectra_torch.scheduling.model import Floats
 
 
+def mock_of(fabric: Fabric) -> MockFabric:
+    return MockFabric(
+        fabric.switches, fabric.port_bandwidth_bps, fabric.reconfiguration_delay_s, fabric.fallback_bandwidth_bps
+    )
+
+
 class Scorer:
     def __init__(self, config: Config, racks: Sequence[str]) -> None:
-        fabric = self._fabric = config.fabric
-        self.mock = MockFabric(
-            fabric.switches, fabric.port_bandwidth_bps, fabric.reconfiguration_delay_s, fabric.fallback_bandwidth_bps
-        )
+        self._fabric, self.mock = config.fabric, mock_of(config.fabric)
         # Each remembers its own last schedules, which makes steady traffic cheap to score.
         self._hindsight, self._in_order, self._as_one_sum = (Planner(config, racks) for _ in range(3))
 

@@ -34,7 +34,7 @@ def _times(mean: dict[str, float]) -> list[tuple[str, str]]:
 def describe_window(window: str) -> str:
     if window == "collective":
         return "collectives play in order, phase by phase"
-    return "a step plays as one sum; --window collective keeps its order"
+    return "a step plays as one sum (--window collective keeps its order)"
 
 
 def describe(summary: dict[str, Any], folder: Path | None) -> str:

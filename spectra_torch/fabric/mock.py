@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,19 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
+class Interval:
+    """Time in which a switch, or the fallback network, was up. It counts from the start of the step."""
+
+    kind: Literal["plan", "catch-up", "fallback"]
+    phase: int
+    switch: int | None
+    start_s: float
+    duration_s: float
+    dark_s: float = 0.0  # just before it
+    permutation: Permutation = ()
+
+
+@dataclass(frozen=True)
 class Outcome:
     """How one step went. Each matrix is bytes [sender, receiver]; the three add up to the demand."""
 
@@ -28,6 +42,7 @@ class Outcome:
     on_plan: Floats
     on_catch_up: Floats
     on_fallback: Floats
+    timeline: tuple[Interval, ...]
 
 
 class MockFabric:
@@ -43,7 +58,8 @@ class MockFabric:
         self._bandwidth_bps, self._delay_s = port_bandwidth_bps, reconfiguration_delay_s
         self._fallback_bps = fallback_bandwidth_bps
         self._held: list[Permutation | None] = [None] * switches
-        self._changes = 0
+        self._changes, self._clock_s, self._phase = 0, 0.0, 0
+        self._timeline: list[Interval] = []
 
     def stage(self, plan: Plan) -> None:
         """Raises BackendError unless this fabric can play `plan`."""
@@ -69,28 +85,30 @@ class MockFabric:
                 f"the plan has {len(plan.phases)} phase(s) of {len(plan.racks)} racks, "
                 f"but the demand has shape {stack.shape}"
             )
-        clock, self._changes = 0.0, 0
+        self._changes, self._clock_s, self._timeline = 0, 0.0, []
         on_plan, late = np.zeros_like(phases[0]), np.zeros_like(phases[0])
-        for index, (phase, demand) in enumerate(zip(plan.phases, phases)):
+        for self._phase, (phase, demand) in enumerate(zip(plan.phases, phases)):
             np.fill_diagonal(demand, 0)
-            elapsed, left = self._play_phase(phase, demand, early=index == 0)
-            clock += elapsed + self._carry_leftovers(left)
+            left = self._play_phase(phase, demand, "plan")
+            if left.any():
+                self._carry_leftovers(left)
             on_plan += demand - left
             late += left
         by_catch_up, by_fallback = (0 * late, late) if self._fallback_bps else (late, 0 * late)
-        return Outcome(clock, self._changes, on_plan, by_catch_up, by_fallback)
+        return Outcome(self._clock_s, self._changes, on_plan, by_catch_up, by_fallback, tuple(self._timeline))
 
-    def _carry_leftovers(self, left: Floats) -> float:
-        if not left.any():
-            return 0.0
+    def _carry_leftovers(self, left: Floats) -> None:
         if self._fallback_bps:
-            return float(max(left.sum(axis=0).max(), left.sum(axis=1).max()) * 8 / self._fallback_bps)
+            elapsed = float(max(left.sum(axis=0).max(), left.sum(axis=1).max()) * 8 / self._fallback_bps)
+            self._timeline.append(Interval("fallback", self._phase, None, self._clock_s, elapsed))
+            self._clock_s += elapsed
+            return
         seconds = left * 8 / self._bandwidth_bps
         catch_up = to_phase(schedule(seconds, len(self._held), self._delay_s), self._held, early=False)
         # Simply leaving the circuits up is the quickest catch-up, if they are the right ones.
-        holding = [PlanSlot(0.0, catch_up.duration_s, held) for held in self._held if held]
-        elapsed, still_left = _drain(holding, left, self._bandwidth_bps / 8)
-        return self._play_phase(catch_up, left, early=False)[0] if still_left.any() else elapsed
+        holding = Phase(tuple((PlanSlot(0.0, catch_up.duration_s, held),) if held else () for held in self._held))
+        _, still_left = _drain([slot for slots in holding.switches for slot in slots], left, self._bandwidth_bps / 8)
+        self._play_phase(catch_up if still_left.any() else holding, left, "catch-up")
 
     def _as_played(self, switch: int, slots: Sequence[PlanSlot], early: bool) -> Sequence[PlanSlot]:
         """`slots`, put off if they count on circuits that the switch does not hold after all."""
@@ -99,18 +117,26 @@ class MockFabric:
         wait = max(self._delay_s - slots[0].start_s, 0.0)
         return [PlanSlot(slot.start_s + wait, slot.duration_s, slot.permutation) for slot in slots]
 
-    def _play_phase(self, phase: Phase, demand: Floats, early: bool) -> tuple[float, Floats]:
-        """When the last byte arrives, or the plan runs out; and the bytes that are left then."""
+    def _play_phase(self, phase: Phase, demand: Floats, kind: Literal["plan", "catch-up"]) -> Floats:
+        """Runs the clock until the last byte arrives or the slots run out. Returns the bytes that are left."""
+        early = kind == "plan" and self._phase == 0
         switches = [self._as_played(switch, slots, early) for switch, slots in enumerate(phase.switches)]
-        slots = [slot for slots in switches for slot in slots]
-        end_s, left = _drain(slots, demand, self._bandwidth_bps / 8)
-        for switch, sequence in enumerate(switches):
-            for index, slot in enumerate(sequence):
-                began = slot.start_s < end_s or left.any() or (early and index == 0)
-                if began and slot.permutation != self._held[switch]:
-                    self._held[switch] = slot.permutation
-                    self._changes += 1
-        return end_s, left
+        end_s, left = _drain([slot for slots in switches for slot in slots], demand, self._bandwidth_bps / 8)
+        ran_out = left.any()
+        for switch, slots in enumerate(switches):
+            for index, slot in enumerate(slots):
+                if not (slot.start_s < end_s or ran_out or (early and index == 0)):
+                    break
+                changes = slot.permutation != self._held[switch]
+                self._held[switch], self._changes = slot.permutation, self._changes + changes
+                up_s, dark_s = (
+                    max(min(slot.duration_s, end_s - slot.start_s), 0),
+                    min(self._delay_s * changes, slot.start_s),
+                )
+                start_s = self._clock_s + slot.start_s
+                self._timeline.append(Interval(kind, self._phase, switch, start_s, up_s, dark_s, slot.permutation))
+        self._clock_s += end_s
+        return left
 
 
 def _drain(slots: Sequence[PlanSlot], demand: Floats, bytes_per_s: float) -> tuple[float, Floats]:

@@ -1,8 +1,10 @@
 """Finds the matrix in a grid of cells: past titles and totals, with or without labels, or as a list of pairs."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +42,7 @@ class Table:
 
 def _label(cell: Cell) -> str:
     """Without the apostrophe that keeps a label as text in a spreadsheet."""
-    return cell.removeprefix("'") if isinstance(cell, str) else f"{cell:.15g}"
+    return unicodedata.normalize("NFC", cell.removeprefix("'")) if isinstance(cell, str) else f"{cell:.15g}"
 
 
 def _key(label: str) -> str:
@@ -187,6 +189,20 @@ def _in_one_order(senders: list[str], receivers: list[str]) -> tuple[list[int], 
     return [row_at[key] for key in order], [column_at[key] for key in order]
 
 
+def _labels_first(header: Row, body: list[Row]) -> tuple[Row, list[Row]]:
+    """With the column of row labels moved to the front, and without other columns of text, such as notes."""
+    columns = list(zip_longest(*(row.cells for row in body), fillvalue=""))
+    names = [_key(_label(cell)) for cell in header.cells]
+    text = [at for at, column in enumerate(columns) if not any(map(is_number, column))]
+    labels = next((at for at in text if {_key(_label(cell)) for cell in columns[at]} <= set(names) - {""}), None)
+    if labels is None:
+        return header, body
+    racks = {_key(_label(cell)) for cell in columns[labels]}
+    kept = [labels, *(at for at, name in enumerate(names) if name in racks or (name and at not in text))]
+    rows = [Row(row.line, [columns[at][index] for at in kept]) for index, row in enumerate(body)]
+    return Row(header.line, [header.cells[at] for at in kept]), rows
+
+
 def _label_columns(header: Row | None, body: list[Row], width: int) -> int:
     """How many columns come before the numbers."""
     n, first = len(body), [row.cells[0] for row in body]
@@ -213,6 +229,9 @@ def _from_square(rows: list[Row], marks: Sequence[DecimalMark]) -> Table:
     if len(body) == 1:
         raise InputError(f"it is not a square matrix: only line {body[0].line} holds numbers")
     n, width = len(body), max(len(row.cells) for row in body)
+    if header and len(header.cells) == width > n and not is_number(header.cells[-1]):
+        header, body = _labels_first(header, body)
+        width = len(header.cells)
     margin = _label_columns(header, body, width)
     check_size(n)
     senders = [_label(row.cells[margin - 1]) for row in body] if margin else None

@@ -68,12 +68,17 @@ def merge_small(phases: Sequence[PhaseDemand], fabric: Fabric) -> list[PhaseDema
     return [merge(phases[run]) for run in worthwhile_runs([phase.bytes for phase in phases], fabric)]
 
 
-def lined_up(phases: Sequence[PhaseDemand], starts: Sequence[Collective | None]) -> list[PhaseDemand]:
-    """The traffic that falls in each phase of a plan. A phase begins when the collective that it names does."""
-    position = {start: index for index, start in enumerate(starts)}
-    summed, current = np.zeros((len(starts), *phases[0].bytes.shape)), 0
+def positions_in_plan(phases: Sequence[PhaseDemand], starts: Sequence[Collective | None]) -> list[int]:
+    """Which of a plan's phases each of `phases` falls in. One begins when the collective that it names does."""
+    position, found = {start: index for index, start in enumerate(starts)}, [0]
     for phase in phases:
-        named = (position[name] for name in phase.collectives if position.get(name, 0) > current)
-        current = min(named, default=current)
-        summed[current] += phase.bytes
+        named = (position[name] for name in phase.collectives if position.get(name, 0) > found[-1])
+        found.append(min(named, default=found[-1]))
+    return found[1:]
+
+
+def lined_up(phases: Sequence[PhaseDemand], starts: Sequence[Collective | None]) -> list[PhaseDemand]:
+    summed = np.zeros((len(starts), *phases[0].bytes.shape))
+    for phase, position in zip(phases, positions_in_plan(phases, starts)):
+        summed[position] += phase.bytes
     return [PhaseDemand((start,) if start else (), demand) for start, demand in zip(starts, summed)]

@@ -40,6 +40,10 @@ class Collective(Struct, frozen=True, gc=False, cache_hash=True):
     ranks: str
     index: int
 
+    def describe(self) -> str:
+        among = self.ranks.replace(",", " to ") if self.op == "send" else f"on ranks {self.ranks}"
+        return f"{self.op} {among}, call {self.index}"
+
 
 class Phase(Struct, frozen=True, omit_defaults=True):
     """One sequence of slots per switch. A phase starts when the one before it has ended."""

@@ -26,7 +26,9 @@ def checked_demand(demand: ArrayLike) -> Floats:
         raise InputError(f"demand must be a square matrix, not of shape {matrix.shape}")
     check_size(len(matrix))
     if matrix.dtype.kind not in "buif":
-        raise InputError(f"demand must hold real numbers, not {matrix.dtype.name}")
+        raise InputError(
+            f"demand must hold real numbers, not {'complex ones' if matrix.dtype.kind == 'c' else 'text or gaps'}"
+        )
     matrix = np.ascontiguousarray(matrix, dtype=np.float64)
     if not (matrix.min() >= 0 and matrix.max() <= MAX_ENTRY):
         row, column = np.argwhere(~((matrix >= 0) & (matrix <= MAX_ENTRY)))[0]

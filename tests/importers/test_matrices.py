@@ -51,6 +51,8 @@ SAME = {
     "columns-only.csv": "a,b,c\n" + PLAIN,
     "rows-only.csv": LABELLED.partition("\n")[2],
     "shuffled.csv": ",C,A,B\nb,40,3000,\na,20.5,-,1234567\nc,,5,6000000\n",
+    "notes.csv": "a,b,,rack,c,note\n0,1234567,,a,20.5,old\n3000,0,,b,40\n5,6000000,,c,0,new",
+    "accents.csv": LABELLED.replace(",c", ",é").replace("c,", "e\u0301,"),
     "totals.csv": ",a,b,c,Total\na,0,1234567,20.5,9\nb,3000,0,40,9\nc,5,6000000,0,9\nTotal,9,9,9,9",
     "pandas.csv": ",0,1,2\n0,0,1234567,20.5\n1,3000,0,40\n2,5,6000000,0\n",
     "pandas-no-index.csv": "0,1,2\n" + PLAIN,

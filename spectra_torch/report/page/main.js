@@ -1,0 +1,108 @@
+const byId = (id) => document.getElementById(id);
+const data = JSON.parse(byId("data").textContent);
+const STEP_FIGURES = { completion_s: "achieved", planned_s: "planned", hindsight_s: "with hindsight", lower_bound_s: "lower bound" };
+const chosenDetail = () => data.details[byId("step").valueAsNumber];
+
+// Keeps the present choice if the new step has it too.
+function offer(select, options) {
+  const chosen = select.value;
+  select.replaceChildren(new Option("all", ""), ...options.map(([value, text]) => new Option(text, value)));
+  select.value = options.some(([value]) => String(value) === chosen) ? chosen : "";
+}
+
+function showFigures(result) {
+  const line = byId("step-figures");
+  line.replaceChildren();
+  addHtml(line, "b", "", bytes(result.bytes)).dataset.figure = "bytes";
+  line.append(" between racks");
+  for (const [key, name] of Object.entries(STEP_FIGURES)) {
+    line.append(` · ${name} `);
+    addHtml(line, "b", "", seconds(result[key])).dataset.figure = key;
+  }
+  line.append(result.based_on_step === null ? " · warm-up: the plan is blind" : ` · planned from step ${result.based_on_step}`);
+  if (result.partial) line.append(" · traffic after the last boundary");
+}
+
+function showError(detail, phase) {
+  const ofPhase = phase !== null && detail.errors.length > 1;
+  const values = sumOf(ofPhase ? [detail.errors[phase]] : detail.errors, data.labels.rack.length);
+  const scope = `What came less the forecast, for all ops${ofPhase ? " of this phase" : ""}.`;
+  const caption = values.some(Boolean) ? scope : detail.errors.length ? "The forecast was exact." : "Warm-up has no forecast.";
+  byId("error-caption").textContent = caption;
+  return drawHeatmap(byId("error"), values, data.labels.rack, "rack", true);
+}
+
+function showStep() {
+  const detail = chosenDetail();
+  const result = data.steps.find((step) => step.step === detail.step);
+  offer(byId("op"), [...new Set(detail.pieces.map((piece) => piece.op))].sort().map((op) => [op, op]));
+  offer(byId("phase"), detail.phases.map((name, index) => [index, `${index}: ${name}`]));
+  const [level, op] = [byId("level").value, byId("op").value];
+  const phase = byId("phase").value === "" ? null : Number(byId("phase").value);
+  byId("step-number").textContent = detail.step;
+  showFigures(result);
+
+  const stored = data.ranksAreRacks ? "rack" : level;
+  const pieces = detail.pieces.filter((piece) => piece.level === stored && (!op || piece.op === op) && (phase ?? piece.phase) === piece.phase);
+  const demand = sumOf(pieces, data.labels[level].length);
+  byId("demand-caption").textContent = `${bytes(demand.reduce((sum, value) => sum + value))} between ${level}s.`;
+  const lightDemand = drawHeatmap(byId("demand"), demand, data.labels[level], level, false);
+  const lightError = showError(detail, phase);
+  drawGantt(byId("gantt"), detail.timeline, data.againstDelay.switches, result.phases > 1 ? phase : null, (circuits, text) => {
+    const cells = circuits.map((ends) => ends.map((rack) => Math.floor(rack / data.rackBlock)));
+    (stored === "rack" ? lightDemand : lightError)(cells);
+    byId("gantt-readout").textContent = text;
+  });
+  showOverSteps(detail.step);
+}
+
+function showOverSteps(chosen) {
+  const planned = data.steps.filter((step) => step.based_on_step !== null && !step.partial);
+  const steps = planned.length ? planned : data.steps;
+  // By position, so that the stretches of a sampled run stand side by side.
+  const positionOf = (number) => steps.findIndex((step) => step.step >= number) + steps[0].step;
+  const gapBefore = (step, index) => (step.step > steps[index - 1]?.step + 1 ? [null] : []);
+  const pointsOf = (key) => steps.flatMap((step, index) => [...gapBefore(step, index), [index + steps[0].step, step[key]]]);
+  drawLines(byId("over-steps"), {
+    series: ["completion_s", "planned_s", "lower_bound_s"].map((key) => ({ name: STEP_FIGURES[key], points: pointsOf(key) })),
+    xTitle: steps.flatMap(gapBefore).length ? "step (stretches side by side)" : "step",
+    yTitle: "time to carry the step",
+    xText: (position) => String(steps[position - steps[0].step].step),
+    rule: positionOf(chosen),
+    onPick: (distanceTo) => {
+      const distances = data.details.map((detail) => distanceTo(positionOf(detail.step)));
+      byId("step").value = distances.lastIndexOf(Math.min(...distances));
+      showStep();
+    },
+  });
+}
+
+function showAgainstDelay() {
+  const { delays, lines, delay, switches } = data.againstDelay;
+  drawLines(byId("against-delay"), {
+    series: lines.map((line) => ({
+      name: `${line.switches} ${line.switches === 1 ? "switch" : "switches"}`,
+      points: delays.map((value, index) => [value, line.times[index]]),
+    })),
+    logarithmic: true,
+    xTitle: "reconfiguration delay δ",
+    yTitle: "time to carry a step",
+    xText: seconds,
+    ring: [delay, lines.find((line) => line.switches === switches).times[delays.indexOf(delay)]],
+  });
+}
+
+let drawnWidth = 0;
+
+function showAll() {
+  if (drawnWidth === innerWidth) return;
+  drawnWidth = innerWidth;
+  showStep();
+  showAgainstDelay();
+}
+
+byId("step").max = data.details.length - 1;
+byId("step").value = Math.floor(data.details.length / 2);
+document.querySelector(".controls").addEventListener("input", showStep);
+addEventListener("resize", showAll);
+showAll();

@@ -1,0 +1,83 @@
+"""Plans and runs in Chrome's trace format, which ui.perfetto.dev opens."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, BinaryIO
+
+from spectra_torch.config import Config
+from spectra_torch.control.loop import Loop
+from spectra_torch.fabric.mock import Interval
+from spectra_torch.planning.plan import Plan
+from spectra_torch.traffic.steps import JobStep
+from spectra_torch.traffic.trace import Traces
+
+_STEPS_ROW, _FALLBACK_ROW, _FIRST_SWITCH_ROW = 1, 2, 10
+_CIRCUITS_NAMED = 64
+TraceEvent = dict[str, Any]
+
+
+def _span(name: str, row: int, start_s: float, duration_s: float, **args: Any) -> TraceEvent:
+    # Whole nanoseconds, so that rounding cannot make neighbours overlap.
+    start, end = round(start_s * 1e9), round((start_s + duration_s) * 1e9)
+    return {"ph": "X", "name": name, "pid": 1, "tid": row, "ts": start / 1e3, "dur": (end - start) / 1e3, "args": args}
+
+
+def _rows(switches: int) -> Iterator[TraceEvent]:
+    names = {_STEPS_ROW: "steps", _FALLBACK_ROW: "fallback network"}
+    yield {"ph": "M", "name": "process_name", "pid": 1, "args": {"name": "optical fabric (modelled)"}}
+    for row, name in (names | {_FIRST_SWITCH_ROW + switch: f"switch {switch}" for switch in range(switches)}).items():
+        yield {"ph": "M", "name": "thread_name", "pid": 1, "tid": row, "args": {"name": name}}
+
+
+def _spans(timeline: Iterable[Interval], racks: Sequence[str], offset_s: float) -> Iterator[TraceEvent]:
+    for interval in timeline:
+        row = _FALLBACK_ROW if interval.switch is None else _FIRST_SWITCH_ROW + interval.switch
+        circuits = [f"{racks[a]} -> {racks[b]}" for a, b in enumerate(interval.permutation) if b is not None]
+        if interval.dark_s:
+            yield _span("dark", row, offset_s + interval.start_s - interval.dark_s, interval.dark_s)
+        details = {"phase": interval.phase, "circuit_count": len(circuits), "circuits": circuits[:_CIRCUITS_NAMED]}
+        yield _span(interval.kind, row, offset_s + interval.start_s, interval.duration_s, **details)
+
+
+def _as_planned(plan: Plan) -> Iterator[Interval]:
+    offset_s, held = 0.0, dict[int, object]()
+    for index, phase in enumerate(plan.phases):
+        for switch, slots in enumerate(phase.switches):
+            for slot in slots:
+                dark_s = min(plan.reconfiguration_delay_s, slot.start_s) * (held.get(switch) != slot.permutation)
+                held[switch] = slot.permutation
+                yield Interval(
+                    "plan", index, switch, offset_s + slot.start_s, slot.duration_s, dark_s, slot.permutation
+                )
+        offset_s += phase.duration_s
+
+
+def _step_span(plan: Plan, step: int, start_s: float, duration_s: float) -> TraceEvent:
+    about = {"based_on_step": plan.based_on_step, "wire_models": plan.wire_models, "estimated": plan.estimated}
+    return _span(f"step {step}{' (ESTIMATED)' * plan.estimated}", _STEPS_ROW, start_s, duration_s, **about)
+
+
+def plan_events(plan: Plan) -> Iterator[TraceEvent]:
+    yield from _rows(len(plan.phases[0].switches))
+    yield _step_span(plan, plan.step, 0.0, plan.duration_s)
+    yield from _spans(_as_planned(plan), plan.racks, 0.0)
+
+
+def run_events(traces: Traces, config: Config) -> Iterator[TraceEvent]:
+    """Steps as the mock plays them, one straight after another."""
+    yield from _rows(config.fabric.switches)
+    loop, clock_s = Loop(config, traces.headers, lambda plan: None, knows_order=False), 0.0
+    list(loop.begin())
+    for records in traces.steps():
+        list(loop.take(JobStep(records, traces.world_size)))
+        if played := loop.last_played:
+            yield _step_span(played.plan, played.step.number, clock_s, played.outcome.completion_s)
+            yield from _spans(played.outcome.timeline, played.plan.racks, clock_s)
+            clock_s += played.outcome.completion_s
+
+
+def write_trace(events: Iterable[TraceEvent], output: BinaryIO) -> None:
+    output.write(b'{"displayTimeUnit": "ns", "traceEvents": [')
+    for index, event in enumerate(events):
+        output.write((",\n" if index else "\n").encode() + json.dumps(event).encode())
+    output.write(b"\n]}\n")

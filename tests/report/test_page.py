@@ -1,0 +1,149 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from spectra_torch.report.survey import stretches_to_replay
+from spectra_torch.units import format_bytes, format_seconds
+from tests.harness import exchange, group, write_run
+
+HOSTILE = ["<img src=x onerror=f()>", "</script><!--", "{{ 7 * 7 }}"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    sync_api = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
+    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not on PATH")
+    with sync_api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-background-networking"])
+
+
+@pytest.fixture
+def open_report(browser, spectra):
+    page, complaints, requests = browser.new_page(), [], []
+    page.on("console", lambda message: complaints.append(message.text))
+    page.on("pageerror", complaints.append)
+    page.on("request", lambda request: requests.append(request.url))
+
+    def load(run, *flags):
+        spectra("report", run, *flags)
+        page.goto((run / "report.html").as_uri())
+        return page
+
+    yield load
+    assert complaints == []
+    assert requests == [page.url]
+    page.close()
+
+
+@pytest.fixture
+def run(tmp_path):
+    rng, steps = np.random.default_rng(0), []
+    for step in range(8):
+        sizes = rng.integers(10**6, 10**7, (6, 6))
+        sizes[0, 2] = 10**8 + step * 10**7
+        steps.append([[*calls, ("all_reduce", group(range(6)), 6_000_000, None, None)] for calls in exchange(sizes)])
+    return write_run(tmp_path / "run", steps, hosts=np.repeat(HOSTILE, 2).tolist())
+
+
+def charts(page):
+    pixels = page.eval_on_selector_all("canvas", "all => all.map(canvas => canvas.toDataURL())")
+    return [*pixels, page.inner_html("#gantt")]
+
+
+@pytest.mark.parametrize("window", ["iteration", "collective"])
+def test_figures_equal_replays_and_follow_the_step_control(run, open_report, spectra, window):
+    flags = ["--window", window, "--switches", 2]
+    page, replayed = open_report(run, *flags), spectra("replay", run, "--json", *flags).json
+
+    def shown(key, value):
+        return (format_bytes if key == "bytes" else format_seconds)(value)
+
+    for key in [
+        "bytes",
+        "completion_s",
+        "hindsight_s",
+        "lower_bound_s",
+        "round_robin_s",
+        "packet_s",
+        "in_order_s",
+        "as_one_sum_s",
+    ]:
+        assert page.inner_text(f"[data-mean={key}]") == shown(
+            key, np.mean([step[key] for step in replayed["steps"][2:]])
+        )
+    papers = spectra("replay", run, "--json", "--method", "spectra", *flags).json["totals"]["mean"]["hindsight_s"]
+    assert page.inner_text("[data-mean=paper_s]") == format_seconds(papers)
+    for step in replayed["steps"][1:]:
+        before = charts(page)
+        page.fill("#step", str(step["step"]))
+        assert charts(page)[0] != before[0]
+        assert charts(page)[2] != before[2]
+        for key in ("bytes", "completion_s", "planned_s", "hindsight_s", "lower_bound_s"):
+            assert page.inner_text(f"[data-figure={key}]") == shown(key, step[key])
+        assert page.inner_text("#demand-caption") == f"{format_bytes(step['bytes'])} between racks."
+
+
+def test_level_op_and_phase_choose_the_matrix(run, open_report):
+    page = open_report(run)
+    page.select_option("#phase", "1")
+    assert page.inner_text("#demand-caption") == "30 MB between racks."
+    page.select_option("#level", "rank")
+    assert page.inner_text("#demand-caption") == "60 MB between ranks."
+    page.select_option("#op", "all_to_all")
+    assert page.inner_text("#demand-caption") == "0 B between ranks."
+
+
+def test_pointing_at_a_slot_lights_its_circuits(run, open_report):
+    page = open_report(run)
+    page.locator("rect.slot").first.hover()
+    lit = page.locator("#demand .circuit").count()
+    assert lit > 0
+    assert page.inner_text("#gantt-readout").endswith(f", {lit} circuits")
+    page.mouse.move(0, 0)
+    assert page.locator(".circuit").count() == 0
+
+
+def test_names_stay_text(run, open_report):
+    page = open_report(run)
+    assert f"{HOSTILE[0]} → {HOSTILE[1]}" in page.inner_text("#demand")
+    assert HOSTILE[2] in page.inner_text("#demand")
+    assert page.locator("img").count() == 0
+
+
+@pytest.mark.parametrize("matrix", [np.zeros((1, 1)), np.ones((3, 3))])
+def test_a_run_of_one_step_has_a_page(tmp_path, open_report, matrix):
+    text = open_report(write_run(tmp_path, [exchange(matrix)]), "--delay", "0").inner_text("body")
+    assert "too short to plan ahead" in text
+    assert ("No traffic crosses racks" in text) == (len(matrix) == 1)
+
+
+def test_a_long_run_says_how_it_was_sampled(tmp_path, open_report):
+    page = open_report(write_run(tmp_path, [exchange(np.ones((2, 2)))] * 3000))
+    assert "62 evenly spaced stretches were replayed, 992 steps of 3,000" in page.inner_text("#sampling")
+    assert [stretch.start for stretch in stretches_to_replay(10_000, 256, 256)] == [0, 3328, 6656, 9984]
+
+
+def test_terminal_chart_and_perfetto_show_the_plan(tmp_path, spectra):
+    (tmp_path / "m.csv").write_text("0,40,20\n0,0,0\n0,0,0")
+    flags = ["--switches", 1, "--bandwidth", "8bps", "--delay", "20s", "--out", tmp_path / "p.json"]
+    row = spectra("plan", tmp_path / "m.csv", *flags).stdout.split("|")[1]
+    assert [row.count(mark) / len(row) for mark in "█·▒"] == pytest.approx([0.5, 0.25, 0.25], abs=0.02)
+    spectra("export", tmp_path / "p.json", "--out", tmp_path / "t.json")
+    events = [event for event in json.loads((tmp_path / "t.json").read_text())["traceEvents"] if event["ph"] == "X"]
+    assert [(event["name"], event["ts"] / 1e6, event["dur"] / 1e6) for event in events] == [
+        ("step 0", 0, 80),
+        ("plan", 0, 40),
+        ("dark", 40, 20),
+        ("plan", 60, 20),
+    ]
+    assert events[1]["args"]["circuits"] == ["r0 -> r1"]
+
+
+def test_a_runs_perfetto_trace_lasts_as_long_as_its_replay(run, spectra, tmp_path):
+    spectra("export", run, "--out", tmp_path / "t.json")
+    events = json.loads((tmp_path / "t.json").read_text())["traceEvents"]
+    end_s = max(event["ts"] + event["dur"] for event in events if event["name"] in ("plan", "catch-up")) / 1e6
+    assert end_s == pytest.approx(sum(step["completion_s"] for step in spectra("replay", run, "--json").json["steps"]))
