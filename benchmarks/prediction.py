@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.routing import routing_layers, summed
 from benchmarks.targets import Targets
 from spectra_torch import schedule
-from spectra_torch.config_file import load_config
+from spectra_torch.config.loading import load_config
 from spectra_torch.control.replay import replay
 from spectra_torch.importers.series import write_series
 from spectra_torch.planning.phases import heaviest_line

@@ -1,5 +1,6 @@
 import json
 import sys
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 from spectra_torch.cli.main import main
+from tests.fabric.servers import SECRET
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)
 settings.load_profile("seeded")
@@ -49,3 +51,11 @@ def rank_demand(spectra):
         return np.array([step["bytes"] for step in steps])
 
     return read
+
+
+@pytest.fixture
+def serve(monkeypatch):
+    """Starts a stand-in server for one test, with its secret in TEST_SECRET."""
+    monkeypatch.setenv("TEST_SECRET", SECRET)
+    with ExitStack() as servers:
+        yield lambda kind, *arguments: servers.enter_context(closing(kind(*arguments)))

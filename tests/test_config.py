@@ -1,7 +1,7 @@
 import pytest
 
 from spectra_torch import InputError
-from spectra_torch.config_file import dump_config, load_config
+from spectra_torch.config.loading import dump_config, load_config
 from spectra_torch.units import format_bytes, format_seconds, parse_bandwidth_bps, parse_seconds
 from tests.harness import ROOT
 

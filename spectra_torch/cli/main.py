@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from spectra_torch.cli import demand, importing, plan, replay, report, run, sweep
+from spectra_torch.cli import apply, demand, importing, plan, replay, report, run, sweep
 from spectra_torch.cli.output import notice
 from spectra_torch.errors import InputError
 
@@ -40,6 +40,7 @@ app.command()(replay.replay)
 app.command()(sweep.sweep)
 app.command()(report.report)
 app.command()(report.export)
+app.command()(apply.apply)
 
 
 def main() -> None:

@@ -53,7 +53,7 @@ def split_arguments(words: Sequence[str], takes_value: Callable[[str], bool]) ->
 
 
 def launch_from(words: Sequence[str]) -> None:
-    from spectra_torch.config_file import load_config
+    from spectra_torch.config.loading import load_config
     from spectra_torch.control.launcher import launch, torchrun_takes_value
     from spectra_torch.control.settings import Settings
 

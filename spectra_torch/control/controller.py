@@ -18,7 +18,7 @@ from typing import Any, BinaryIO
 import msgspec
 from torch.distributed import DistError
 
-from spectra_torch.config import Config
+from spectra_torch.config.schema import Config
 from spectra_torch.control.driver import Driver
 from spectra_torch.control.loop import Loop
 from spectra_torch.control.orders import SHUTDOWN_S, Orders
@@ -26,12 +26,12 @@ from spectra_torch.control.run_folder import RunFolder
 from spectra_torch.control.store_source import StoreSource
 from spectra_torch.control.summary import Event, append_to_journal, finish_summary, missed, warning
 from spectra_torch.errors import InputError
-from spectra_torch.fabric.mock import MockFabric
 from spectra_torch.planning.plan import Plan
 from spectra_torch.scheduling.api import warm_up
 from spectra_torch.traffic.steps import JobStep
 
 _POLL_S = 0.002
+_BACKEND_STARTUP_S = 5.0
 
 
 class Controller:
@@ -43,9 +43,7 @@ class Controller:
         self._output, self._output_lock = output, threading.RLock()
         self._warned: set[str] = set()
         self._source = StoreSource(orders.session, orders.next_step, orders.restarted)
-        fabric = self._config.fabric
-        backend = MockFabric(fabric.switches, fabric.port_bandwidth_bps, fabric.reconfiguration_delay_s)
-        self._driver = Driver(backend, self.emit)
+        self._driver = Driver(self._config.fabric, self.emit)
         self._phased, self._ranks_wait = self._config.planner.window == "collective", self._config.planner.lead == 1
         self._store: Any = None
         self._loop: Loop | None = None
@@ -84,6 +82,7 @@ class Controller:
 
     def run(self) -> None:
         warm_up()
+        self._driver.flush(_BACKEND_STARTUP_S)
         try:
             self._serve()
         except InputError as error:
@@ -119,6 +118,7 @@ class Controller:
         source = self._source
         if source.numbering_restarted(store):
             self._loop = None
+            self._driver.forget_steps()
             shutil.rmtree(self._folder.plans, ignore_errors=True)
             self.emit({"restart": True})
         if self._loop is None:
@@ -151,7 +151,7 @@ class Controller:
             self._driver.start(step.number + 1)
         # Only ranks on this host share our clock.
         starts = [step.records[rank].began_at or 0.0 for rank in self._local_ranks if rank in step.records]
-        for event in loop.take(step):
+        for event in loop.take(step, self._driver.failed):
             if "step" in event:
                 event["on_time"] = self._driver.accepted_before(step.number, min(starts, default=0.0))
                 if self._ranks_wait:

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from spectra_torch.config_file import load_config
+from spectra_torch.config.loading import load_config
 from spectra_torch.control.run_folder import new_run
 from spectra_torch.errors import InputError
 from spectra_torch.hostlists import in_natural_order

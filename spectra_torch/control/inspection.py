@@ -9,8 +9,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from spectra_torch.config import Config
-from spectra_torch.config_file import load_config
+from spectra_torch.config.loading import load_config
+from spectra_torch.config.schema import Config
 from spectra_torch.control.run_folder import open_run
 from spectra_torch.errors import InputError, suggest
 from spectra_torch.importers.matrix import Matrices, Reading, in_racks, numbered_racks, open_matrices

@@ -15,6 +15,7 @@ from spectra_torch.control.run_folder import RunFolder, refuse_if_used
 from spectra_torch.control.settings import Settings
 from spectra_torch.control.summary import finish_summary
 from spectra_torch.control.summary_text import describe
+from spectra_torch.fabric.registry import check_backend
 from spectra_torch.hostlists import racks_by_host
 from spectra_torch.planning.predict import load_predictor
 from spectra_torch.traffic.topology import named_rack
@@ -31,7 +32,11 @@ def launch(settings: Settings, torchrun_args: Sequence[str]) -> None:
     """Fails exactly as torchrun does."""
     parser = torchrun.get_args_parser()
     parser.prog = "spectra run"
-    elastic = len(set(parser.parse_args(torchrun_args).nnodes.split(":"))) > 1
+    hosts = set(parser.parse_args(torchrun_args).nnodes.split(":"))
+    elastic = len(hosts) > 1
+    if not settings.capture_only:
+        # Among several hosts, only the one that turns out to hold rank 0 needs the secret.
+        check_backend(settings.config.fabric, with_secrets=hosts == {"1"})
     if settings.out and not elastic:  # a host may join an elastic job that has begun to write
         refuse_if_used(settings.out)
     load_predictor(settings.config.planner.predictor, settings.config.planner.lead)

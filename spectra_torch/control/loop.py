@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from spectra_torch.config import Config
+from spectra_torch.config.backends import MockConfig
+from spectra_torch.config.schema import Config
 from spectra_torch.control.scoring import Scorer
 from spectra_torch.control.summary import Event, missed, warning
 from spectra_torch.fabric.mock import Outcome
@@ -15,7 +16,7 @@ from spectra_torch.planning.plan import Plan
 from spectra_torch.planning.planner import Planner
 from spectra_torch.planning.predict import load_predictor
 from spectra_torch.traffic.demand import DemandBuilder
-from spectra_torch.traffic.records import RankHeader
+from spectra_torch.traffic.records import RankHeader, pack_ranks
 from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.topology import place
 
@@ -49,6 +50,7 @@ class Loop:
         self._estimated = any(header.estimated for header in headers.values())
         self._notes = [note for header in headers.values() for note in header.notes]
         self._warned: set[str] = set()
+        self._failed: Mapping[int, str] = {}
         self._models: set[str] = set()
         self.last_played: Played | None = None
 
@@ -59,6 +61,7 @@ class Loop:
 
     def begin(self, first_step: int = 0) -> Iterator[Event]:
         config, placement = self._config, self.builder.placement
+        yield from (event for event in self._follow_health(self._outages(first_step)) if "warning" in event)
         for step in range(first_step, first_step + config.planner.lead):
             self._issue(self._planner.blind(step))
         job = {"ranks": len(placement.rack_of), "racks": placement.racks, "fabric": config.fabric.describe()}
@@ -72,12 +75,16 @@ class Loop:
         }
         yield from (warning(notice, notice) for notice in (*self._notes, *placement.notices))
 
-    def take(self, step: JobStep) -> Iterator[Event]:
+    def take(self, step: JobStep, failed: Mapping[int, str] | None = None) -> Iterator[Event]:
+        """`failed` is the backend's health as the next step begins. By default, that of the config's mock."""
+        self._scorer.mock.set_failed(self._failed)
+        health = list(self._follow_health(self._outages(step.number + 1) if failed is None else failed))
         phased = self._config.planner.window == "collective"
         phases = in_order(step, self.builder) if phased else as_one_sum(step, self.builder)
         plan, forecast = self._plan_in_force(step.number)
         if not step.partial:
             self._plan_ahead(step, phases)
+        yield from health
         yield from self._gaps(step)
 
         if plan.based_on_step is None and phased:  # a blind plan knows no phases, but the traffic has them
@@ -89,6 +96,23 @@ class Loop:
             result |= self._scorer.cost_of_order(step.number, phases if phased else in_order(step, self.builder))
         self.last_played = Played(step, plan, demand, forecast, outcome)
         yield {**result, "partial": True} if step.partial else result
+
+    def _outages(self, step: int) -> Mapping[int, str]:
+        backend = self._config.fabric.backend
+        return backend.failed_in(step) if isinstance(backend, MockConfig) else {}
+
+    def _follow_health(self, failed: Mapping[int, str]) -> Iterator[Event]:
+        switches = self._config.fabric.switches
+        failed = {switch: reason for switch, reason in sorted(failed.items()) if 0 <= switch < switches}
+        # With none left, plans stay as they are, ready for whichever comes back.
+        self._failed = failed if len(failed) < switches else {}
+        self._planner.avoid(self._failed)
+        if failed:
+            outcome = "plans go round it until it is back" if self._failed else "no switch is left"
+            yield warning(
+                "switch", f"switch {pack_ranks(list(failed))} failed ({next(iter(failed.values()))}); {outcome}"
+            )
+            yield missed("steps with a failed switch")
 
     def _plan_ahead(self, step: JobStep, phases: list[PhaseDemand]) -> None:
         self._forecaster.observe(phases)

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
 
-from spectra_torch.config import Config
+from spectra_torch.config.schema import Config
 from spectra_torch.control.loop import Loop
 from spectra_torch.control.run_folder import new_run
 from spectra_torch.control.summary import Event, Totals, stream_summary

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from spectra_torch.config import Config
-from spectra_torch.config_file import dump_config, load_config
+from spectra_torch.config.loading import dump_config, load_config
+from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.files import write_atomically
 from spectra_torch.traffic.trace import Traces

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from spectra_torch.config import Config, Fabric
+from spectra_torch.config.schema import Config, Fabric
 from spectra_torch.control.summary import Event
 from spectra_torch.fabric.mock import MockFabric, Outcome
 from spectra_torch.planning.phases import PhaseDemand, heaviest_line, merge, packet_time_s, worthwhile_runs

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from spectra_torch.config import Config
-from spectra_torch.config_file import load_config
+from spectra_torch.config.loading import load_config
+from spectra_torch.config.schema import Config
 
 # Names a folder through which `spectra run` and its ranks talk.
 LAUNCHER_VARIABLE = "SPECTRA_LAUNCHER"

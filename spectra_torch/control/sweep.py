@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
-from spectra_torch.config import Config
-from spectra_torch.config_file import load_config
+from spectra_torch.config.loading import load_config
+from spectra_torch.config.schema import Config
 from spectra_torch.control.replay import replay
 from spectra_torch.control.summary import Totals
 from spectra_torch.errors import InputError

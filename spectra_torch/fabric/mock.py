@@ -1,6 +1,6 @@
 """A model of the fabric that plays plans against the traffic that really came."""
 
-from collections.abc import Sequence, Set
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spectra_torch.errors import InputError
-from spectra_torch.fabric.backend import BackendError
+from spectra_torch.fabric.backend import BackendSettings
 from spectra_torch.planning.plan import Permutation, Phase, Plan, PlanSlot
 from spectra_torch.planning.timing import to_phase
-from spectra_torch.planning.verify import fabric_faults
 from spectra_torch.scheduling.api import schedule
 from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.scheduling.model import Floats
@@ -57,20 +56,30 @@ class MockFabric:
     ) -> None:
         self._bandwidth_bps, self._delay_s = port_bandwidth_bps, reconfiguration_delay_s
         self._fallback_bps = fallback_bandwidth_bps
+        self._settings = BackendSettings(
+            switches=switches, port_bandwidth_bps=port_bandwidth_bps, reconfiguration_delay_s=reconfiguration_delay_s
+        )
+        self._failed: dict[int, str] = {}
         self._held: list[Permutation | None] = [None] * switches
         self._changes, self._clock_s, self._phase = 0, 0.0, 0
         self._timeline: list[Interval] = []
 
     def stage(self, plan: Plan) -> None:
         """Raises BackendError unless this fabric can play `plan`."""
-        if faults := fabric_faults(plan, len(self._held), self._bandwidth_bps, self._delay_s):
-            raise BackendError(f"the plan for step {plan.step} is refused: {faults[0]}")
+        self._settings.check(plan)
 
     def start(self, step: int) -> None:
         """Time passes only in `play`, once the step's traffic is known."""
 
-    def health(self) -> Set[int]:
-        return frozenset()
+    def health(self) -> Mapping[int, str]:
+        return dict(self._failed)
+
+    def set_failed(self, switches: Mapping[int, str]) -> None:
+        """From now on these switches carry nothing, and all others work. One switch must be left."""
+        if set(range(len(self._held))) <= set(switches):
+            raise InputError("at least one switch must work")
+        self._failed = dict(switches)
+        self._held = [None if switch in switches else held for switch, held in enumerate(self._held)]
 
     def close(self) -> None:
         self._held = [None] * len(self._held)
@@ -104,7 +113,8 @@ class MockFabric:
             self._clock_s += elapsed
             return
         seconds = left * 8 / self._bandwidth_bps
-        catch_up = to_phase(schedule(seconds, len(self._held), self._delay_s), self._held, early=False)
+        working = [switch for switch in range(len(self._held)) if switch not in self._failed]
+        catch_up = to_phase(schedule(seconds, len(working), self._delay_s), self._held, working, early=False)
         # Simply leaving the circuits up is the quickest catch-up, if they are the right ones.
         holding = Phase(tuple((PlanSlot(0.0, catch_up.duration_s, held),) if held else () for held in self._held))
         _, still_left = _drain([slot for slots in holding.switches for slot in slots], left, self._bandwidth_bps / 8)
@@ -112,6 +122,8 @@ class MockFabric:
 
     def _as_played(self, switch: int, slots: Sequence[PlanSlot], early: bool) -> Sequence[PlanSlot]:
         """`slots`, put off if they count on circuits that the switch does not hold after all."""
+        if switch in self._failed:
+            return []
         if early or not slots or slots[0].permutation == self._held[switch]:
             return slots
         wait = max(self._delay_s - slots[0].start_s, 0.0)

@@ -12,7 +12,7 @@ from spectra_torch.files import unicode_encoding
 
 MAX_DEPTH = 100
 _MAX_ITEM_BYTES = 32_000_000
-_CHUNK_BYTES = 1 << 18
+_CHUNK_BYTES = 1 << 15
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _DEPTH_CHANGE = np.zeros(256, np.int32)
 _DEPTH_CHANGE[list(b"[{")], _DEPTH_CHANGE[list(b"]}")] = 1, -1

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spectra_torch.config import Fabric
+from spectra_torch.config.schema import Fabric
 from spectra_torch.planning.phases import PhaseDemand, worthwhile_runs
 from spectra_torch.planning.plan import Collective
 from spectra_torch.planning.predict import VOTING_STEPS, Predictor, RobustPredictor, usual

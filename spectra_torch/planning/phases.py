@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spectra_torch.config import Fabric
+from spectra_torch.config.schema import Fabric
 from spectra_torch.planning.order import rounds_of
 from spectra_torch.planning.plan import Collective
 from spectra_torch.scheduling.model import Floats

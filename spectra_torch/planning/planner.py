@@ -1,11 +1,11 @@
 """From demand in bytes, known or forecast, to plans."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 from msgspec.structs import replace
 
-from spectra_torch.config import Config
+from spectra_torch.config.schema import Config
 from spectra_torch.planning import hedge
 from spectra_torch.planning.forecast import Forecast
 from spectra_torch.planning.phases import PhaseDemand
@@ -24,7 +24,15 @@ class Planner:
         self._fabric, self._method, self._racks = config.fabric, config.planner.method, tuple(racks)
         self._delay = self._fabric.reconfiguration_delay_s
         self._held: list[Permutation | None] = [None] * self._fabric.switches
+        self._working = list(range(self._fabric.switches))
         self._last: dict[Collective | None, tuple[Floats, Schedule]] = {}
+
+    def avoid(self, failed: Container[int]) -> None:
+        """Later plans leave these switches empty."""
+        working = [switch for switch in range(self._fabric.switches) if switch not in failed]
+        if working != self._working:
+            self._held = [held if switch in working else None for switch, held in enumerate(self._held)]
+            self._working, self._last = working, {}
 
     def for_forecast(self, step: int, based_on_step: int, forecasts: Sequence[Forecast]) -> Plan:
         schedules = {forecast.starts_with: self._hedged(forecast) for forecast in forecasts}
@@ -38,7 +46,7 @@ class Planner:
 
     def blind(self, step: int, starts: Sequence[Collective | None] = (None,)) -> Plan:
         """One turn of every cyclic shift, dark for a tenth of the time."""
-        n, switches = len(self._racks), len(self._held)
+        n, switches = len(self._racks), len(self._working)
         duration = max(9 * self._delay, _SHORTEST_BLIND_SLOT_S)
         slots = [Slot(duration, tuple(np.roll(range(n), -shift).tolist())) for shift in range(1, n)]
         turn = Schedule(tuple(tuple(slots[switch::switches]) for switch in range(switches)), self._delay)
@@ -46,7 +54,7 @@ class Planner:
 
     def bound_s(self, demands: Sequence[Floats]) -> float:
         """At best, a phase's first circuits are up before it begins."""
-        bounds = (lower_bound(self._seconds(demand), len(self._held), self._delay) for demand in demands)
+        bounds = (lower_bound(self._seconds(demand), len(self._working), self._delay) for demand in demands)
         return sum(max(bound - self._delay, 0.0) for bound in bounds)
 
     def _seconds(self, demand: Floats) -> Floats:
@@ -57,7 +65,7 @@ class Planner:
         if not errors.any() or self._method == "round-robin":
             return self._schedule(forecast.starts_with, expected, warm=True)
         spread = hedge.deviation(expected, errors)
-        padded = hedge.with_headroom(expected, errors, spread, len(self._held), self._delay)
+        padded = hedge.with_headroom(expected, errors, spread, len(self._working), self._delay)
         return hedge.use_idle_capacity(self._schedule(forecast.starts_with, padded, warm=True), expected, spread)
 
     def _schedule(self, key: Collective | None, demand: Floats, *, warm: bool) -> Schedule:
@@ -65,7 +73,7 @@ class Planner:
         if earlier is not None and earlier_demand is not None and np.array_equal(demand, earlier_demand):
             return earlier
         start = earlier if warm and self._method == "auto" else None
-        made = schedule(demand, len(self._held), self._delay, self._method, start=start)
+        made = schedule(demand, len(self._working), self._delay, self._method, start=start)
         self._last[key] = demand, made
         return made
 
@@ -75,7 +83,7 @@ class Planner:
         self._last = {key: last for key, last in self._last.items() if key in schedules}
         phases: list[Phase] = []
         for starts_with, made in schedules.items():
-            phase = to_phase(made, self._held, early=not phases)
+            phase = to_phase(made, self._held, self._working, early=not phases)
             self._held = held_after(phase, self._held)
             phases.append(replace(phase, starts_with=starts_with))
         return Plan(

@@ -30,11 +30,11 @@ def _match_to_held(schedule: Schedule, held: Held) -> list[tuple[list[Slot], boo
     return [(kept[s], True) if s in kept else (list(next(others)), False) for s in range(len(held))]
 
 
-def to_phase(schedule: Schedule, held: Held, *, early: bool) -> Phase:
-    """`schedule`, in seconds, as a phase. If `early`, the first circuits go up before it begins."""
-    switches = []
-    for current, (slots, keeps) in zip(held, _match_to_held(schedule, held)):
-        clock, timed = 0.0, []
+def to_phase(schedule: Schedule, held: Held, working: Sequence[int], *, early: bool) -> Phase:
+    """`schedule`, in seconds, as a phase on the `working` switches. If `early`, its first circuits are up already."""
+    switches: list[tuple[PlanSlot, ...]] = [()] * len(held)
+    for switch, (slots, keeps) in zip(working, _match_to_held(schedule, [held[switch] for switch in working])):
+        clock, timed, current = 0.0, [], held[switch]
         for index, slot in enumerate(slots):
             if index == 0 and keeps and current:
                 permutation = current
@@ -43,5 +43,5 @@ def to_phase(schedule: Schedule, held: Held, *, early: bool) -> Phase:
                 clock += 0.0 if index == 0 and early else schedule.delay
             timed.append(PlanSlot(clock, slot.duration, permutation))
             clock += slot.duration
-        switches.append(tuple(timed))
+        switches[switch] = tuple(timed)
     return Phase(tuple(switches))

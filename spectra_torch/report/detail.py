@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spectra_torch.config import Config
+from spectra_torch.config.schema import Config
 from spectra_torch.control.loop import Played
 from spectra_torch.importers.matrix import in_racks
 from spectra_torch.planning.order import rounds_of

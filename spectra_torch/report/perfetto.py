@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, BinaryIO
 
-from spectra_torch.config import Config
+from spectra_torch.config.schema import Config
 from spectra_torch.control.loop import Loop
 from spectra_torch.fabric.mock import Interval
 from spectra_torch.planning.plan import Plan

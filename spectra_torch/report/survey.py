@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from spectra_torch.config import Config
-from spectra_torch.config_file import load_config
+from spectra_torch.config.loading import load_config
+from spectra_torch.config.schema import Config
 from spectra_torch.control.loop import Loop, Played
 from spectra_torch.control.summary import Event, Totals
 from spectra_torch.errors import InputError

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from spectra_torch.config import Config
-from spectra_torch.config_file import load_config
+from spectra_torch.config.loading import load_config
+from spectra_torch.config.schema import Config
 from spectra_torch.control.scoring import mock_of
 from spectra_torch.planning.forecast import Forecaster
 from spectra_torch.planning.phases import PhaseDemand, lined_up, merge_small

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from spectra_torch.config import Topology
+from spectra_torch.config.schema import Topology
 from spectra_torch.errors import InputError
 from spectra_torch.hostlists import in_natural_order, racks_by_host
 from spectra_torch.traffic.records import RankHeader

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from spectra_torch.config import Config
+from spectra_torch.config.schema import Config
 from spectra_torch.control.inspection import RunDemand
 from spectra_torch.traffic.trace import Traces
 from tests.harness import JOBS, pairs, torchrun, warnings

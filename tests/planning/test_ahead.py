@@ -6,7 +6,7 @@ import io
 import numpy as np
 import pytest
 
-from spectra_torch.config_file import load_config
+from spectra_torch.config.loading import load_config
 from spectra_torch.control.loop import Loop
 from spectra_torch.fabric import MockFabric
 from spectra_torch.planning import hedge

@@ -1,7 +1,7 @@
 import pytest
 
 from spectra_torch import InputError
-from spectra_torch.config_file import load_config
+from spectra_torch.config.loading import load_config
 from spectra_torch.traffic.records import RankHeader
 from spectra_torch.traffic.topology import place
 

@@ -7,7 +7,8 @@ from typing import Any
 import pydantic
 import yaml
 
-from spectra_torch.config import Config
+from spectra_torch.config.backends import without_secrets
+from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.files import read_text
 from spectra_torch.hostlists import racks_in_slurm_conf
@@ -57,7 +58,9 @@ def _validate(content: Mapping[str, Any], source: str, name_key: bool = True) ->
         return Config.model_validate(content)
     except pydantic.ValidationError as error:
         first = error.errors()[0]
-        key = ".".join(map(str, first["loc"])) if name_key else ""
+        path = list(map(str, first["loc"]))
+        del path[2 : 2 + (path[:2] == ["fabric", "backend"])]  # pydantic's tag for the kind of backend
+        key = ".".join(path) if name_key else ""
         cause = first["msg"].removeprefix("Value error, ")
         if first["type"] == "model_type":
             cause = "expected a section of keys and values"
@@ -103,4 +106,6 @@ def load_config(
 
 
 def dump_config(config: Config) -> bytes:
-    return yaml.safe_dump(config.as_written(), sort_keys=False, allow_unicode=True).encode()
+    written = config.as_written()
+    written["fabric"]["backend"] = without_secrets(written["fabric"]["backend"])
+    return yaml.safe_dump(written, sort_keys=False, allow_unicode=True).encode()

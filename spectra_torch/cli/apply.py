@@ -1,0 +1,43 @@
+"""spectra apply"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from spectra_torch.cli import options
+from spectra_torch.cli.output import notice, result
+
+
+def apply(
+    plan_file: Annotated[Path, Argument(metavar="PLAN.json")],
+    config: Annotated[Path, Option(help="A YAML config with the fabric and its backend.")],
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the requests, and send none.")] = False,
+    switches: options.Switches = None,
+    bandwidth: options.Bandwidth = None,
+    delay: options.Delay = None,
+) -> None:
+    """Verify a plan against the configured fabric, and push it to the backend. Exits 1 if either fails."""
+    flags = options.flags(locals())
+    from spectra_torch.config.loading import load_config
+    from spectra_torch.control.applying import apply_plan
+    from spectra_torch.fabric.backend import BackendError
+    from spectra_torch.fabric.registry import requests_for
+    from spectra_torch.planning.plan import Plan
+    from spectra_torch.planning.verify import fabric_faults
+
+    plan, fabric = Plan.load(plan_file), load_config(config, flags).fabric
+    if plan.estimated:
+        notice("this plan is for traffic that was ESTIMATED")
+    try:
+        for fault in fabric_faults(plan, fabric.switches, fabric.port_bandwidth_bps, fabric.reconfiguration_delay_s):
+            raise BackendError(f"{fault}. Nothing was sent")
+        if dry_run:
+            result("\n".join(requests_for(fabric, plan)))
+            return
+        for switch, reason in apply_plan(plan, fabric).items():
+            raise BackendError(f"switch {switch} failed: {reason}")
+    except BackendError as error:
+        notice(f"the plan was not applied: {error}")
+        raise Exit(1) from None
+    result(f"The {fabric.backend.type} backend took the plan for step {plan.step}.")

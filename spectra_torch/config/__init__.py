@@ -1,0 +1,1 @@
+"""Private: what a config may say, and how one is read."""

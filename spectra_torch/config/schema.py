@@ -1,0 +1,81 @@
+"""What a config may say. Keys are as users write them; attributes carry their unit."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from spectra_torch import units
+from spectra_torch.config.backends import BackendConfig, MockConfig
+from spectra_torch.config.fields import AnyCase, Bandwidth, Count, HostList, Seconds, Section
+from spectra_torch.errors import InputError
+from spectra_torch.hostlists import racks_by_host
+from spectra_torch.scheduling.methods import Method
+
+
+class Fabric(Section):
+    switches: Annotated[Count, Field(le=1024)] = 4
+    port_bandwidth_bps: Bandwidth = Field(default=400e9, alias="port_bandwidth")
+    reconfiguration_delay_s: Seconds = Field(default=10e-6, alias="reconfiguration_delay")
+    fallback_bandwidth_bps: Bandwidth | None = Field(default=None, alias="fallback_bandwidth")
+    backend: BackendConfig = MockConfig()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _backend_by_name(cls, value: Any) -> Any:
+        """Takes `backend: mock` and `type: HTTP` too."""
+        if isinstance(value, dict) and isinstance(backend := value.get("backend"), str | dict):
+            section = {"type": backend} if isinstance(backend, str) else backend
+            return {**value, "backend": {**section, "type": str(section.get("type", "mock")).lower()}}
+        return value
+
+    def describe(self) -> str:
+        text = (
+            f"{units.counted(self.switches, 'switch')} at {units.format_bandwidth(self.port_bandwidth_bps)}, "
+            f"{units.format_seconds(self.reconfiguration_delay_s)} to reconfigure"
+        )
+        if self.fallback_bandwidth_bps:
+            text += f", {units.format_bandwidth(self.fallback_bandwidth_bps)} packet fallback"
+        return text
+
+
+class Topology(Section):
+    """At most one of these."""
+
+    ranks_per_rack: Count | None = None
+    hosts_per_rack: Count | None = None
+    racks: dict[str, HostList] | None = None
+    slurm_conf: str | None = None  # read into `racks` as the config is loaded
+    slurm_addr: bool | None = None
+    rack_env: str | None = None
+
+    @model_validator(mode="after")
+    def _one_description(self) -> "Topology":
+        given = [name for name, value in self if value]
+        if len(given) > 1:
+            raise InputError(f"{' and '.join(given)} each describe the racks: keep one")
+        if self.racks:
+            racks_by_host(self.racks)
+        return self
+
+
+class Capture(Section):
+    optimizer_steps_per_iteration: Count | None = None
+    wire_model: Annotated[Literal["auto", "nccl-ring", "nccl-tree", "gloo", "direct"], AnyCase] = "auto"
+
+
+class Planner(Section):
+    method: Annotated[Method, AnyCase] = "auto"
+    window: Annotated[Literal["iteration", "collective"], AnyCase] = "iteration"
+    lead: Annotated[Count, Field(le=16)] = 2
+    deadline_s: Annotated[Seconds, Field(le=60)] = Field(default=0.1, alias="deadline")
+    predictor: str | None = None
+
+
+class Config(Section):
+    fabric: Fabric = Fabric()
+    topology: Topology = Topology()
+    capture: Capture = Capture()
+    planner: Planner = Planner()
+
+    def as_written(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", by_alias=True, exclude_none=True)

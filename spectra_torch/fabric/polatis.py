@@ -1,0 +1,209 @@
+"""Drives Polatis switches. They have no notion of a slot, so this host clocks them, a thread for each."""
+
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from statistics import mean, median
+from typing import NamedTuple
+
+from spectra_torch.config.backends import PolatisConfig, PolatisSwitch
+from spectra_torch.fabric.backend import BackendError, BackendSettings
+from spectra_torch.fabric.restconf import Circuits, Device, changes, circuits_of, list_url
+from spectra_torch.planning.plan import Plan
+from spectra_torch.units import format_seconds
+
+_PROBE_EVERY_S = 0.5  # of a failed switch
+_CLOSE_S = 3.0
+
+
+class _Setting(NamedTuple):
+    start_s: float  # from the start of the step
+    duration_s: float
+    circuits: Circuits
+
+
+def _settings_of(plan: Plan, index: int, switch: PolatisSwitch) -> list[_Setting]:
+    """The host cannot see a collective end, so each phase follows the last at its planned time."""
+    for rack in plan.racks:
+        if rack not in switch.ports:
+            raise BackendError(f"rack {rack} has no ports in the map of switch {index}")
+    settings, offset_s = [], 0.0
+    for phase in plan.phases:
+        for slot in phase.switches[index] if index < len(phase.switches) else ():
+            circuits = circuits_of(switch, plan.racks, slot.permutation)
+            settings.append(_Setting(offset_s + slot.start_s, slot.duration_s, circuits))
+        offset_s += phase.duration_s
+    return settings
+
+
+def _rotation(device: Device, by: int) -> Circuits:
+    racks = list(device.switch.ports)
+    return circuits_of(device.switch, racks, tuple((index + by) % len(racks) for index in range(len(racks))))
+
+
+def _control_latency_s(device: Device) -> float:
+    """The time to replace all our circuits and read them back. What was up is put back afterwards."""
+    before, times = device.read(), []
+    try:
+        device.set(_rotation(device, 1))
+        for by in (2, 1, 2):
+            began = time.monotonic()
+            device.set(_rotation(device, by))
+            times.append(time.monotonic() - began)
+    finally:
+        with suppress(BackendError):
+            device.set(before)
+    return median(times)
+
+
+class _Clock:
+    """Plays one switch's part of each step. A new step cuts the last one short."""
+
+    def __init__(self, device: Device, delay_s: float, clear_on_exit: bool) -> None:
+        self._device, self._delay_s, self._clear_on_exit = device, delay_s, clear_on_exit
+        self._changed = threading.Condition()
+        self._due: tuple[float, list[_Setting]] | None = None
+        self._early: Circuits | None = None  # the next step's first circuits, to put up once this one is played
+        self._closing = self._busy = False
+        self.fault: str | None = None
+        self.thread = threading.Thread(target=self._run, name="spectra-polatis", daemon=True)
+        self.thread.start()
+
+    def order(self, *, due: list[_Setting] | None = None, early: Circuits | None = None, close: bool = False) -> None:
+        with self._changed:
+            self._due = self._due if due is None else (time.monotonic(), due)
+            self._early, self._closing = early, self._closing or close
+            self._changed.notify_all()
+
+    def wait_until_played(self) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not (self._busy or self._due) or not self.thread.is_alive())
+
+    def _sleep_until(self, moment: float) -> bool:
+        """False if there are new orders."""
+        with self._changed:
+            return not self._changed.wait_for(lambda: self._due or self._closing, moment - time.monotonic())
+
+    def _play(self, began: float, settings: list[_Setting]) -> None:
+        for index, setting in enumerate(settings):
+            self._device.set(setting.circuits)
+            # A late change delays all that follows, so that every slot keeps its full length.
+            began = max(began, time.monotonic() - setting.start_s)
+            end_s = setting.start_s + setting.duration_s
+            if index + 1 < len(settings):
+                end_s = max(end_s, settings[index + 1].start_s - self._delay_s)
+            if not self._sleep_until(began + end_s):
+                return
+
+    def _probe(self) -> None:
+        """A failed switch is back once a real change works. No plan is using it."""
+        self._device.set({} if self._device.read() else _rotation(self._device, 1))
+        self.fault = None
+
+    def _run(self) -> None:
+        while True:
+            with self._changed:
+                self._busy = False
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: self._due or self._early or self._closing, _PROBE_EVERY_S)
+                if self._closing:
+                    break
+                due, early, self._busy = self._due, self._early, True
+                self._due, self._early = None, early if due else None
+            try:
+                if self.fault:
+                    self._probe()
+                if due:
+                    self._play(*due)
+                elif early:
+                    self._device.set(early)
+            except BackendError as error:
+                self.fault = str(error)
+        with suppress(BackendError):
+            if self._clear_on_exit:
+                self._device.set({})
+        self._device.close()
+
+
+class PolatisBackend:
+    def __init__(self, settings: BackendSettings) -> None:
+        self._settings, self._config = settings, PolatisConfig.model_validate(settings.options)
+        devices, delay_s = (
+            [Device(self._config, switch) for switch in self._config.switches],
+            settings.reconfiguration_delay_s,
+        )
+        with ThreadPoolExecutor(len(devices)) as pool:
+            probes = [pool.submit(_control_latency_s, device) for device in devices]
+        try:
+            self._latency_s = max([probe.result() for probe in probes if not probe.exception()] or [probes[0].result()])
+            if delay_s < self._latency_s:
+                raise BackendError(self._too_short(f"reconfiguration_delay is {format_seconds(delay_s)}"))
+        except BaseException:
+            for device in devices:
+                device.close()
+            raise
+        self._clocks = [_Clock(device, delay_s, self._config.on_exit == "clear") for device in devices]
+        for clock, probe in zip(self._clocks, probes):
+            clock.fault = str(probe.exception()) if probe.exception() else None
+        self._staged: dict[int, list[list[_Setting]]] = {}
+        self._step: int | None = None
+
+    def _too_short(self, what: str) -> str:
+        return f"{what}, but changing a switch from this host takes {format_seconds(self._latency_s)}"
+
+    def stage(self, plan: Plan) -> None:
+        self._settings.check(plan)
+        parts = [_settings_of(plan, index, switch) for index, switch in enumerate(self._config.switches)]
+        # The odd short slot is simply held for longer, and a switch with one slot needs no clock.
+        clocked = [setting.duration_s for part in parts if len(part) > 1 for setting in part]
+        if clocked and mean(clocked) < self._latency_s:
+            raise BackendError(
+                self._too_short(f"the slots of step {plan.step} average {format_seconds(mean(clocked))}")
+            )
+        self._staged[plan.step] = parts
+        if plan.step == self._step:  # it is late, but better than none
+            self.start(plan.step)
+        elif self._step is not None and plan.step == self._step + 1:
+            for clock, part in zip(self._clocks, parts):
+                clock.order(early=part[0].circuits if part else None)
+
+    def start(self, step: int) -> None:
+        self._step, nothing = step, [list[_Setting]()] * len(self._clocks)
+        for clock, part, following in zip(
+            self._clocks, self._staged.get(step, nothing), self._staged.get(step + 1, nothing)
+        ):
+            clock.order(due=part, early=following[0].circuits if following else None)
+        self._staged = {number: parts for number, parts in self._staged.items() if number > step}
+
+    def wait_until_played(self) -> None:
+        for clock in self._clocks:
+            clock.wait_until_played()
+
+    def health(self) -> Mapping[int, str]:
+        return {index: fault for index, clock in enumerate(self._clocks) if (fault := clock.fault)}
+
+    def close(self) -> None:
+        give_up_at = time.monotonic() + _CLOSE_S
+        for clock in self._clocks:
+            clock.order(close=True)
+        for clock in self._clocks:
+            clock.thread.join(max(give_up_at - time.monotonic(), 0))
+
+
+def describe(config: PolatisConfig, plan: Plan) -> Iterator[str]:
+    yield "# First each switch's latency is measured, on our ports. These requests take those ports to be free."
+    for index, switch in enumerate(config.switches):
+        present: Circuits = {}
+        settings = _settings_of(plan, index, switch)
+        steps = [(f"for the slot at {format_seconds(setting.start_s)}", setting.circuits) for setting in settings]
+        for when, wanted in steps + [("on exit", {})] * (config.on_exit == "clear"):
+            if wanted != present:
+                yield f"# switch {index}, {when}"
+                yield from (
+                    f"{verb} {url} {(body or b'').decode()}".strip()
+                    for verb, url, body in changes(switch, present, wanted)
+                )
+                yield f"GET {list_url(switch)}"
+            present = wanted

@@ -1,0 +1,79 @@
+"""Makes the backend that a config names."""
+
+from collections.abc import Callable, Iterator, Mapping
+from importlib.metadata import entry_points
+
+from spectra_torch.config.backends import HttpConfig, MockConfig, PolatisConfig
+from spectra_torch.config.schema import Fabric
+from spectra_torch.errors import InputError, suggest
+from spectra_torch.fabric import http, polatis
+from spectra_torch.fabric.backend import Backend, BackendSettings
+from spectra_torch.fabric.mock import MockFabric
+from spectra_torch.fabric.remote import secret_in, tls_context
+from spectra_torch.planning.plan import Plan
+
+ENTRY_POINT_GROUP = "spectra_torch.backends"
+Factory = Callable[[BackendSettings], Backend]
+
+
+class MockBackend(MockFabric):
+    """The mock, with the config's outages."""
+
+    def __init__(self, settings: BackendSettings) -> None:
+        super().__init__(settings.switches, settings.port_bandwidth_bps, settings.reconfiguration_delay_s)
+        self._config, self._step = MockConfig.model_validate(settings.options), 0
+
+    def start(self, step: int) -> None:
+        self._step = step
+
+    def health(self) -> Mapping[int, str]:
+        return self._config.failed_in(self._step)
+
+
+_BUILT_IN: dict[str, Factory] = {"mock": MockBackend, "http": http.HttpBackend, "polatis": polatis.PolatisBackend}
+
+
+def _factory(name: str) -> Factory:
+    if name in _BUILT_IN:
+        return _BUILT_IN[name]
+    installed = {point.name.lower(): point for point in entry_points(group=ENTRY_POINT_GROUP)}
+    if name not in installed:
+        raise InputError(f"fabric.backend.type: unknown backend {name!r}: {suggest(name, [*_BUILT_IN, *installed])}")
+    try:
+        return installed[name].load()
+    except Exception as error:
+        raise InputError(f"fabric.backend.type: cannot load {installed[name].value}: {error!r}") from None
+
+
+def check_backend(fabric: Fabric, *, with_secrets: bool) -> None:
+    """All that can be checked without contacting anything."""
+    backend = fabric.backend
+    _factory(backend.type)
+    if isinstance(backend, PolatisConfig) and len(backend.switches) != fabric.switches:
+        raise InputError(f"fabric.switches is {fabric.switches}, but the backend lists {len(backend.switches)}")
+    if isinstance(backend, HttpConfig | PolatisConfig) and with_secrets:
+        secret_in(backend.token_env if isinstance(backend, HttpConfig) else backend.password_env)
+        tls_context(backend.ca_file)
+
+
+def open_backend(fabric: Fabric, is_stale: Callable[[int], bool] = lambda step: False) -> Backend:
+    check_backend(fabric, with_secrets=True)
+    settings = BackendSettings(
+        switches=fabric.switches,
+        port_bandwidth_bps=fabric.port_bandwidth_bps,
+        reconfiguration_delay_s=fabric.reconfiguration_delay_s,
+        options=fabric.backend.model_dump(mode="json", by_alias=True, exclude_none=True),
+        is_stale=is_stale,
+    )
+    return _factory(fabric.backend.type)(settings)
+
+
+def requests_for(fabric: Fabric, plan: Plan) -> Iterator[str]:
+    """What applying `plan` would send, without secrets."""
+    check_backend(fabric, with_secrets=False)
+    if isinstance(fabric.backend, HttpConfig):
+        yield from http.describe(fabric.backend, plan)
+    elif isinstance(fabric.backend, PolatisConfig):
+        yield from polatis.describe(fabric.backend, plan)
+    else:
+        yield f"{fabric.backend.type}: stage(plan), start({plan.step}), close()"

@@ -1,0 +1,293 @@
+import json
+import ssl
+import sys
+import time
+from dataclasses import replace
+from importlib.resources import files
+
+import jsonschema
+import msgspec
+import numpy as np
+import pytest
+import trustme
+import yaml
+
+from spectra_torch import Plan
+from spectra_torch.config.loading import dump_config, load_config
+from spectra_torch.fabric import BackendConformance, BackendError, MockFabric
+from spectra_torch.fabric.http import HttpBackend
+from spectra_torch.fabric.polatis import PolatisBackend
+from spectra_torch.fabric.registry import MockBackend, open_backend
+from tests.fabric.servers import SECRET, Polatis, Site, polatis_backend
+from tests.harness import EXAMPLES, exchange, free_port, plans, start, write_run
+
+FABRIC = {"switches": 1, "port_bandwidth": "1kB/s", "reconfiguration_delay": "300ms"}
+
+
+class TestMock(BackendConformance):
+    def make_backend(self, settings):
+        return MockBackend(settings)
+
+
+class TestHttp(BackendConformance):
+    @pytest.fixture(autouse=True)
+    def _site(self, serve):
+        self.site = serve(Site)
+
+    def make_backend(self, settings):
+        return HttpBackend(replace(settings, options=self.site.backend(start_url=f"{self.site.url}/start")))
+
+
+class TestPolatis(BackendConformance):
+    @pytest.fixture(autouse=True)
+    def _devices(self, serve):
+        self.devices = [serve(Polatis), serve(Polatis)]
+        yield
+        assert [device.violations for device in self.devices] == [[], []]
+
+    def make_backend(self, settings):
+        return PolatisBackend(replace(settings, options=polatis_backend(self.devices)))
+
+
+def test_the_conformance_suite_catches_a_careless_backend():
+    class Careless(MockFabric):
+        def stage(self, plan):
+            pass
+
+    suite = BackendConformance()
+    suite.make_backend = lambda settings: Careless()
+    with pytest.raises(AssertionError, match="two circuits into one port"):
+        suite.test_refuses_unsound_plans_and_goes_on()
+
+
+@pytest.fixture
+def plan_file(tmp_path, spectra):
+    """Two slots: r0 -> r1 and r2 -> r3 for 0.3 s, then r0 -> r2 and r2 -> r3 for 0.2 s."""
+    (tmp_path / "m.csv").write_text("0,300,200,0\n0,0,0,0\n0,0,0,500\n0,0,0,0")
+    spectra(
+        "plan", tmp_path / "m.csv", "--switches=1", "--bandwidth=1kB/s", "--delay=0.3s", "--out", tmp_path / "p.json"
+    )
+    return tmp_path / "p.json"
+
+
+@pytest.fixture
+def apply(tmp_path, spectra, plan_file):
+    def call(backend, *flags, status=0):
+        (tmp_path / "c.yaml").write_text(yaml.safe_dump({"fabric": {**FABRIC, "backend": backend}}))
+        reply = spectra("apply", plan_file, "--config", tmp_path / "c.yaml", *flags, status=status)
+        assert "s3cret" not in reply.stdout + reply.stderr
+        assert status == 0 or len(reply.stderr.splitlines()) == 1
+        return reply
+
+    return call
+
+
+def test_http_retries_with_one_key_and_honours_retry_after(serve, apply, plan_file):
+    site = serve(Site)
+    site.script = [(500, {}), (429, {"Retry-After": 1})]
+    apply(site.backend())
+    _, _, headers, bodies, times = zip(*site.requests)
+    assert set(bodies) == {plan_file.read_bytes()}
+    assert (len(bodies), len({each["Idempotency-Key"] for each in headers})) == (3, 1)
+    assert times[2] - times[1] >= 1
+
+
+@pytest.mark.parametrize(
+    ("answer", "tries", "cause"),
+    [
+        ((401, {}), 1, "401 Unauthorized: check the credentials"),
+        ((429, {}), 3, "429 Too Many Requests"),
+        ((429, {"Retry-After": 3600}), 1, "429 Too Many Requests"),
+        ((500, {}), 3, "500 Internal Server Error"),
+        ("hang", 3, "no answer within 0.3 s"),
+    ],
+)
+@pytest.mark.parametrize("kind", [Site, Polatis])
+def test_each_failure_gets_one_clear_message(serve, apply, kind, answer, tries, cause):
+    server = serve(kind)
+    server.always, limits = answer, {"retries": 2, "timeout": "300ms"}
+    backend = server.backend(**limits) if kind is Site else polatis_backend([server], **limits)
+    assert cause in apply(backend, status=1).stderr
+    assert len(server.requests) == tries
+
+
+def test_a_refused_connection(apply):
+    backend = {"type": "http", "url": f"http://127.0.0.1:{free_port()}/?key=s3cret", "retries": 0}
+    assert "refused" in apply(backend, status=1).stderr
+
+
+def test_retries_stop_once_the_plan_is_stale(serve, plan_file):
+    site = serve(Site)
+    site.always = 503, {}
+    fabric = load_config({"fabric": {**FABRIC, "backend": site.backend(retries=10)}}).fabric
+    with pytest.raises(BackendError, match="503"):
+        open_backend(fabric, lambda step: len(site.requests) >= 2).stage(Plan.load(plan_file))
+    assert len(site.requests) == 2
+
+
+def test_the_token_reaches_no_other_host(serve, apply, monkeypatch):
+    site, other = serve(Site), serve(Site)
+    monkeypatch.setenv("HTTP_PROXY", other.url)
+    monkeypatch.setenv("NO_PROXY", "")
+    site.always = 307, {"Location": other.url}
+    assert "redirects are not followed" in apply(site.backend(), status=1).stderr
+    assert "start_url" in apply(site.backend(start_url=other.url), status=2).stderr
+    assert other.requests == []
+
+
+def test_tls_is_verified(serve, apply, tmp_path):
+    authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    site = serve(Site, context)
+    assert "CERTIFICATE_VERIFY_FAILED" in apply(site.backend(retries=0), status=1).stderr
+    apply(site.backend(ca_file=str(tmp_path / "ca.pem")))
+    assert len(site.requests) == 1
+
+
+def one_switch(**ports):
+    switch = {
+        "url": "http://127.0.0.1:1",
+        "size": 8,
+        "ports": {r: dict(zip(["ingress", "egress"], p)) for r, p in ports.items()},
+    }
+    return {"type": "polatis", "password_env": "PATH", "switches": [switch]}
+
+
+@pytest.mark.parametrize(
+    ("backend", "cause"),
+    [
+        ({"type": "htp"}, "did you mean 'http'"),
+        ({"type": "http"}, "fabric.backend.url"),
+        ({"type": "http", "url": "http://me:s3cret@127.0.0.1/"}, "must not hold a user or a password"),
+        ({"type": "http", "url": "http://127.0.0.1:1", "token": "s3cret"}, "did you mean 'token_env'"),
+        (
+            {"type": "http", "url": "http://127.0.0.1:1", "token_env": "UNSET_FOR_TEST"},
+            "UNSET_FOR_TEST, which is not set",
+        ),
+        (one_switch(a=(1, 9), b=(2, 8)), "rack b: egress port 8 is outside 9..16"),
+        (one_switch(a=(1, 9), b=(1, 10)), "port 1 is given to both a and b"),
+    ],
+)
+def test_bad_backends_are_refused_before_any_request(apply, backend, cause):
+    assert cause in apply(backend, status=2).stderr
+
+
+def test_a_saved_config_holds_no_secret():
+    for backend in (
+        {"type": "http", "url": "https://127.0.0.1/p?key=s3cret"},
+        {"type": "theirs", "password": "s3cret"},
+    ):
+        assert b"s3cret" not in dump_config(load_config({"fabric": {"backend": backend}}))
+
+
+def test_nothing_is_sent_by_a_dry_run_an_unfit_plan_or_an_offline_command(serve, apply, spectra, tmp_path, plan_file):
+    site, device = serve(Site), serve(Polatis)
+    changes = [line.split("/pair=") for line in apply(polatis_backend([device]), "--dry-run").stdout.splitlines()]
+    assert [(words[0].split()[0], words[1][0]) for words in changes if words[1:]] == [
+        ("PUT", "1"),
+        ("PUT", "3"),
+        ("DELETE", "1"),
+        ("PUT", "1"),
+    ]
+    assert plan_file.read_text() in apply(site.backend(), "--dry-run").stdout
+    assert "dark time" in apply(site.backend(), "--delay", "1s", status=1).stderr
+    run = write_run(tmp_path / "run", [exchange(np.ones((2, 2)))] * 3)
+    for command in ("replay", "sweep", "report"):
+        spectra(command, run, "--config", tmp_path / "c.yaml")
+    assert site.requests == device.requests == []
+
+
+@pytest.mark.parametrize(("on_exit", "left"), [("hold", {1: 10, 3: 9, 8: 16}), ("clear", {8: 16})])
+def test_polatis_holds_each_slot_changes_only_what_differs_and_ends_safely(serve, apply, on_exit, left):
+    device = serve(Polatis)
+    apply(polatis_backend([device], on_exit=on_exit))
+    assert (device.up(), device.violations) == (left, [])
+    held = [(ingress, egress, down - up) for ingress, egress, up, down in device.log[16:]]  # 16 are the probe's
+    assert [circuit[:2] for circuit in held] == ([(1, 11)] if on_exit == "hold" else [(1, 11), (3, 9), (1, 10)])
+    assert all(seconds >= wanted for (*_, seconds), wanted in zip(held, [0.3, 0.5, 0.2]))
+
+
+def test_polatis_refuses_what_it_cannot_do(serve, apply, plan_file):
+    device = serve(Polatis)
+    backend = polatis_backend([device])
+    assert "reconfiguration_delay is 1 µs, but changing a switch" in apply(backend, "--delay", "1us", status=1).stderr
+    plan_file.write_text(plan_file.read_text().replace('"duration_s":0.', '"duration_s":0.00000'))
+    assert "the slots of step 0 average 2.5 µs" in apply(backend, status=1).stderr
+    plan_file.write_text(plan_file.read_text().replace("r3", "x"))
+    assert "rack x has no ports" in apply(backend, status=1).stderr
+    device.forgets = True
+    assert "the read-back differs: port 1 goes to nothing" in apply(backend, status=1).stderr
+    device.circuits[7] = 9, 0.0
+    assert "circuit 7 -> 9 joins a port in the map to one outside it" in apply(backend, status=1).stderr
+    assert device.up() == {7: 9, 8: 16}
+
+
+def eventually(condition):
+    give_up_at = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < give_up_at
+        time.sleep(0.02)
+
+
+def test_a_polatis_switch_whose_requests_fail_is_reported_until_it_is_back(serve, plan_file):
+    device = serve(Polatis)
+    backend = open_backend(load_config({"fabric": {**FABRIC, "backend": polatis_backend([device], retries=1)}}).fabric)
+    device.always = 500, {}
+    backend.stage(Plan.load(plan_file))
+    backend.start(0)
+    eventually(lambda: "500" in backend.health().get(0, ""))
+    device.always = None
+    eventually(lambda: not backend.health())
+    backend.close()
+
+
+def test_a_failed_switch_leaves_the_plans_and_comes_back(tmp_path, spectra):
+    run = write_run(tmp_path / "run", [exchange([[0, 60], [0, 0]])] * 9)
+    outage = {"outages": [{"switch": 1, "from_step": 4, "until_step": 6}]}
+    fabric = {"switches": 3, "port_bandwidth": "8bps", "reconfiguration_delay": "1s", "backend": outage}
+    (run / "config.yaml").write_text(yaml.safe_dump({"fabric": fabric}))
+    reply = spectra("replay", run, "--json", "--out", tmp_path / "again")
+    assert [
+        plan["step"]
+        for plan in plans(tmp_path / "again").values()
+        if not plan["phases"][0]["switches"][1] and plan["step"] > 1
+    ] == [5, 6]
+    assert [step["completion_s"] for step in reply.json["steps"][3:]] == pytest.approx(
+        [20, 30, 30, 30, 20, 20], rel=1e-3
+    )
+    assert reply.json["steps"][4]["bytes_on_plan"] == pytest.approx(40, rel=1e-3)
+    assert reply.stderr.count("switch 1 failed") == 1
+
+
+def test_a_backend_registers_through_an_entry_point(tmp_path, monkeypatch, apply):
+    (tmp_path / "theirs-1.dist-info").mkdir()
+    (tmp_path / "theirs-1.dist-info/METADATA").write_text("Name: theirs\nVersion: 1\n")
+    (tmp_path / "theirs-1.dist-info/entry_points.txt").write_text("[spectra_torch.backends]\ntheirs = theirs:make\n")
+    (tmp_path / "theirs.py").write_text(
+        "from spectra_torch.fabric import MockFabric\n"
+        "def make(settings):\n print(settings.options['colour'])\n return MockFabric(1, 8000, 0.3)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    assert apply({"type": "theirs", "colour": "teal"}).stdout.startswith("teal\n")
+
+
+def test_the_example_receiver_takes_a_plan(apply, monkeypatch):
+    monkeypatch.setenv("FABRIC_TOKEN", SECRET)
+    with start([sys.executable, EXAMPLES / "plan_receiver.py", "--port", 0]) as receiver:
+        try:
+            apply({"type": "http", "url": receiver.stdout.readline().split()[-1], "token_env": "FABRIC_TOKEN"})
+            assert receiver.stdout.readline() == "step 0: 2 slots\n"
+        finally:
+            receiver.kill()
+
+
+def test_the_shipped_schema_describes_plans(plan_file):
+    schema, plan = (
+        json.loads((files("spectra_torch") / "plan.schema.json").read_text()),
+        json.loads(plan_file.read_text()),
+    )
+    assert schema["$defs"] == json.loads(json.dumps(msgspec.json.schema(Plan)["$defs"]))
+    jsonschema.validate(plan, schema)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({**plan, "phases": [{"switches": [[{"start_s": 0}]]}]}, schema)
