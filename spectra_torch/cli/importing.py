@@ -30,17 +30,20 @@ def import_files(
     method: options.Method = None,
     window: options.Window = None,
 ) -> None:
-    """Make a run from profiler traces, execution traces or matrices."""
+    """Make a run from profiler traces, execution traces or matrices, or from the run folders of one job's hosts."""
     flags = options.flags(locals())
-    from spectra_torch.control.importing import files_in, import_run
+    from spectra_torch.control.importing import files_in, import_run, merge_runs
     from spectra_torch.control.run_folder import RunFolder
     from spectra_torch.importers.findings import Findings
     from spectra_torch.traffic.trace import Traces
 
     findings = Findings(assume or [])
-    kind, paths = files_in(sources, findings)
-    with progress("Importing", lambda: sum(path.stat().st_size for path in paths)) as advance:
-        import_run(paths, kind, out, options.reading(scale, decimal), findings, config, flags, advance)
+    if all(any(RunFolder(source).trace.glob("rank-*.jsonl")) for source in sources):
+        merge_runs(sources, out, config, flags)
+    else:
+        kind, paths = files_in(sources, findings)
+        with progress("Importing", lambda: sum(path.stat().st_size for path in paths)) as advance:
+            import_run(paths, kind, out, options.reading(scale, decimal), findings, config, flags, advance)
     for text in findings.notes:
         notice(text)
     traces = Traces(RunFolder(out).trace)

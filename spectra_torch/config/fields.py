@@ -33,6 +33,7 @@ Bandwidth = Annotated[
     BeforeValidator(units.parse_bandwidth_bps),
     _written(units.parse_bandwidth_bps, units.format_bandwidth, "bps"),
 ]
+Size = Annotated[int, BeforeValidator(units.parse_bytes), _written(units.parse_bytes, units.format_bytes, "B")]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
 HostList = Annotated[str, BeforeValidator(lambda v: ",".join(map(str, v)) if isinstance(v, list) else v)]
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from spectra_torch import units
 from spectra_torch.config.backends import BackendConfig, MockConfig
-from spectra_torch.config.fields import AnyCase, Bandwidth, Count, HostList, Seconds, Section
+from spectra_torch.config.fields import AnyCase, Bandwidth, Count, HostList, Seconds, Section, Size
 from spectra_torch.errors import InputError
 from spectra_torch.hostlists import racks_by_host
 from spectra_torch.scheduling.methods import Method
@@ -71,11 +71,17 @@ class Planner(Section):
     predictor: str | None = None
 
 
+class Storage(Section):
+    max_trace_bytes: Size | None = Field(default=None, alias="max_trace_size")  # of all ranks together
+    max_plans_bytes: Size | None = Field(default=None, alias="max_plans_size")
+
+
 class Config(Section):
     fabric: Fabric = Fabric()
     topology: Topology = Topology()
     capture: Capture = Capture()
     planner: Planner = Planner()
+    storage: Storage = Storage()
 
     def as_written(self) -> dict[str, Any]:
         return self.model_dump(mode="json", by_alias=True, exclude_none=True)

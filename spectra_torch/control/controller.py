@@ -22,7 +22,7 @@ from spectra_torch.config.schema import Config
 from spectra_torch.control.driver import Driver
 from spectra_torch.control.loop import Loop
 from spectra_torch.control.orders import SHUTDOWN_S, Orders
-from spectra_torch.control.run_folder import RunFolder
+from spectra_torch.control.run_folder import PlanKeeper, RunFolder
 from spectra_torch.control.store_source import StoreSource
 from spectra_torch.control.summary import Event, append_to_journal, finish_summary, missed, warning
 from spectra_torch.errors import InputError
@@ -43,6 +43,7 @@ class Controller:
         self._output, self._output_lock = output, threading.RLock()
         self._warned: set[str] = set()
         self._source = StoreSource(orders.session, orders.next_step, orders.restarted)
+        self._plans = PlanKeeper(self._folder, self._config.storage.max_plans_bytes)
         self._driver = Driver(self._config.fabric, self.emit)
         self._phased, self._ranks_wait = self._config.planner.window == "collective", self._config.planner.lead == 1
         self._store: Any = None
@@ -75,7 +76,7 @@ class Controller:
             with suppress(DistError):  # the next poll meets it too, and connects again
                 self._store.set(self._source.keys.planned, str(plan.step))
         try:
-            plan.save(self._folder.plan(plan.step))
+            self._plans.save(plan)
         except OSError as error:
             self._disk_failed(error)
             self.emit(missed("plan files"))

@@ -1,11 +1,13 @@
 """Makes a run folder from other files."""
 
 import secrets
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from spectra_torch.config.loading import load_config
-from spectra_torch.control.run_folder import new_run
+from spectra_torch.control.run_folder import RunFolder, new_run, open_run
+from spectra_torch.control.summary import finish_summary
 from spectra_torch.errors import InputError
 from spectra_torch.hostlists import in_natural_order
 from spectra_torch.importers.findings import Findings
@@ -14,6 +16,7 @@ from spectra_torch.importers.series import LABEL_VARIABLE, write_series
 from spectra_torch.importers.source import Kind, Progress, open_source, recognise
 from spectra_torch.importers.traces import import_traces
 from spectra_torch.scheduling.model import Floats
+from spectra_torch.traffic.trace import Traces
 
 _TRACES: tuple[Kind, ...] = ("profiler trace", "execution trace")
 _PROSE = (".md", ".rst", ".log", ".py", ".sh", ".yaml", ".yml", ".html", ".png", ".jpg", ".pdf")
@@ -84,3 +87,20 @@ def import_run(
             import_traces(paths, kind, folder.trace, session, findings, on_progress)
         else:
             _import_matrices(paths, reading, folder.trace, session, on_progress)
+
+
+def merge_runs(sources: Sequence[Path], out: Path, config_file: Path | None, flags: Mapping[str, object]) -> None:
+    """The folders that the hosts of one job wrote, as one run."""
+    with new_run(out) as folder:
+        folder.save_config(open_run(sources[0], config_file, flags)[1])
+        for source in map(RunFolder, sources):
+            for path in source.trace.glob("rank-*.jsonl"):
+                if (folder.trace / path.name).exists():
+                    raise InputError(f"{source.path} has a second {path.name}: only one job's hosts can be merged")
+                shutil.copyfile(path, folder.trace / path.name)
+            if source.journal.exists():
+                shutil.copyfile(source.journal, folder.journal)
+                finish_summary(folder)
+            if source.plans.is_dir():
+                shutil.copytree(source.plans, folder.plans, dirs_exist_ok=True)
+        Traces(folder.trace)  # refuses traces of different jobs or attempts

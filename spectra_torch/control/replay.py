@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from spectra_torch.config.schema import Config
 from spectra_torch.control.loop import Loop
-from spectra_torch.control.run_folder import new_run
+from spectra_torch.control.run_folder import PlanKeeper, new_run
 from spectra_torch.control.summary import Event, Totals, stream_summary
 from spectra_torch.planning.plan import Plan
 from spectra_torch.traffic.steps import JobStep
@@ -41,5 +41,5 @@ def replay_to(
         for path in traces.paths:
             shutil.copyfile(path, folder.trace / path.name)
         outputs.append(stack.enter_context(folder.summary.open("wb")))
-        events = replay(traces, config, lambda plan: plan.save(folder.plan(plan.step)))
+        events = replay(traces, config, PlanKeeper(folder, config.storage.max_plans_bytes).save)
         return stream_summary(watch(events), outputs)

@@ -157,9 +157,12 @@ class Reporter:
 
     def _write(self, step: RawStep) -> None:
         writer, self._writer = self._writer, None  # stays None if the write fails, since the line may be torn
+        line, limit = encode_line(step.record()), self._settings.config.storage.max_trace_bytes
         try:
-            if writer:
-                writer.append(encode_line(step.record()))
+            if writer and limit and writer.size + len(line) > limit / self.world_size:
+                self.warn("trace-limit", "the traces have reached storage.max_trace_size, and end here")
+            elif writer:
+                writer.append(line)
                 self._writer = writer
         finally:
             if self._writer is None:

@@ -4,6 +4,7 @@ import os
 import secrets
 import shutil
 import time
+from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from spectra_torch.config.loading import dump_config, load_config
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.files import write_atomically
+from spectra_torch.planning.plan import Plan
 from spectra_torch.traffic.trace import Traces
 
 
@@ -76,6 +78,29 @@ class RunFolder:
 
     def save_config(self, config: Config) -> None:
         write_atomically(self.config, dump_config(config))
+
+
+class PlanKeeper:
+    """Saves plans. Past `max_bytes` the oldest go, since replay can make them again."""
+
+    def __init__(self, folder: RunFolder, max_bytes: int | None) -> None:
+        self._folder, self._max_bytes = folder, max_bytes
+        earlier = sorted(folder.plans.glob("step-*.json")) if max_bytes else []  # of a controller that was killed
+        self._kept = deque((path, path.stat().st_size) for path in earlier)
+        self._bytes = sum(size for _, size in self._kept)
+
+    def save(self, plan: Plan) -> None:
+        path, data = self._folder.plan(plan.step), plan.to_json()
+        if self._max_bytes:
+            self._kept.append((path, len(data)))
+            self._bytes += len(data)
+            while self._bytes > self._max_bytes:
+                oldest, size = self._kept.popleft()
+                oldest.unlink(missing_ok=True)
+                self._bytes -= size
+            if not self._kept:
+                return
+        write_atomically(path, data)
 
 
 def open_run(path: Path, config_file: Path | None, flags: Mapping[str, object]) -> tuple[Traces, Config]:

@@ -35,9 +35,11 @@ class TraceWriter:
         folder.mkdir(parents=True, exist_ok=True)
         self.path = trace_path(folder, header.rank)
         self._file = self.path.open("xb", buffering=0)
+        self.size = 0
         self.append(encode_line(header))
 
     def append(self, line: bytes) -> None:
+        self.size += len(line)
         while line:
             line = line[self._file.write(line) :]
 
