@@ -14,5 +14,3 @@ fabric:
           r1: {ingress: 2, egress: 18}
           r2: {ingress: 3, egress: 19}
           r3: {ingress: 4, egress: 20}
-topology:
-  ranks_per_rack: 8

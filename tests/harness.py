@@ -20,7 +20,7 @@ JOBS = ROOT / "tests" / "jobs"
 EXAMPLES = ROOT / "examples"
 SPECTRA = [sys.executable, "-m", "spectra_torch"]
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run"]
-JOB_TIMEOUT_S = 240
+JOB_TIMEOUT_S = int(os.environ.get("SPECTRA_TEST_TIMEOUT", 240))
 
 
 def public_data(relative):

@@ -15,14 +15,14 @@ from spectra_torch.capture import torch_private
 from spectra_torch.capture.recorder import Recorder
 
 
-def _inside_another_step(frame: FrameType | None) -> bool:
+def _steps_under_way(frame: FrameType | None) -> int:
     """ZeRO and subclasses call step() within step(). The stack shows it, even after an exception."""
     steps = 0
     while frame is not None:
         code = frame.f_code
         steps += code.co_name == "wrapper" and "post_hook" in code.co_varnames
         frame = frame.f_back
-    return steps > 1
+    return steps
 
 
 class OptimizerBoundaries:
@@ -43,14 +43,18 @@ class OptimizerBoundaries:
         self._uses_autograd = self._last_in_backward = False
         self._calls_seen = 0
         self._backward_pass: int | None = None
+        self._stepped_in_backward: int | None = None  # an optimizer, until its pass has ended
+        self._removed = False
 
         def hook(optimizer: Any, args: Any, kwargs: Any) -> None:
             self._guarded(self._on_step, id(optimizer))
 
-        self._handle = register_optimizer_step_post_hook(torch_private.hide_from_compiler(hook))
+        self._handle = register_optimizer_step_post_hook(torch_private.never_traced(hook))
 
     def remove(self) -> None:
-        self._handle.remove()
+        self._removed = True
+        if not _steps_under_way(sys._getframe()):  # or torch would be going through the hooks as they change
+            self._handle.remove()
 
     def _guarded(self, action: Callable[..., None], *args: Any) -> None:
         try:
@@ -59,15 +63,21 @@ class OptimizerBoundaries:
             self._on_error(error)
 
     def _on_step(self, optimizer: int) -> None:
-        if _inside_another_step(sys._getframe()):
+        if self._removed or _steps_under_way(sys._getframe()) > 1:
             return
         backward_pass = torch_private.backward_pass_id()
         if backward_pass is None:
             self._stepped(optimizer, False)
         elif backward_pass != self._backward_pass:
             # All the steps of one backward pass count as one, at its end.
-            self._backward_pass = backward_pass
-            torch_private.after_backward(lambda: self._guarded(self._stepped, optimizer, True))
+            self._backward_ended()  # late, under compiled autograd, which drops callbacks
+            self._backward_pass, self._stepped_in_backward = backward_pass, optimizer
+            torch_private.after_backward(lambda: self._guarded(self._backward_ended))
+
+    def _backward_ended(self) -> None:
+        optimizer, self._stepped_in_backward = self._stepped_in_backward, None
+        if optimizer is not None and not self._removed:
+            self._stepped(optimizer, True)
 
     def _autograd_moved(self) -> bool:
         return torch_private.autograd_sequence_number() != self._sequence

@@ -1,5 +1,7 @@
 """A rank's connection to the job's store. Only one background thread uses it."""
 
+import os
+import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,6 +15,15 @@ from spectra_torch.traffic.records import RankHeader, RankStep
 _RECONNECT_EVERY_S = 1.0
 
 
+def _open_sockets() -> set[tuple[int, str]]:
+    found = set()
+    with suppress(OSError):
+        for name in os.listdir("/proc/self/fd"):
+            with suppress(OSError):
+                found.add((int(name), os.readlink(f"/proc/self/fd/{name}")))
+    return {entry for entry in found if entry[1].startswith("socket:")}
+
+
 class StoreLink:
     def __init__(self, address: StoreAddress | None, header: RankHeader, live: bool) -> None:
         self._address, self._header, self._live = address, header, live
@@ -21,9 +32,20 @@ class StoreLink:
         self._keys: Keys | None = None
         self._retry_at = 0.0
         self._greeted = False
+        self._sockets: set[tuple[int, str]] = set()
 
     def move_to(self, address: StoreAddress | None) -> None:
         self._address, self._store, self._retry_at, self._greeted = address, None, 0.0, False
+
+    def abort(self) -> None:
+        """From another thread: ends a call that hangs. If it returned as Python exits, the process would abort.
+
+        torch does not show the socket, so it is the one that appeared as we connected, if only one did.
+        """
+        self._address = None
+        if len(self._sockets) == 1 and self._sockets <= _open_sockets():
+            with suppress(OSError), socket.socket(fileno=os.dup(min(self._sockets)[0])) as ours:
+                ours.shutdown(socket.SHUT_RDWR)
 
     def drop_if_dead(self) -> None:
         if self._address and not self._address.reachable():
@@ -39,7 +61,9 @@ class StoreLink:
             raise ConnectionError("there is no connection")
         try:
             if self._store is None and self._address:
+                before = _open_sockets()
                 self._store = self._address.connect()
+                self._sockets = _open_sockets() - before
             return action(self._store)
         except (RuntimeError, OSError) as error:
             self._store, self._retry_at = None, time.monotonic() + _RECONNECT_EVERY_S

@@ -15,6 +15,7 @@ _NEEDED = (
     "_C._autograd._get_sequence_nr",
     "_C._current_graph_task_id",
     "_C.DispatchKeySet.raw_repr",
+    "_disable_dynamo",
     "_ops.OpOverload.redispatch",
     "autograd.Variable._execution_engine.queue_callback",
     "library.Library._destroy",
@@ -44,6 +45,11 @@ def hide_from_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
     skip = frames._FrameAction.SKIP
     frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
     return function
+
+
+def never_traced(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that compiled code calls directly. Dynamo is imported only if it is called."""
+    return _torch._disable_dynamo(function)
 
 
 def group_ops() -> dict[str, int]:

@@ -46,3 +46,8 @@ def reading(scale: float, decimal: str | None) -> Any:
     if decimal not in (None, "point", "comma"):
         raise InputError(f"--decimal must be point or comma, not {decimal!r}")
     return Reading(scale, decimal)  # type: ignore[arg-type]
+
+
+def refuse_overwriting(source: Path, out: Path | None) -> None:
+    if out and out.exists() and source.exists() and out.samefile(source):
+        raise InputError(f"--out {out} is the input: choose another name")

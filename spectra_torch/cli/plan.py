@@ -34,6 +34,7 @@ def plan(
     from spectra_torch.control.summary_text import describe_models
     from spectra_torch.report.terminal import gantt
 
+    options.refuse_overwriting(source, out)
     known = known_demand(source, step, options.reading(scale, decimal), config, flags)
     made = known.plan()
     for text in known.notices:

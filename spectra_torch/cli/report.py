@@ -57,6 +57,7 @@ def export(
     from spectra_torch.planning.verify import plan_faults
     from spectra_torch.report import perfetto
 
+    options.refuse_overwriting(source, out)
     if source.is_dir():
         events = perfetto.run_events(*open_run(source, config, flags))
     else:

@@ -36,8 +36,8 @@ def _as_table(rows: list[dict[str, Any]]) -> str:
         cells.append([str(row["switches"]), *fabric, str(row["racks"]), row["method"], row["window"], *times, ratio])
     models = describe_models(sorted({name for row in rows for name in row["wire_models"]}), rows[0]["estimated"])
     return (
-        f"{table(cells)}\n\nMean time a step after warm-up, on the mock fabric. Round-robin ignores who talks to whom;"
-        f"\npacket is an ideal packet network of the same capacity. Wire model: {models}."
+        f"{table(cells)}\n\nMean time a step on the mock fabric, after any warm-up.\nRound-robin ignores "
+        f"who talks to whom; packet is an ideal packet network of the same capacity.\nWire model: {models}."
     )
 
 

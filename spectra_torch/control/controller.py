@@ -9,7 +9,7 @@ import shutil
 import sys
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -49,7 +49,8 @@ class Controller:
         self._store: Any = None
         self._loop: Loop | None = None
         self._local_ranks: list[int] = []
-        self._step_cost_s = 0.0
+        self._step_costs_s = deque([0.0], maxlen=2)
+        self._excused = orders.next_step > 0  # after a restart, which has been reported, it is bound to be behind
 
     def emit(self, event: Event) -> None:
         with self._output_lock:
@@ -131,15 +132,17 @@ class Controller:
             self._loop = Loop(self._config, headers, self._deliver, knows_order=self._phased)
             self._emit_all(self._loop.begin(source.next_step))
             self._driver.start(source.next_step)
-        if skipped := source.skip_backlog(store, self._step_cost_s):
-            self.emit(warning("behind", "the controller fell behind the training, and skips to the newest step"))
+        if skipped := source.skip_backlog(store, min(self._step_costs_s)):
+            if not self._excused:
+                self.emit(warning("behind", "the controller fell behind the training, and skips to the newest step"))
+            self._excused = False
             self.emit(missed("steps skipped by the controller", skipped))
         step = source.poll_step(store)
         if step is None:
             return False
         began = time.monotonic()
         self._take(self._loop, step)
-        self._step_cost_s = time.monotonic() - began
+        self._step_costs_s.append(time.monotonic() - began)
         return True
 
     def _take(self, loop: Loop, step: JobStep) -> None:

@@ -22,7 +22,7 @@ from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.records import OPS, Group, pack_ranks, unpack_ranks
 from spectra_torch.traffic.steps import JobStep
-from spectra_torch.traffic.topology import one_rank_each, place
+from spectra_torch.traffic.topology import ONE_RACK, one_rank_each, place
 from spectra_torch.traffic.trace import Traces
 
 
@@ -51,16 +51,22 @@ class RunDemand:
         ops = [op.strip().lower().replace("-", "_") for listed in ops for op in listed.split(",")]
         for op in set(ops).difference(OPS):
             raise InputError(f"--op: unknown op {op!r}: {suggest(op, OPS)}")
-        seen: set[Group] = set()
-        chosen = cache(lambda group: not groups or any(_is_named(group, name) for name in groups))
-        for step in steps:
-            seen.update(group for record in step.records.values() for group in record.groups)
-            parts = (part for part in step.parts() if (not ops or part[2].op in ops) and chosen(part[1]))
-            yield step, self.builder.matrix(parts)
         for name in groups:
-            if not any(_is_named(group, name) for group in seen):
-                known = sorted(f"{group.name} (ranks {group.ranks})" for group in seen)
-                raise InputError(f"--group: no group is {name!r}; there are {', '.join(known[:20])}")
+            self._check_group(name)
+        chosen = cache(lambda group: not groups or any(_is_named(group, name) for name in groups))
+        return (
+            (step, self.builder.matrix(p for p in step.parts() if (not ops or p[2].op in ops) and chosen(p[1])))
+            for step in steps
+        )
+
+    def _check_group(self, name: str) -> None:
+        seen: set[Group] = set()
+        for records in self.traces.steps():
+            seen.update(group for record in records.values() for group in record.groups)
+            if any(_is_named(group, name) for group in seen):
+                return
+        known = sorted(f"{group.name!r} (ranks {group.ranks})" for group in seen)
+        raise InputError(f"--group: no group is {name!r}; the run has {', '.join(known[:20]) or 'none'}")
 
     def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[JobStep]:
         for records in self.traces.steps(wanted):
@@ -119,7 +125,8 @@ def _from_matrices(matrices: Matrices, config: Config, step: int | None) -> Know
     ]
     if config.planner.window == "iteration":
         phases = [PhaseDemand((), merge(phases).bytes)]
-    return KnownDemand(config, matrices.labels if per_rack == 1 else numbered_racks(len(demands[0])), phases, number)
+    racks = matrices.labels if per_rack == 1 else numbered_racks(len(demands[0]))
+    return KnownDemand(config, racks, phases, number, notices=[ONE_RACK] * (len(racks) == 1))
 
 
 def known_demand(

@@ -19,7 +19,7 @@ from spectra_torch.control.reporter import Reporter, tell
 from spectra_torch.control.settings import PathLike, Settings, resolve
 
 _NO_BOUNDARY = (
-    "no iteration boundary was seen, so all traffic counts as one step and nothing is planned. "
+    "no iteration boundary was seen, so all traffic is one unfinished step and nothing is planned ahead. "
     "Without a torch optimizer, call spectra_torch.attach().step() at the end of each iteration"
 )
 _active: "Plugin | None" = None

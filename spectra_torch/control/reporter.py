@@ -230,7 +230,9 @@ class Reporter:
                     self.supervisor.note(missed(what, number))
             told_by_launcher &= self.supervisor.close(self._steps)
         self._store_outbox.put(lambda: self._link.move_to(None), always=True)
-        self._store_outbox.close(_FLUSH_S)
+        if not self._store_outbox.close(_FLUSH_S):
+            self._link.abort()
+            self._store_outbox.close(1.0)
         if self._writer:
             self._writer.close()
         if self.rank == 0 and self.folder and not told_by_launcher:

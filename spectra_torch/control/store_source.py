@@ -73,10 +73,11 @@ class StoreSource:
         """How many steps were passed over."""
         self._read_newest(store)
         behind = self.newest - self.next_step
-        if behind < self.keys.ring_steps - 1 and (behind < 2 or behind * step_cost_s < _MAX_BACKLOG_S):
+        if behind < self.keys.ring_steps - 1 and (behind < 3 or behind * step_cost_s < _MAX_BACKLOG_S):
             return 0
-        self.next_step, self._waiting_since = self.newest, None
-        return behind
+        # The very newest may be incomplete, or only the word that rank 0 has finished.
+        self.next_step, self._waiting_since = self.newest - 1, None
+        return behind - 1
 
     def poll_step(self, store: Any) -> JobStep | None:
         step = self.next_step

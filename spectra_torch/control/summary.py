@@ -15,6 +15,8 @@ from spectra_torch.control.run_folder import RunFolder
 from spectra_torch.files import atomic_writer
 
 SUMMARY_FORMAT = 1
+# The first two steps hold start-up broadcasts, so the plans made from them still count as warm-up.
+_START_UP_STEPS = 2
 Event = dict[str, Any]
 
 
@@ -37,9 +39,9 @@ class Totals:
 
     def _forget_steps(self) -> None:
         self._steps = 0
-        # Means are over whole steps that had a plan made from demand, or over all if there is none.
-        self._sums: dict[bool, dict[str, float]] = {True: defaultdict(float), False: defaultdict(float)}
-        self._counts: dict[bool, Counter[str]] = {True: Counter(), False: Counter()}
+        # By how settled a step's plan is. Means are over the most settled kind that there is.
+        self._sums: list[dict[str, float]] = [defaultdict(float) for _ in range(3)]
+        self._counts: list[Counter[str]] = [Counter() for _ in range(3)]
 
     def add(self, event: Event) -> None:
         if "warning" in event:
@@ -52,22 +54,23 @@ class Totals:
             self.job.update(event["job"])
         elif "step" in event:
             self._steps += not event.get("partial")
-            planned = event["based_on_step"] is not None and not event.get("partial")
+            based_on = None if event.get("partial") else event["based_on_step"]
+            planned = 0 if based_on is None else 1 if based_on < _START_UP_STEPS else 2
             for key, value in event.items():
                 if key != "based_on_step" and isinstance(value, int | float):
                     self._sums[planned][key] += value
                     self._counts[planned][key] += 1
 
     def as_dict(self) -> dict[str, Any]:
-        planned = bool(self._counts[True])
+        planned = max((kind for kind, counts in enumerate(self._counts) if counts), default=0)
         sums, counts = self._sums[planned], self._counts[planned]
         totals = {
             "steps": self._steps,
-            "planned_steps": self._counts[True]["step"],
+            "planned_steps": counts["step"] if planned else 0,
             "mean": {key: sums[key] / counts[key] for key in sums if key not in ("step", "partial", "on_time")},
         }
-        if "on_time" in self._counts[True]:
-            totals["plans_on_time"] = int(self._sums[True]["on_time"])
+        if planned and "on_time" in counts:
+            totals["plans_on_time"] = int(sums["on_time"])
         return {
             **self.job,
             "totals": totals,

@@ -6,7 +6,7 @@ from typing import Any
 from spectra_torch.units import counted, format_bytes, format_seconds
 
 
-def _times(mean: dict[str, float]) -> list[tuple[str, str]]:
+def _times(mean: dict[str, float], planned: bool) -> list[tuple[str, str]]:
     bound = mean["lower_bound_s"]
 
     def against_bound(key: str) -> str:
@@ -20,6 +20,7 @@ def _times(mean: dict[str, float]) -> list[tuple[str, str]]:
         ("Round-robin", f"{format_seconds(mean['round_robin_s'])}, with circuits that ignore who talks to whom"),
         ("Packet network", f"{format_seconds(mean['packet_s'])}, if ideal and of the same capacity"),
     ]
+    rows = rows if planned else rows[2:]  # blind plans say nothing of the fabric
     if "in_order_s" in mean:
         rows += [
             (
@@ -40,17 +41,22 @@ def describe_window(window: str) -> str:
 def describe(summary: dict[str, Any], folder: Path | None) -> str:
     totals, mean = summary["totals"], summary["totals"]["mean"]
     title = f"spectra: {counted(totals['steps'], 'step')}"
-    rows = []
+    rows, planned = [], totals["planned_steps"]
     if "racks" in summary:
         title += f" on {counted(summary['ranks'], 'rank')} in {counted(len(summary['racks']), 'rack')}"
         rows.append(("Fabric", summary["fabric"]))
     if mean:
-        share = f", {mean['bytes_on_plan'] / mean['bytes']:.1%} on planned circuits" if mean["bytes"] else ""
+        share = (
+            f", {mean['bytes_on_plan'] / mean['bytes']:.1%} on planned circuits" if mean["bytes"] and planned else ""
+        )
         rows.append(("Between racks", f"{format_bytes(mean['bytes'])} a step{share}"))
         rows.append(("Wire model", describe_models(summary.get("wire_models", []), summary.get("estimated", False))))
-        rows += [("Assumes", describe_window(summary["window"])), *_times(mean)]
-        planned = totals["planned_steps"]
-        over = f"the {counted(planned, 'step')} after warm-up" if planned else "warm-up only: the run was too short"
+        rows += [("Assumes", describe_window(summary["window"])), *_times(mean, bool(planned))]
+        over = (
+            f"the {counted(planned, 'step')} after warm-up"
+            if planned
+            else "all of the run, which is too short to plan ahead"
+        )
         rows.append(("Averaged over", over))
     if "plans_on_time" in totals:
         rows.append(("Plans on time", f"{totals['plans_on_time']:,} of {totals['planned_steps']:,} after warm-up"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Literal
 
 import numpy as np
@@ -54,6 +55,10 @@ class MockFabric:
         reconfiguration_delay_s: float = 10e-6,
         fallback_bandwidth_bps: float | None = None,
     ) -> None:
+        rates = [port_bandwidth_bps, 1 if fallback_bandwidth_bps is None else fallback_bandwidth_bps]
+        numbers = isinstance(switches, Integral) and all(isinstance(x, Real) for x in [*rates, reconfiguration_delay_s])
+        if not (numbers and switches >= 1 and min(rates) > 0 and reconfiguration_delay_s >= 0):
+            raise InputError("a fabric needs numbers: one switch or more, positive bandwidths and a delay of 0 or more")
         self._bandwidth_bps, self._delay_s = port_bandwidth_bps, reconfiguration_delay_s
         self._fallback_bps = fallback_bandwidth_bps
         self._settings = BackendSettings(
@@ -66,6 +71,8 @@ class MockFabric:
 
     def stage(self, plan: Plan) -> None:
         """Raises BackendError unless this fabric can play `plan`."""
+        if not isinstance(plan, Plan):
+            raise InputError("expected a Plan: read a file with Plan.load(path)")
         self._settings.check(plan)
 
     def start(self, step: int) -> None:
@@ -76,8 +83,8 @@ class MockFabric:
 
     def set_failed(self, switches: Mapping[int, str]) -> None:
         """From now on these switches carry nothing, and all others work. One switch must be left."""
-        if set(range(len(self._held))) <= set(switches):
-            raise InputError("at least one switch must work")
+        if not set(switches) < set(range(len(self._held))):
+            raise InputError(f"the switches are 0 to {len(self._held) - 1}, and at least one must work")
         self._failed = dict(switches)
         self._held = [None if switch in switches else held for switch, held in enumerate(self._held)]
 

@@ -168,6 +168,15 @@ class Job:
             }
         sizes = {rank: _payload_bytes(call, len(ranks)) or 0 for rank, call in by_rank.items()}
         if len(set(sizes.values())) > 1:
+            if (
+                key.op == "all_gather"
+                and len(by_rank) == len(ranks)
+                and all(c.size_in is not None for c in by_rank.values())
+            ):
+                # An uneven list: torch records each rank's own part times the size of the group.
+                splits = tuple((by_rank[r].size_in or 0) * (by_rank[r].element_bytes or 0) for r in ranks)
+                self.has_traffic = True
+                return dict.fromkeys(ranks, (key.op, group, sum(splits), None, splits))
             low, high = min(sizes, key=sizes.__getitem__), max(sizes, key=sizes.__getitem__)
             raise InputError(
                 f"{where} does not add up: it is {sizes[low]:,} bytes on rank {low} "

@@ -19,7 +19,7 @@ from spectra_torch.importers.numerals import Cell, DecimalMark
 from spectra_torch.scheduling.demand import MAX_PORTS, check_size, checked_demand
 
 MAX_TEXT_BYTES = 50_000_000
-_COMMENT = re.compile(r"\s*(#|//|%)")
+_COMMENT = re.compile(r"\s*(#|//|%|\|[ :]*--)")  # the last is the rule under a Markdown table's header
 _BLANKS = " \t\u00a0\u200b\ufeff"
 
 
@@ -96,6 +96,8 @@ def _from_json_value(value: Any, marks: Sequence[DecimalMark]) -> Table:
     labels = None
     if isinstance(value, dict):
         labels = value.get("labels", value.get("racks"))
+        if "phases" in value:
+            raise InputError("it is a plan, and not a demand matrix")
         if "steps" in value:  # as `spectra demand --json` prints it
             return _from_nested([step["bytes"] for step in value["steps"]], labels)
         if "columns" in value:  # pandas' orient="split"

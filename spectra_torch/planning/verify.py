@@ -6,6 +6,8 @@ from spectra_torch.planning.plan import Phase, Plan
 from spectra_torch.scheduling.model import IDLE, Floats
 from spectra_torch.scheduling.verify import TimedSlot, cover_faults, timeline_faults
 
+_LONGEST_S = 1e15
+
 
 def _timeline(phase: Phase) -> list[list[TimedSlot]]:
     # Only null means idle in a plan, so a written -1 must stay out of range.
@@ -21,8 +23,10 @@ def plan_faults(plan: Plan, demand_bytes: Floats | None = None) -> list[str]:
         return ["the bandwidth must be positive, and the delay not negative"]
     if len(set(plan.racks)) < len(plan.racks):
         return ["two racks have the same name"]
-    if len({len(phase.switches) for phase in plan.phases}) != 1:
-        return ["a plan needs at least one phase, and the same switches in every phase"]
+    if len({len(phase.switches) for phase in plan.phases}) != 1 or not plan.phases[0].switches:
+        return ["a plan needs at least one phase and one switch, and the same switches in every phase"]
+    if plan.duration_s > _LONGEST_S:
+        return [f"the plan lasts {plan.duration_s:g} s, past the limit of {_LONGEST_S:g}"]
     faults: list[str] = []
     timelines = [_timeline(phase) for phase in plan.phases]
     held: list[Sequence[int] | None] = [None] * len(timelines[0])

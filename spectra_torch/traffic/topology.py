@@ -8,6 +8,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.hostlists import in_natural_order, racks_by_host
 from spectra_torch.traffic.records import RankHeader
 
+ONE_RACK = "the topology puts everything in one rack, so no traffic crosses racks"
 _SLURM_ADDR = "SLURM_TOPOLOGY_ADDR"
 
 
@@ -21,6 +22,8 @@ class Placement:
 
 def _placement(names: Sequence[str], hosts: Sequence[str], notices: Sequence[str] = ()) -> Placement:
     index = {name: position for position, name in enumerate(dict.fromkeys(names))}
+    if len(index) == 1 < len(names):
+        notices = [*notices, ONE_RACK]
     return Placement(tuple(index), tuple(index[name] for name in names), tuple(hosts), tuple(notices))
 
 

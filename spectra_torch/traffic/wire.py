@@ -139,7 +139,7 @@ def choose_model(backend: str, nccl_algo: str) -> str:
         if names and function in ("", "allreduce"):
             listed = set(names.lstrip("^").split(","))
             allowed = {"ring", "tree"} - listed if names.startswith("^") else listed
-    return "nccl-tree" if "tree" in allowed and "ring" not in allowed else "nccl-ring"
+    return "nccl-tree" if allowed & {"tree", "nvlstree"} and "ring" not in allowed else "nccl-ring"
 
 
 def sends(model: str, transfer: Transfer, me: int, group: Members) -> Sends:

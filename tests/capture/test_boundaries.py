@@ -23,7 +23,7 @@ def launched(tmp_path_factory):
     return folder, torchrun(JOBS / "boundary_cases.py", folder)
 
 
-@pytest.mark.parametrize("case", [*AUTOMATIC, "gan", "manual"])
+@pytest.mark.parametrize("case", [*AUTOMATIC, "gan", "manual", "hooked"])
 def test_each_iteration_is_one_step(launched, rank_demand, case):
     assert rank_demand(launched[0] / case)[:, 0, 1].tolist() == SIGNALS
 

@@ -68,3 +68,9 @@ def test_a_plan_is_checked_against_a_fabric_only_as_far_as_one_is_given(tmp_path
 def test_rows_group_into_racks(tmp_path, spectra):
     np.save(tmp_path / "m.npy", np.ones((4, 4)))
     assert "8 B between 2 racks" in spectra("plan", tmp_path / "m.npy", "--ranks-per-rack", 2).stdout
+
+
+def test_slips_are_caught(tmp_path, spectra, planned):
+    assert "is the input" in spectra("plan", tmp_path / "m.json", "--out", tmp_path / "m.json", status=2).stderr
+    assert "it is a plan" in spectra("plan", tmp_path / "p.json", status=2).stderr
+    assert "in one rack" in spectra("plan", tmp_path / "m.json", "--ranks-per-rack", 8).stderr

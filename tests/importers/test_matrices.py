@@ -53,6 +53,7 @@ SAME = {
     "shuffled.csv": ",C,A,B\nb,40,3000,\na,20.5,-,1234567\nc,,5,6000000\n",
     "notes.csv": "a,b,,rack,c,note\n0,1234567,,a,20.5,old\n3000,0,,b,40\n5,6000000,,c,0,new",
     "accents.csv": LABELLED.replace(",c", ",é").replace("c,", "e\u0301,"),
+    "table.md": "| |a|b|c|\n|---|--:|--:|--:|\n|a|0|1234567|20.5|\n|b|3000|0|40|\n|c|5|6000000|0|",
     "totals.csv": ",a,b,c,Total\na,0,1234567,20.5,9\nb,3000,0,40,9\nc,5,6000000,0,9\nTotal,9,9,9,9",
     "pandas.csv": ",0,1,2\n0,0,1234567,20.5\n1,3000,0,40\n2,5,6000000,0\n",
     "pandas-no-index.csv": "0,1,2\n" + PLAIN,
@@ -164,4 +165,4 @@ def test_demand_filters_by_op_and_group(tmp_path, spectra, rank_demand):
     assert rank_demand(run, "--op", "all_to_all").tolist() == [CLEAN]
     assert rank_demand(run, "--group", "pair").tolist() == rank_demand(run, "--group", "0,2").tolist() == reduced
     assert "did you mean 'all_reduce'" in spectra("demand", run, "--op", "allreduce", status=2).stderr
-    assert "pair (ranks 2,0)" in spectra("demand", run, "--group", "x", status=2).stderr
+    assert "'pair' (ranks 2,0)" in spectra("demand", run, "--group", "x", status=2).stderr

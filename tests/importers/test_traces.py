@@ -172,3 +172,10 @@ def test_damaged_traces(tmp_path, imported, damage, cause):
     path = profile(tmp_path / "t.json", 0, 2, [record("allreduce", 8, [0, 1])])
     path.write_bytes(damage(path.read_bytes()))
     assert cause in imported(path, status=2)[1]
+
+
+def test_an_uneven_all_gather(tmp_path, imported, rank_demand):
+    files = [
+        profile(tmp_path / f"{r}.json", r, 2, [record("all_gather", n, [0, 1], 2 * n)]) for r, n in enumerate([10, 30])
+    ]
+    assert rank_demand(imported(*files)[0]).tolist() == [[[0, 20], [60, 0]]]

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.optim import SGD
+from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils.checkpoint import checkpoint
 
 import spectra_torch
@@ -93,6 +94,15 @@ def manual(model, plugin):
     return lambda last: ([inner(lambda: None) for _ in range(3)], last(), plugin.step())
 
 
+def step_from_a_hook(model, plugin):
+    hooks = [
+        register_optimizer_step_post_hook(lambda *_: plugin.step()),
+        register_optimizer_step_post_hook(lambda *_: None),
+    ]
+    iterate, done = plain(model, plugin), []
+    return lambda last: (iterate(last), done.append(1), len(done) == 4 and [hook.remove() for hook in hooks])
+
+
 def zero(parameters):
     return ZeroRedundancyOptimizer(parameters, SGD, lr=0.01)
 
@@ -109,6 +119,7 @@ CASES = {
     "no_autograd": no_autograd,
     "gan": lambda model, plugin: two(model, plugin, between=backward),
     "manual": manual,
+    "hooked": step_from_a_hook,
     "none": lambda model, plugin: lambda last: last(),
     "disagree": lambda model, plugin: lambda last: (last(), dist.get_rank() or plugin.step()),
 }

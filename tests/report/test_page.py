@@ -72,7 +72,7 @@ def test_figures_equal_replays_and_follow_the_step_control(run, open_report, spe
         "as_one_sum_s",
     ]:
         assert page.inner_text(f"[data-mean={key}]") == shown(
-            key, np.mean([step[key] for step in replayed["steps"][2:]])
+            key, np.mean([step[key] for step in replayed["steps"][4:]])
         )
     papers = spectra("replay", run, "--json", "--method", "spectra", *flags).json["totals"]["mean"]["hindsight_s"]
     assert page.inner_text("[data-mean=paper_s]") == format_seconds(papers)

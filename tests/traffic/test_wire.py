@@ -60,6 +60,7 @@ def test_layout(lay_out, arguments, expected):
         ("nccl", "", "nccl-ring"),
         ("nccl", "Tree", "nccl-tree"),
         ("nccl", "Ring,Tree", "nccl-ring"),
+        ("nccl", "NVLSTree", "nccl-tree"),
         ("nccl", "^Ring", "nccl-tree"),
         ("nccl", "ring;allreduce:tree", "nccl-tree"),
         ("nccl", "broadcast:tree", "nccl-ring"),

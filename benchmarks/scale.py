@@ -1,0 +1,184 @@
+"""The real controller and a real TCPStore on loopback, with simulated ranks that share one connection."""
+
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch.distributed as dist
+
+from benchmarks.targets import Targets
+from spectra_torch.capture.link import StoreLink
+from spectra_torch.capture.store import Session, StoreAddress
+from spectra_torch.config.loading import load_config
+from spectra_torch.control.orders import Orders
+from spectra_torch.control.run_folder import RunFolder
+from spectra_torch.control.supervisor import Supervisor
+from spectra_torch.traffic.records import TRACE_FORMAT, Call, Group, RankHeader, RankStep, index_calls, pack_ranks
+from spectra_torch.traffic.trace import TraceWriter, encode_line
+
+TENSOR = 8
+
+
+class HybridJob:
+    """Tensor parallel within a host; expert and data parallel within a stage; and a pipeline of stages."""
+
+    def __init__(self, ranks: int, per_stage: int, experts: int) -> None:
+        self.ranks, self._per_stage, self._experts, self._rng = ranks, per_stage, experts, np.random.default_rng(0)
+        self._world = Group("0", pack_ranks(range(ranks)), "nccl")
+        self._groups = [
+            [
+                self._group(rank, span, stride)
+                for span, stride in ((TENSOR, 1), (TENSOR * experts, TENSOR), (per_stage, TENSOR))
+            ]
+            for rank in range(ranks)
+        ]
+
+    def _group(self, rank: int, span: int, stride: int) -> Group:
+        first = rank // span * span + rank % stride
+        return Group(f"{span}/{first}", pack_ranks(range(first, first + span - stride + 1, stride)), "nccl")
+
+    def records(self, step: int) -> list[RankStep]:
+        popularity = self._rng.normal(1, 0.03, self._experts) * np.linspace(0.7, 1.3, self._experts)
+        routed = (self._rng.normal(1, 0.05, (self.ranks, self._experts)) * popularity * 4e7).astype(int).tolist()
+        records = []
+        for rank, ((tensor, experts, data), splits) in enumerate(zip(self._groups, routed)):
+            calls: list[Call] = [
+                ("all_reduce", tensor, 10**10, None, None),
+                ("all_to_all", experts, sum(splits), None, tuple(splits)),
+                ("all_gather", data, 2 * 10**9, None, None),
+                ("reduce_scatter", data, 4 * 10**9, None, None),
+                ("all_reduce", self._world, 8, None, None),
+            ]
+            stages = (peer for peer in (rank - self._per_stage, rank + self._per_stage) if 0 <= peer < self.ranks)
+            calls += ((op, self._world, 3 * 10**8, peer, None) for peer in stages for op in ("send", "recv"))
+            records.append(RankStep(step, *index_calls(calls), began_at=time.time()))
+        return records
+
+
+def serve_store(pipe: Connection) -> None:
+    store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+    pipe.send(store.port)
+    pipe.recv()
+
+
+class Rig:
+    def __init__(self, job: HybridJob, ranks_per_rack: int, root: Path, port: int, server_pid: int) -> None:
+        self.job, self.folder, address = job, RunFolder(root), StoreAddress("127.0.0.1", port)
+        session, config = (
+            Session("bench", job.ranks, str(root), 0),
+            load_config(None, {"ranks_per_rack": ranks_per_rack}),
+        )
+        self.folder.save_config(config)
+        self.supervisor = Supervisor(
+            Orders(config.as_written(), session, address), self.folder, lambda kind, text: print(text)
+        )
+        self.supervisor.wait_until_ready(120)
+        self.controller, self.server = (
+            psutil.Process(self.supervisor.totals.job["controller_pid"]),
+            psutil.Process(server_pid),
+        )
+        self.store = address.connect()
+        self.headers = [RankHeader(TRACE_FORMAT, rank, job.ranks, f"host{rank // TENSOR}") for rank in range(job.ranks)]
+        self._links = [StoreLink(address, header, live=True) for header in self.headers]
+        for link in self._links:
+            link._store = self.store
+            link.join(session)
+
+    def step(self, records: list[RankStep]) -> tuple[float, float]:
+        """Seconds from the last report until the plan is saved, and until the step is scored too."""
+        for link, record in zip(self._links[::-1], records[::-1]):
+            link.publish(record)
+        self.store.num_keys()  # answers once the store has taken everything
+        began, number = time.perf_counter(), records[0].step
+        while not self.folder.plan(number + 2).exists() and time.perf_counter() < began + 60:
+            time.sleep(0.001)
+        planned_s = time.perf_counter() - began
+        self.supervisor.wait_for_step(number, 60)
+        return planned_s, time.perf_counter() - began
+
+
+@contextmanager
+def rig_for(job: HybridJob, ranks_per_rack: int) -> Iterator[Rig]:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    server = context.Process(target=serve_store, args=(theirs,), daemon=True)
+    server.start()
+    with tempfile.TemporaryDirectory() as root:
+        rig = Rig(job, ranks_per_rack, Path(root), ours.recv(), server.pid)
+        yield rig
+        rig.supervisor.close(0)
+    ours.send(None)
+    server.join()
+
+
+def peak_mb(process: psutil.Process) -> float:
+    return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
+
+
+def curve(targets: Targets) -> None:
+    print("ranks  racks  to the plan, s  with scoring, s  store CPU, s  store keys  controller MB")
+    rows = []
+    for ranks in (2048, 4096, 8192, 16384):
+        with rig_for(HybridJob(ranks, 1024, 64), 64) as rig:
+            times = [rig.step(rig.job.records(step)) for step in range(12)][4:]
+            store_s = sum(rig.server.cpu_times()[:2])
+            times += [rig.step(rig.job.records(step)) for step in range(12, 16)]
+            store_s = (sum(rig.server.cpu_times()[:2]) - store_s) / 4
+            rows.append(
+                [ranks, ranks // 64, *np.median(times, axis=0), store_s, rig.store.num_keys(), peak_mb(rig.controller)]
+            )
+        print("{:>5} {:>6} {:>15.3f} {:>16.3f} {:>13.3f} {:>11} {:>14.0f}".format(*rows[-1]), flush=True)
+    targets.at_most("16,384 ranks: seconds to take in and plan a step", rows[-1][2], 1)
+    targets.at_most("16,384 ranks: controller's peak MB", rows[-1][6], 1000)
+    for name, column in {"controller's time": 3, "store's CPU time": 4, "store's keys": 5}.items():
+        targets.at_most(f"{name} per rank, at 16,384 / at 4,096", rows[-1][column] / rows[1][column] / 4, 1.25)
+
+
+def replay_peak_mb(run: Path) -> float:
+    """From /proc, because a child's rusage starts at its parent's size."""
+    child, peak = (
+        subprocess.Popen([sys.executable, "-m", "spectra_torch", "replay", run], stdout=subprocess.DEVNULL),
+        0.0,
+    )
+    while child.poll() is None:
+        with suppress(IndexError, OSError, psutil.Error):
+            peak = peak_mb(psutil.Process(child.pid))
+        time.sleep(0.05)
+    return peak
+
+
+def endurance(targets: Targets) -> None:
+    with rig_for(HybridJob(32, 16, 2), 8) as rig:
+        writers, marks = [TraceWriter(rig.folder.trace, header) for header in rig.headers], {}
+        for step in range(10_000):
+            rig.step(records := rig.job.records(step))
+            for writer, record in zip(writers, records):
+                writer.append(encode_line(record))
+            if step + 1 in (1000, 2000, 9000, 10_000):
+                size = sum(path.stat().st_size for path in rig.folder.path.rglob("*") if path.is_file())
+                marks[step + 1] = rig.controller.memory_info().rss / 1e6, rig.store.num_keys(), size
+            if step + 1 == 2000:
+                short_replay_mb = replay_peak_mb(rig.folder.path)
+        targets.at_most("controller's growth from step 1,000 to 10,000, MB", marks[10_000][0] - marks[1000][0], 5)
+        targets.at_most("store's keys at step 10,000 / at 1,000", marks[10_000][1] / marks[1000][1], 1)
+        late, early = marks[10_000][2] - marks[9000][2], marks[2000][2] - marks[1000][2]
+        targets.at_most("files' growth per step, last 1,000 / second 1,000", late / early, 1.05)
+        targets.at_most(
+            "replay's peak memory, 10,000 steps / 2,000", replay_peak_mb(rig.folder.path) / short_replay_mb, 1.1
+        )
+
+
+if __name__ == "__main__":
+    results = Targets()
+    for measure in (curve, endurance):
+        if measure.__name__ in (sys.argv[1:] or ["curve", "endurance"]):
+            measure(results)
+    results.exit()

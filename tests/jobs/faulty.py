@@ -1,0 +1,107 @@
+"""The same training without us, and then under each fault in turn. Each attaches afresh, in a folder of its name."""
+
+import json
+import os
+import resource
+import signal
+import socket
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from unittest.mock import patch
+
+import torch.distributed as dist
+from paced import train
+
+import spectra_torch
+from spectra_torch.capture.link import StoreLink
+from spectra_torch.capture.sizing import SIZERS
+
+STEPS, ROOT = 300, Path(sys.argv[1])
+
+
+def wait_for(condition):
+    give_up_at = time.monotonic() + 60
+    while not condition() and time.monotonic() < give_up_at:
+        time.sleep(0.05)
+
+
+def controllers(out):
+    events = map(json.loads, (out / "journal.jsonl").read_text().splitlines())
+    return [event["job"]["controller_pid"] for event in events if "controller_pid" in event.get("job", {})]
+
+
+def signalling(out, signals):
+    def before_step(step):
+        if dist.get_rank() == 0 and step in signals:
+            wait_for(lambda: step != 5 or spectra_torch.attach().figures.get("step") == 4)
+            os.kill(controllers(out)[-1], signals[step])
+            wait_for(lambda: signals[step] != signal.SIGKILL or len(controllers(out)) == 2)
+            wait_for(lambda: signals[step] != signal.SIGCONT or spectra_torch.attach().figures["step"] > 4)
+
+    return {"before_step": before_step}
+
+
+def http_to_a_socket(stack, listening):
+    own = stack.enter_context(socket.socket())
+    own.bind(("127.0.0.1", 0))
+    if listening:
+        own.listen()
+    url = f"http://127.0.0.1:{own.getsockname()[1]}"
+    return {"config": {"fabric": {"backend": {"type": "http", "url": url, "timeout": "60s", "retries": 0}}}}
+
+
+def disk_full(out, stack):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3000, before[1]))
+    stack.callback(resource.setrlimit, resource.RLIMIT_FSIZE, before)
+
+
+def unwritable(out, stack):
+    out.touch()  # a file where the folder should be stops even root
+    return {"out": out / "run"}
+
+
+def rank_1_reports(stack, delay_s):
+    publish = StoreLink.publish
+
+    def unreliable(link, record):
+        if dist.get_rank() == 0 or record.step < 2:
+            publish(link, record)
+        elif delay_s:
+            time.sleep(delay_s * (record.step == 2))
+            publish(link, record)
+
+    stack.enter_context(patch.object(StoreLink, "publish", unreliable))
+    return {"pace_s": 0.02}
+
+
+FAULTS = {
+    "killed": lambda out, stack: signalling(out, {5: signal.SIGKILL}),
+    "paused": lambda out, stack: signalling(out, {5: signal.SIGSTOP, 290: signal.SIGCONT}),
+    "stopped": lambda out, stack: signalling(out, {5: signal.SIGSTOP}),
+    "slow": lambda out, stack: {"config": {"planner": {"predictor": "slow_predictor:SlowPredictor"}}},
+    "backend-fails": lambda out, stack: http_to_a_socket(stack, listening=False),
+    "backend-hangs": lambda out, stack: http_to_a_socket(stack, listening=True),
+    "disk-full": disk_full,
+    "unwritable": unwritable,
+    "hook-raises": lambda out, stack: stack.enter_context(patch.dict(SIZERS, alltoall_base_=lambda *a: 1 / 0)) and None,
+    "late": lambda out, stack: rank_1_reports(stack, 4.5),
+    "never": lambda out, stack: rank_1_reports(stack, None),
+    "limited": lambda out, stack: {"config": {"storage": {"max_trace_size": "10kB", "max_plans_size": "5kB"}}},
+}
+
+dist.init_process_group("gloo")
+train(STEPS, 0)
+for name, fault in FAULTS.items():
+    dist.barrier()
+    if dist.get_rank() == 0:
+        for stream in (sys.stdout, sys.stderr):
+            print(f"=== {name}", file=stream, flush=True)
+    dist.barrier()
+    with ExitStack() as stack:
+        orders = fault(ROOT / name, stack) or {}
+        with spectra_torch.attach(orders.get("config"), orders.get("out", ROOT / name)):
+            train(STEPS, orders.get("pace_s", 0.003), orders.get("before_step", lambda step: None))
+dist.destroy_process_group()

@@ -1,0 +1,27 @@
+"""Makes its process group twice, each time with a store of its own."""
+
+import sys
+import weakref
+
+import torch._dynamo  # which, if first imported later, would itself hold the first group
+import torch.distributed as dist
+import torch.multiprocessing as mp
+from paced import train
+
+import spectra_torch
+
+
+def twice(rank, out, ports):
+    spectra_torch.attach(out=out)
+    for port in ports:
+        dist.init_process_group("gloo", init_method=f"tcp://127.0.0.1:{port}", rank=rank, world_size=2)
+        group = weakref.ref(dist.group.WORLD)
+        train(4, 0.05)
+        dist.barrier()
+        dist.destroy_process_group()
+        assert group() is None
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    mp.spawn(twice, args=(sys.argv[1], sys.argv[2:]), nprocs=2)

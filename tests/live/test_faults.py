@@ -1,0 +1,62 @@
+"""Whatever of ours breaks, the loss is the same, the user is told once, and the summary counts what was missed."""
+
+import re
+from types import SimpleNamespace
+
+import pytest
+
+from tests.harness import JOBS, losses, summary, torchrun, warnings
+
+EXPECTED = {
+    "killed": ("the controller ended with status -9; it restarts", "controller restarts: 1"),
+    "paused": ("skips to the newest step", "steps skipped by the controller: 28"),
+    "stopped": ("did not finish in time", "last steps that the controller never reached: 295"),
+    "slow": ("skips to the newest step", "steps skipped by the controller"),
+    "backend-fails": ("Connection refused", "plans that the backend did not accept: 302"),
+    "backend-hangs": ("it does not answer", "plans that the backend did not accept: 302"),
+    "disk-full": ("cannot write to", "steps not written to a trace"),
+    "unwritable": ("cannot write to", "steps not written to a trace: 600"),
+    "hook-raises": ("ZeroDivisionError", "unsized alltoall_base_ calls: 600"),
+    "late": ("step 2 has no record from rank 1", "rank reports"),
+    "never": ("step 2 has no record from rank 1", "rank reports: 298"),
+    "limited": ("storage.max_trace_size", "steps not written to a trace"),
+}
+
+
+@pytest.fixture(scope="module")
+def launched(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("faults")
+    result = torchrun(JOBS / "faulty.py", folder, cwd=JOBS)
+    outputs = zip(*(re.split(r"^=== .*\n", text, flags=re.MULTILINE) for text in (result.stdout, result.stderr)))
+    return folder, dict(
+        zip(["without us", *EXPECTED], (SimpleNamespace(stdout=out, stderr=err) for out, err in outputs))
+    )
+
+
+@pytest.mark.parametrize("fault", EXPECTED)
+def test_training_is_unharmed(launched, fault):
+    result, (told, counted) = launched[1][fault], EXPECTED[fault]
+    assert losses(result) == losses(launched[1]["without us"])
+    assert [told in line for line in warnings(result)] == [True], result.stderr
+    assert counted in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+@pytest.mark.parametrize("fault", ["killed", "paused", "slow", "late", "limited"])
+def test_planning_recovers(launched, fault):
+    last = summary(launched[0] / fault)["steps"][-1]
+    assert (last["step"], last["bytes"]) == (299, 800)
+    assert last["based_on_step"] is not None
+
+
+def test_what_a_full_disk_let_through_still_reads(launched, rank_demand):
+    sent = rank_demand(launched[0] / "disk-full")
+    assert 5 < len(sent) < 300
+    assert sent[:-1].tolist() == [[[0, 400], [400, 0]]] * (len(sent) - 1)
+
+
+def test_storage_limits_hold(launched):
+    run = launched[0] / "limited"
+    assert 9000 < sum(path.stat().st_size for path in (run / "trace").iterdir()) <= 10_000
+    assert 4000 < sum(path.stat().st_size for path in (run / "plans").iterdir()) <= 5000
+    assert (run / "plans/step-000301.json").exists()
