@@ -5,7 +5,7 @@ DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 # torch goes in first, so that no other package can choose its version.
 INSTALL = $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint test-torch-versions test-trainers
+.PHONY: demo test lint test-install test-torch-versions test-trainers
 
 demo: $(VENV)/.base
 	$(BIN)/spectra run --config configs/silicon-photonic.yaml --out $(DEMO) --standalone --nproc-per-node 4 examples/moe.py
@@ -20,7 +20,10 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Each of these makes venvs of its own; the first downloads several GB.
+# Each of these makes venvs of its own; the second downloads several GB.
+test-install: $(VENV)/.test
+	$(BIN)/pytest -m install
+
 test-torch-versions:
 	set -e; for version in 2.6.0 2.14.1; do \
 		$(PYTHON) -m venv .venv-torch-$$version; \
@@ -37,6 +40,7 @@ $(VENV)/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch
 	$(INSTALL) --editable .
+	$(BIN)/python -c 'from spectra_torch.scheduling.api import warm_up; warm_up()'
 	touch $@
 
 $(VENV)/.%: $(VENV)/.base

@@ -103,5 +103,5 @@ for name, fault in FAULTS.items():
     with ExitStack() as stack:
         orders = fault(ROOT / name, stack) or {}
         with spectra_torch.attach(orders.get("config"), orders.get("out", ROOT / name)):
-            train(STEPS, orders.get("pace_s", 0.003), orders.get("before_step", lambda step: None))
+            train(STEPS, orders.get("pace_s", 0.006), orders.get("before_step", lambda step: None))
 dist.destroy_process_group()

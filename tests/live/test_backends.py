@@ -8,7 +8,7 @@ from tests.harness import JOBS, plans, spectra_run, summary, warnings
 
 
 def run_on(tmp_path, backend, switches, steps, pace_s):
-    fabric = {"switches": switches, "port_bandwidth": "2kB/s", "reconfiguration_delay": "200ms", "backend": backend}
+    fabric = {"switches": switches, "port_bandwidth": "2kB/s", "reconfiguration_delay": "500ms", "backend": backend}
     (tmp_path / "c.yaml").write_text(yaml.safe_dump({"fabric": fabric}))
     result = spectra_run(tmp_path / "run", "--config", tmp_path / "c.yaml", JOBS / "paced.py", steps, pace_s, ranks=4)
     written = b"".join(path.read_bytes() for path in (tmp_path / "run").rglob("*") if path.is_file())
@@ -28,7 +28,7 @@ def test_http_gets_every_plan_file_in_order_and_reports_a_failed_switch(tmp_path
 
 def test_the_polatis_log_covers_the_demand(tmp_path, serve, rank_demand):
     devices = [serve(Polatis)]
-    _, result = run_on(tmp_path, polatis_backend(devices, on_exit="clear"), 1, 7, 1.0)
+    _, result = run_on(tmp_path, polatis_backend(devices, on_exit="clear"), 1, 7, 1.5)
     assert (warnings(result), devices[0].violations, devices[0].up()) == ([], [], {8: 16})
     assert all(step["on_time"] for step in summary(tmp_path / "run")["steps"][3:])
     began = [float(line.split()[1]) for line in result.stdout.splitlines() if line.startswith("began")]

@@ -67,9 +67,11 @@ def test_a_restart_with_more_ranks_mixes_nothing(tmp_path, rank_demand):
         "--local-addr",
         "127.0.0.1",
     ]
-    first = start([*command, "--max-restarts", 2, "--nproc-per-node", 2, JOB, "grow"])
+    # With a shared store, torchrun itself never tells a host that joins later where that store is.
+    env = {"TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1"}
+    first = start([*command, "--max-restarts", 2, "--nproc-per-node", 2, JOB, "grow"], env)
     read_until(first, "step 3 loss")
-    second = start([*command, "--max-restarts", 2, "--nproc-per-node", 1, JOB, "grow"])
+    second = start([*command, "--max-restarts", 2, "--nproc-per-node", 1, JOB, "grow"], env)
     finish(first), finish(second)
     assert rank_demand(tmp_path)[:3].tolist() == [STEP] * 3
     assert rank_demand(tmp_path / "attempt-1").tolist() == [[[0, 400, 200], [200, 0, 400], [400, 200, 0]]] * 5

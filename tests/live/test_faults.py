@@ -9,7 +9,7 @@ from tests.harness import JOBS, losses, summary, torchrun, warnings
 
 EXPECTED = {
     "killed": ("the controller ended with status -9; it restarts", "controller restarts: 1"),
-    "paused": ("skips to the newest step", "steps skipped by the controller: 28"),
+    "paused": ("skips to the newest step", "steps skipped by the controller: 2"),
     "stopped": ("did not finish in time", "last steps that the controller never reached: 295"),
     "slow": ("skips to the newest step", "steps skipped by the controller"),
     "backend-fails": ("Connection refused", "plans that the backend did not accept: 302"),

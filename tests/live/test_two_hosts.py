@@ -56,7 +56,7 @@ def test_two_hosts_without_a_shared_folder(namespaces, tmp_path, spectra):
     assert sorted(path.name for path in (tmp_path / "beta").iterdir()) == ["config.yaml", "trace"]  # no controller
     live = summary(tmp_path / "alpha")
     assert (live["racks"], live["steps"][-1]["bytes"]) == (["east", "west"], 1600)
-    assert ["rank 3 cannot reach the controller" in line for line in warnings(beta)] == [True]
+    assert ["has no record from rank 3" in line for line in warnings(alpha) + warnings(beta)] == [True]
     assert live["missed"]["steps not sent to the controller"] > 0
 
     spectra("import", tmp_path / "alpha", tmp_path / "beta", "--out", tmp_path / "whole")
