@@ -1,8 +1,10 @@
 """`spectra run`: torchrun itself, in this process, with ranks that attach as they start."""
 
 import os
+import signal
 import socket
 import tempfile
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,10 +12,11 @@ from pathlib import Path
 from torch.distributed import run as torchrun
 
 from spectra_torch.capture import torch_private
+from spectra_torch.control.orders import SHUTDOWN_S
 from spectra_torch.control.reporter import tell
 from spectra_torch.control.run_folder import RunFolder, refuse_if_used
 from spectra_torch.control.settings import Settings
-from spectra_torch.control.summary import finish_summary
+from spectra_torch.control.summary import finish_summary, read_journal, totals_of
 from spectra_torch.control.summary_text import describe
 from spectra_torch.fabric.registry import check_backend
 from spectra_torch.hostlists import racks_by_host
@@ -59,15 +62,35 @@ def launch(settings: Settings, torchrun_args: Sequence[str]) -> None:
             torchrun.main(torchrun_args)
         finally:
             with suppress(Exception):
-                _sum_up(Path(mailbox) / "folder")
+                _sum_up(Path(mailbox))
 
 
-def _sum_up(note: Path) -> None:
-    if not note.exists():
+def _is_controller(pid: int) -> bool:
+    try:
+        return b"spectra_torch.control.controller" in Path(f"/proc/{pid}/cmdline").read_bytes()
+    except OSError:
+        return False
+
+
+def _await_controller(folder: RunFolder) -> None:
+    """It outlives a rank 0 that was killed, to finish the last steps."""
+    pid = totals_of(read_journal(folder)).job.get("controller_pid", 0)
+    give_up_at = time.monotonic() + SHUTDOWN_S
+    while _is_controller(pid):
+        if time.monotonic() > give_up_at:
+            os.kill(pid, signal.SIGKILL)
+            return
+        time.sleep(0.02)
+
+
+def _sum_up(mailbox: Path) -> None:
+    """Ranks on this host have noted their run folder, and rank 0 that it started the controller."""
+    if not (mailbox / "folder").exists():
         tell("spectra: nothing was recorded, because no rank reached init_process_group")
         return
-    folder = RunFolder(Path(note.read_text()))
-    if folder.journal.exists():
+    folder, controlled = RunFolder(Path((mailbox / "folder").read_text())), mailbox / "controlled"
+    if controlled.exists() and controlled.read_text() == str(folder.path) and folder.journal.exists():
+        _await_controller(folder)
         tell(describe(finish_summary(folder).as_dict(), folder.path))
     elif any(folder.trace.iterdir()):
         tell(f"spectra: the traces are in {folder.path}; `spectra replay` plans from them")

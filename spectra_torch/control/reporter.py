@@ -150,6 +150,8 @@ class Reporter:
         if self._settings.launcher:
             with suppress(OSError):
                 (self._settings.launcher / "folder").write_text(str(self.folder.path))
+                if self.rank == 0 and self._live:
+                    (self._settings.launcher / "controlled").write_text(str(self.folder.path))
         self._writer = TraceWriter(self.folder.trace, self._header)
         # Any host's folder can then be read alone.
         if self.rank == 0 or (os.environ.get("LOCAL_RANK") == "0" and not self.folder.config.exists()):

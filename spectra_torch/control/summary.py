@@ -79,6 +79,13 @@ class Totals:
         }
 
 
+def totals_of(events: Iterable[Event]) -> Totals:
+    totals = Totals()
+    for event in events:
+        totals.add(event)
+    return totals
+
+
 def stream_summary(events: Iterable[Event], outputs: Iterable[BinaryIO]) -> Totals:
     """Writes the summary to each of `outputs` as the events come."""
 

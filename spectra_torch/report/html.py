@@ -2,12 +2,11 @@
 
 import json
 from importlib.resources import files
-from typing import Any
 
 import jinja2
 
 from spectra_torch.control.run_folder import RunFolder
-from spectra_torch.control.summary import Totals, read_journal
+from spectra_torch.control.summary import read_journal, totals_of
 from spectra_torch.control.summary_text import describe_models, describe_window
 from spectra_torch.report.survey import Survey
 from spectra_torch.units import counted, format_bytes, format_seconds
@@ -54,17 +53,9 @@ def _sampling(survey: Survey) -> str:
     )
 
 
-def _live_totals(folder: RunFolder) -> dict[str, Any] | None:
-    if not folder.journal.exists():
-        return None
-    totals = Totals()
-    for event in read_journal(folder):
-        totals.add(event)
-    return totals.as_dict()
-
-
 def render(survey: Survey, folder: RunFolder) -> bytes:
-    assets, summary, live = files(__package__) / "page", survey.totals.as_dict(), _live_totals(folder)
+    assets, summary = files(__package__) / "page", survey.totals.as_dict()
+    live = totals_of(read_journal(folder)).as_dict() if folder.journal.exists() else None
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(seconds=format_seconds, bytes=format_bytes, counted=counted)
     mean = summary["totals"]["mean"]
