@@ -1,6 +1,7 @@
 """A small regression model under DistributedDataParallel."""
 
 import argparse
+import time
 
 import torch
 import torch.distributed as dist
@@ -32,4 +33,5 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     dist.init_process_group("gloo")
     train(arguments.steps, arguments.width)  # the model is freed first: torch can hang if it outlives its group
+    time.sleep(0.2)  # torch can abort at exit if a gloo thread is still releasing the last tensor
     dist.destroy_process_group()

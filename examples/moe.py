@@ -1,6 +1,7 @@
 """A mixture of experts with a learned top-k router. Experts are spread over the ranks; the rest is replicated."""
 
 import argparse
+import time
 
 import torch
 import torch.distributed as dist
@@ -78,4 +79,5 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     dist.init_process_group("gloo")
     train(arguments.steps, arguments.batch)
+    time.sleep(0.2)  # torch can abort at exit if a gloo thread is still releasing the last tensor
     dist.destroy_process_group()

@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+import time
 
 import torch
 import torch.distributed as dist
@@ -57,4 +58,5 @@ if __name__ == "__main__":
     logging.disable_progress_bar()
     dist.init_process_group("gloo")
     train(arguments.steps)
+    time.sleep(0.2)  # torch can abort at exit if a gloo thread is still releasing the last tensor
     dist.destroy_process_group()

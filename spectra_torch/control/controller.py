@@ -50,7 +50,8 @@ class Controller:
         self._loop: Loop | None = None
         self._local_ranks: list[int] = []
         self._step_costs_s = deque([0.0], maxlen=2)
-        self._excused = orders.next_step > 0  # after a restart, which has been reported, it is bound to be behind
+        # A restart, or a wait for a missing rank, has its own warning and is bound to leave it behind.
+        self._excused = orders.next_step > 0
 
     def emit(self, event: Event) -> None:
         with self._output_lock:
@@ -147,6 +148,7 @@ class Controller:
 
     def _take(self, loop: Loop, step: JobStep) -> None:
         records = step.records.values()
+        self._excused |= bool(step.missing_ranks)
         lost = sum((Counter(record.missed) for record in records if record.missed), Counter())
         self._emit_all(missed(what, count) for what, count in lost.items())
         if step.partial and not any(record.transfers or record.unsized for record in records):

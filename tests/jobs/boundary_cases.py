@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from leaving import leave_group
 from torch import nn
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.optim import SGD
@@ -137,4 +138,4 @@ for name, case in CASES.items():
     dist.barrier()
 del iterate
 gc.collect()
-dist.destroy_process_group()
+leave_group()

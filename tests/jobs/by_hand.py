@@ -6,6 +6,7 @@ import time
 
 import torch
 import torch.distributed as dist
+from leaving import leave_group
 
 
 def attach_if(moment):
@@ -36,4 +37,4 @@ for step in range(6):
 if rank < 2:
     (dist.recv if rank else dist.send)(torch.ones(3), 1 - rank)
 dist.barrier()
-dist.destroy_process_group()
+leave_group()

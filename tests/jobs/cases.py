@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from leaving import leave_group
 from wire_counters import bytes_between, received_by_connection
 
 import spectra_torch
@@ -37,4 +38,4 @@ if dist.get_rank() == 0:
     (out / "cases.json").write_text(json.dumps(notes, default=lambda tensor: None))
 gc.collect()
 plugin.close()
-dist.destroy_process_group()
+leave_group()

@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 
 import torch.distributed as dist
+from leaving import leave_group
 from paced import train
 
 
@@ -46,4 +47,4 @@ if sys.argv[1] == "grow":
 else:
     before_step = {"kill": kill_rank_0, "restart": fail_the_first_attempt, "cut": cut_our_connection}.get(sys.argv[1])
     train(int(sys.argv[2]), 0.1, before_step or (lambda step: None))
-dist.destroy_process_group()
+leave_group()

@@ -12,6 +12,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import torch.distributed as dist
+from leaving import leave_group
 from paced import train
 
 import spectra_torch
@@ -24,12 +25,23 @@ STEPS, ROOT = 300, Path(sys.argv[1])
 def wait_for(condition):
     give_up_at = time.monotonic() + 60
     while not condition() and time.monotonic() < give_up_at:
-        time.sleep(0.05)
+        time.sleep(0.005)
 
 
 def controllers(out):
     events = map(json.loads, (out / "journal.jsonl").read_text().splitlines())
     return [event["job"]["controller_pid"] for event in events if "controller_pid" in event.get("job", {})]
+
+
+def keeping_up(before_step):
+    """Holds the training back, so that a busy machine cannot add a fault of its own."""
+
+    def held_back(step):
+        before_step(step)
+        if dist.get_rank() == 0 and step % 10 == 0:
+            wait_for(lambda: spectra_torch.attach().figures.get("step", -1) >= step - 10)
+
+    return held_back
 
 
 def signalling(out, signals):
@@ -74,7 +86,6 @@ def rank_1_reports(stack, delay_s):
             publish(link, record)
 
     stack.enter_context(patch.object(StoreLink, "publish", unreliable))
-    return {"pace_s": 0.02}
 
 
 FAULTS = {
@@ -103,5 +114,6 @@ for name, fault in FAULTS.items():
     with ExitStack() as stack:
         orders = fault(ROOT / name, stack) or {}
         with spectra_torch.attach(orders.get("config"), orders.get("out", ROOT / name)):
-            train(STEPS, orders.get("pace_s", 0.006), orders.get("before_step", lambda step: None))
-dist.destroy_process_group()
+            before_step = orders.get("before_step", lambda step: None)
+            train(STEPS, 0.003, before_step if name in ("paused", "stopped", "slow") else keeping_up(before_step))
+leave_group()

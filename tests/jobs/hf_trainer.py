@@ -6,6 +6,7 @@ import tempfile
 import time
 
 import torch
+from leaving import settle
 from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainerCallback, TrainingArguments
 
 
@@ -39,3 +40,4 @@ with tempfile.TemporaryDirectory() as folder:
 
         SpectraCallback(out=sys.argv[1]).add_to(trainer)
     trainer.train()
+settle()

@@ -5,6 +5,7 @@ import time
 
 import lightning
 import torch
+from leaving import settle
 from lightning.pytorch.loggers import CSVLogger
 from spectra_lightning import SpectraCallback
 
@@ -34,3 +35,4 @@ trainer = lightning.Trainer(
     enable_progress_bar=False,
 )
 trainer.fit(Model(), torch.utils.data.DataLoader(torch.randn(64, 100), batch_size=2))
+settle()

@@ -2,6 +2,7 @@
 
 import torch
 import torch.distributed as dist
+from leaving import leave_group
 
 dist.init_process_group("gloo")
 rank = dist.get_rank()
@@ -30,4 +31,4 @@ for _ in range(6):
     weight.sum().backward()
     dist.all_reduce(weight.grad, group=replicas)
     optimizer.step()
-dist.destroy_process_group()
+leave_group()

@@ -4,6 +4,7 @@ import sys
 
 import torch
 import torch.distributed as dist
+from leaving import leave_group
 from torch.profiler import ExecutionTraceObserver, profile, schedule
 
 dist.init_process_group("gloo")
@@ -28,4 +29,4 @@ with profile(
             (dist.send if rank == 1 else dist.recv)(torch.ones(9), 3 - rank)
         optimizer.step()
         profiler.step()
-dist.destroy_process_group()
+leave_group()

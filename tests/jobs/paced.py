@@ -5,6 +5,7 @@ import time
 
 import torch
 import torch.distributed as dist
+from leaving import leave_group
 
 
 def train(steps, pace_s, before_step=lambda step: None):
@@ -31,4 +32,4 @@ def train(steps, pace_s, before_step=lambda step: None):
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     train(int(sys.argv[1]), float(sys.argv[2]))
-    dist.destroy_process_group()
+    leave_group()

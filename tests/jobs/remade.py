@@ -6,6 +6,7 @@ import weakref
 import torch._dynamo  # which, if first imported later, would itself hold the first group
 import torch.distributed as dist
 import torch.multiprocessing as mp
+from leaving import leave_group
 from paced import train
 
 import spectra_torch
@@ -18,7 +19,7 @@ def twice(rank, out, ports):
         group = weakref.ref(dist.group.WORLD)
         train(4, 0.05)
         dist.barrier()
-        dist.destroy_process_group()
+        leave_group()
         assert group() is None
 
 

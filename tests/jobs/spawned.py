@@ -5,6 +5,7 @@ import sys
 import torch
 import torch.distributed as dist
 import torch.multiprocessing as mp
+from leaving import leave_group
 
 
 def loaded_plugin():
@@ -30,7 +31,7 @@ def train(rank, init_method):
         optimizer.step()
     if rank == 0:
         print(f"worker attached: {any(seen)}")
-    dist.destroy_process_group()
+    leave_group()
 
 
 if __name__ == "__main__":
