@@ -6,6 +6,7 @@ import resource
 import signal
 import socket
 import sys
+import threading
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -75,17 +76,16 @@ def unwritable(out, stack):
     return {"out": out / "run"}
 
 
-def rank_1_reports(stack, delay_s):
-    publish = StoreLink.publish
+def rank_1_reports(stack, late):
+    """From step 2 on: not until the training has reached step 50, or never."""
+    publish, released = StoreLink.publish, threading.Event()
 
     def unreliable(link, record):
-        if dist.get_rank() == 0 or record.step < 2:
-            publish(link, record)
-        elif delay_s:
-            time.sleep(delay_s * (record.step == 2))
+        if dist.get_rank() == 0 or record.step < 2 or (late and released.wait(60)):
             publish(link, record)
 
     stack.enter_context(patch.object(StoreLink, "publish", unreliable))
+    return {"before_step": lambda step: step == 50 and released.set()}
 
 
 FAULTS = {
@@ -98,8 +98,8 @@ FAULTS = {
     "disk-full": disk_full,
     "unwritable": unwritable,
     "hook-raises": lambda out, stack: stack.enter_context(patch.dict(SIZERS, alltoall_base_=lambda *a: 1 / 0)) and None,
-    "late": lambda out, stack: rank_1_reports(stack, 4.5),
-    "never": lambda out, stack: rank_1_reports(stack, None),
+    "late": lambda out, stack: rank_1_reports(stack, late=True),
+    "never": lambda out, stack: rank_1_reports(stack, late=False),
     "limited": lambda out, stack: {"config": {"storage": {"max_trace_size": "10kB", "max_plans_size": "5kB"}}},
 }
 
