@@ -28,7 +28,7 @@ test-torch-versions:
 	set -e; for version in 2.6.0 2.14.1; do \
 		$(PYTHON) -m venv .venv-torch-$$version; \
 		.venv-torch-$$version/bin/pip install --quiet torch==$$version --editable . pytest pytest-timeout hypothesis psutil; \
-		.venv-torch-$$version/bin/pytest tests/capture tests/live/test_run.py -k 'not qwen'; \
+		.venv-torch-$$version/bin/pytest tests/capture tests/launch/test_run.py -k 'not qwen'; \
 	done
 
 test-trainers:

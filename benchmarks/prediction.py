@@ -9,8 +9,8 @@ from benchmarks.routing import routing_layers, summed
 from benchmarks.targets import Targets
 from spectra_torch import schedule
 from spectra_torch.config.loading import load_config
-from spectra_torch.control.replay import replay
-from spectra_torch.importers.series import write_series
+from spectra_torch.importers.tables.series import write_series
+from spectra_torch.offline.replay import replay
 from spectra_torch.planning.phases import heaviest_line
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.trace import Traces

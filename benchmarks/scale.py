@@ -15,12 +15,12 @@ import psutil
 import torch.distributed as dist
 
 from benchmarks.targets import Targets
-from spectra_torch.capture.link import StoreLink
-from spectra_torch.capture.store import Session, StoreAddress
 from spectra_torch.config.loading import load_config
-from spectra_torch.control.orders import Orders
-from spectra_torch.control.run_folder import RunFolder
-from spectra_torch.control.supervisor import Supervisor
+from spectra_torch.protocol.messages import Orders
+from spectra_torch.protocol.store import Session, StoreAddress
+from spectra_torch.rank.store_link import StoreLink
+from spectra_torch.rank.supervisor import Supervisor
+from spectra_torch.runs.folder import RunFolder
 from spectra_torch.traffic.records import TRACE_FORMAT, Call, Group, RankHeader, RankStep, index_calls, pack_ranks
 from spectra_torch.traffic.trace import TraceWriter, encode_line
 

@@ -7,11 +7,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spectra_torch.control.autoattach import attach_on_init
-    from spectra_torch.control.plugin import Plugin, attach
     from spectra_torch.errors import InputError
     from spectra_torch.planning.plan import Plan
     from spectra_torch.planning.predict import Predictor
+    from spectra_torch.rank.autoattach import attach_on_init
+    from spectra_torch.rank.plugin import Plugin, attach
     from spectra_torch.scheduling.api import lower_bound, schedule
     from spectra_torch.scheduling.model import Schedule, Slot
 
@@ -32,12 +32,12 @@ __all__ = [
 _HOMES = {
     "InputError": "errors",
     "Plan": "planning.plan",
-    "Plugin": "control.plugin",
+    "Plugin": "rank.plugin",
     "Predictor": "planning.predict",
     "Schedule": "scheduling.model",
     "Slot": "scheduling.model",
-    "attach": "control.plugin",
-    "attach_on_init": "control.autoattach",
+    "attach": "rank.plugin",
+    "attach_on_init": "rank.autoattach",
     "lower_bound": "scheduling.api",
     "schedule": "scheduling.api",
 }

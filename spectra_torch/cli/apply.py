@@ -20,9 +20,9 @@ def apply(
     """Verify a plan against the configured fabric, and push it to the backend. Exits 1 if either fails."""
     flags = options.flags(locals())
     from spectra_torch.config.loading import load_config
-    from spectra_torch.control.applying import apply_plan
     from spectra_torch.fabric.backend import BackendError
     from spectra_torch.fabric.registry import requests_for
+    from spectra_torch.offline.applying import apply_plan
     from spectra_torch.planning.plan import Plan
     from spectra_torch.planning.verify import fabric_faults
 

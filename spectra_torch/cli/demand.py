@@ -48,11 +48,11 @@ def demand(
 ) -> None:
     """Show who sent how many bytes to whom, in each step."""
     flags = options.flags(locals())
-    from spectra_torch.control import demand_export as export
-    from spectra_torch.control.inspection import RunDemand
-    from spectra_torch.control.run_folder import open_run
-    from spectra_torch.control.summary_text import describe_models
     from spectra_torch.files import atomic_writer
+    from spectra_torch.offline import demand_export as export
+    from spectra_torch.offline.known_demand import RunDemand
+    from spectra_torch.runs.folder import open_run
+    from spectra_torch.runs.summary_text import describe_models
 
     asked = {
         name for name, wanted in {".json": as_json, ".csv": as_csv, out and out.suffix.lower(): out}.items() if wanted

@@ -32,9 +32,9 @@ def import_files(
 ) -> None:
     """Make a run from profiler traces, execution traces or matrices, or from the run folders of one job's hosts."""
     flags = options.flags(locals())
-    from spectra_torch.control.importing import files_in, import_run, merge_runs
-    from spectra_torch.control.run_folder import RunFolder
     from spectra_torch.importers.findings import Findings
+    from spectra_torch.offline.importing import files_in, import_run, merge_runs
+    from spectra_torch.runs.folder import RunFolder
     from spectra_torch.traffic.trace import Traces
 
     findings = Findings(assume or [])

@@ -34,14 +34,14 @@ def flags(arguments: dict[str, Any]) -> dict[str, object]:
 
 
 def mention_attempts(run: Path) -> None:
-    from spectra_torch.control.run_folder import RunFolder
+    from spectra_torch.runs.folder import RunFolder
 
     if later := RunFolder(run).later_attempts():
         notice(f"this is the job's first attempt; its last is the run {later[-1]}")
 
 
 def reading(scale: float, decimal: str | None) -> Any:
-    from spectra_torch.importers.matrix import Reading
+    from spectra_torch.importers.tables.matrix import Reading
 
     if decimal not in (None, "point", "comma"):
         raise InputError(f"--decimal must be point or comma, not {decimal!r}")

@@ -30,9 +30,9 @@ def plan(
 ) -> None:
     """Make one plan for demand that is known."""
     flags = options.flags(locals())
-    from spectra_torch.control.inspection import known_demand
-    from spectra_torch.control.summary_text import describe_models
+    from spectra_torch.offline.known_demand import known_demand
     from spectra_torch.report.terminal import gantt
+    from spectra_torch.runs.summary_text import describe_models
 
     options.refuse_overwriting(source, out)
     known = known_demand(source, step, options.reading(scale, decimal), config, flags)
@@ -71,7 +71,7 @@ def verify(
     With --config or fabric flags, the plan must also fit that fabric.
     """
     flags = options.flags(locals())
-    from spectra_torch.control.inspection import verify_plan
+    from spectra_torch.offline.known_demand import verify_plan
     from spectra_torch.planning.plan import Plan
 
     loaded = Plan.load(plan_file)

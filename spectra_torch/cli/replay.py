@@ -25,9 +25,9 @@ def replay(
 ) -> None:
     """Run the live loop on a recorded run, against the mock fabric."""
     flags = options.flags(locals())
-    from spectra_torch.control.replay import replay_to
-    from spectra_torch.control.run_folder import open_run
-    from spectra_torch.control.summary_text import describe
+    from spectra_torch.offline.replay import replay_to
+    from spectra_torch.runs.folder import open_run
+    from spectra_torch.runs.summary_text import describe
 
     traces, settings = open_run(run, config, flags)
     options.mention_attempts(run)

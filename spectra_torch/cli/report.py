@@ -23,10 +23,10 @@ def report(
 ) -> None:
     """Write one self-contained HTML page: would circuits work for this job?"""
     flags = options.flags(locals())
-    from spectra_torch.control.run_folder import RunFolder, open_run
     from spectra_torch.files import atomic_writer
     from spectra_torch.report.html import render
     from spectra_torch.report.survey import Surveyor
+    from spectra_torch.runs.folder import RunFolder, open_run
 
     surveyor, out = Surveyor(*open_run(run, config, flags)), out or run / "report.html"
     options.mention_attempts(run)
@@ -51,11 +51,11 @@ def export(
 ) -> None:
     """Write a plan, or a run as the mock plays it, as a Chrome trace for Perfetto."""
     flags = options.flags(locals())
-    from spectra_torch.control.run_folder import open_run
     from spectra_torch.files import atomic_writer
     from spectra_torch.planning.plan import Plan
     from spectra_torch.planning.verify import plan_faults
     from spectra_torch.report import perfetto
+    from spectra_torch.runs.folder import open_run
 
     options.refuse_overwriting(source, out)
     if source.is_dir():

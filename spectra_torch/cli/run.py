@@ -54,8 +54,8 @@ def split_arguments(words: Sequence[str], takes_value: Callable[[str], bool]) ->
 
 def launch_from(words: Sequence[str]) -> None:
     from spectra_torch.config.loading import load_config
-    from spectra_torch.control.launcher import launch, torchrun_takes_value
-    from spectra_torch.control.settings import Settings
+    from spectra_torch.launch.torchrun import launch, torchrun_takes_value
+    from spectra_torch.rank.settings import Settings
 
     ours, theirs = split_arguments(words, torchrun_takes_value)
     config = load_config(ours.get("config"), options.flags(ours))

@@ -26,7 +26,7 @@ def _several(example: str) -> Any:
 
 
 def _as_table(rows: list[dict[str, Any]]) -> str:
-    from spectra_torch.control.summary_text import describe_models
+    from spectra_torch.runs.summary_text import describe_models
 
     cells = [["switches", "delay", "bandwidth", "racks", "method", "window", *_TIMES, "achieved/packet"]]
     for row in rows:
@@ -55,8 +55,8 @@ def sweep(
 ) -> None:
     """Replay a run on every combination of fabrics, beside round-robin and an ideal packet network."""
     choices = {name: str(values).split(",") for name, values in options.flags(locals()).items() if values is not None}
-    from spectra_torch.control import sweep as sweeping
-    from spectra_torch.control.run_folder import open_run
+    from spectra_torch.offline import sweep as sweeping
+    from spectra_torch.runs.folder import open_run
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")

@@ -8,10 +8,10 @@ import pydantic
 import yaml
 
 from spectra_torch.config.backends import without_secrets
+from spectra_torch.config.hostlists import racks_in_slurm_conf
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.files import read_text
-from spectra_torch.hostlists import racks_in_slurm_conf
 
 _MAX_BYTES = 4_000_000
 FLAGS = {

@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 from spectra_torch import units
 from spectra_torch.config.backends import BackendConfig, MockConfig
 from spectra_torch.config.fields import AnyCase, Bandwidth, Count, HostList, Seconds, Section, Size
+from spectra_torch.config.hostlists import racks_by_host
 from spectra_torch.errors import InputError
-from spectra_torch.hostlists import racks_by_host
 from spectra_torch.scheduling.methods import Method
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from spectra_torch.config.schema import Fabric
 from spectra_torch.planning.phases import PhaseDemand, worthwhile_runs
-from spectra_torch.planning.plan import Collective
 from spectra_torch.planning.predict import VOTING_STEPS, Predictor, RobustPredictor, usual
 from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.scheduling.model import Floats
+from spectra_torch.traffic.records import Collective
 
 _ERRORS_KEPT = 12
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from spectra_torch.config.schema import Fabric
-from spectra_torch.planning.order import rounds_of
-from spectra_torch.planning.plan import Collective
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.demand import DemandBuilder
+from spectra_torch.traffic.records import Collective
+from spectra_torch.traffic.rounds import rounds_of
 from spectra_torch.traffic.steps import JobStep
 
 # A step keeps at most this many phases, and this many cells in all of them. Past that, neighbours merge.

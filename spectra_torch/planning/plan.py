@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from spectra_torch.errors import InputError
 from spectra_torch.files import read_text, write_atomically
+from spectra_torch.traffic.records import Collective
 
 PLAN_FORMAT = 1
 _MAX_BYTES = 500_000_000
@@ -27,22 +28,6 @@ class PlanSlot(Struct, frozen=True):
     @property
     def end_s(self) -> float:
         return self.start_s + self.duration_s
-
-
-class Collective(Struct, frozen=True, gc=False, cache_hash=True):
-    """Call number `index` of `op` on a process group within the step, from 0.
-
-    `ranks` is the group's ranks, like 0-7 or 1,3; for a send it is the sender and the receiver.
-    """
-
-    op: str
-    group: str
-    ranks: str
-    index: int
-
-    def describe(self) -> str:
-        among = self.ranks.replace(",", " to ") if self.op == "send" else f"on ranks {self.ranks}"
-        return f"{self.op} {among}, call {self.index}"
 
 
 class Phase(Struct, frozen=True, omit_defaults=True):

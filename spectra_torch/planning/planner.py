@@ -9,10 +9,11 @@ from spectra_torch.config.schema import Config
 from spectra_torch.planning import hedge
 from spectra_torch.planning.forecast import Forecast
 from spectra_torch.planning.phases import PhaseDemand
-from spectra_torch.planning.plan import PLAN_FORMAT, Collective, Permutation, Phase, Plan
+from spectra_torch.planning.plan import PLAN_FORMAT, Permutation, Phase, Plan
 from spectra_torch.planning.timing import held_after, to_phase
 from spectra_torch.scheduling.api import lower_bound, schedule
 from spectra_torch.scheduling.model import Floats, Schedule, Slot
+from spectra_torch.traffic.records import Collective
 
 _SHORTEST_BLIND_SLOT_S = 1e-6
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from spectra_torch.config.schema import Config
-from spectra_torch.control.loop import Played
-from spectra_torch.importers.matrix import in_racks
-from spectra_torch.planning.order import rounds_of
+from spectra_torch.importers.tables.matrix import in_racks
+from spectra_torch.loop.loop import Played
 from spectra_torch.planning.phases import in_order, positions_in_plan
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.demand import DemandBuilder, Part
 from spectra_torch.traffic.records import RankHeader
+from spectra_torch.traffic.rounds import rounds_of
 from spectra_torch.traffic.topology import Placement
 
 MAX_SIDE = 256  # of a heatmap; more racks or ranks are summed in blocks

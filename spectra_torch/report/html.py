@@ -5,10 +5,10 @@ from importlib.resources import files
 
 import jinja2
 
-from spectra_torch.control.run_folder import RunFolder
-from spectra_torch.control.summary import read_journal, totals_of
-from spectra_torch.control.summary_text import describe_models, describe_window
 from spectra_torch.report.survey import Survey
+from spectra_torch.runs.folder import RunFolder
+from spectra_torch.runs.summary import read_journal, totals_of
+from spectra_torch.runs.summary_text import describe_models, describe_window
 from spectra_torch.units import counted, format_bytes, format_seconds
 
 _SCRIPTS = ("format.js", "svg.js", "heatmap.js", "gantt.js", "lines.js", "main.js")

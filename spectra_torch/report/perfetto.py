@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, BinaryIO
 
 from spectra_torch.config.schema import Config
-from spectra_torch.control.loop import Loop
 from spectra_torch.fabric.mock import Interval
+from spectra_torch.loop.loop import Loop
 from spectra_torch.planning.plan import Plan
 from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.trace import Traces

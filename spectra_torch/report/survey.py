@@ -10,13 +10,13 @@ import numpy as np
 
 from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
-from spectra_torch.control.loop import Loop, Played
-from spectra_torch.control.summary import Event, Totals
 from spectra_torch.errors import InputError
+from spectra_torch.loop.loop import Loop, Played
 from spectra_torch.planning.phases import PhaseDemand, as_one_sum, in_order
 from spectra_torch.planning.planner import Planner
 from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
+from spectra_torch.runs.summary import Event, Totals
 from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.topology import place
 from spectra_torch.traffic.trace import Traces

@@ -7,7 +7,7 @@ import numpy as np
 
 from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
-from spectra_torch.control.scoring import mock_of
+from spectra_torch.loop.scorer import mock_of
 from spectra_torch.planning.forecast import Forecaster
 from spectra_torch.planning.phases import PhaseDemand, lined_up, merge_small
 from spectra_torch.planning.planner import Planner

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from spectra_torch.errors import InputError, suggest
 from spectra_torch.scheduling import baselines, paper
-from spectra_torch.scheduling.auto import auto
+from spectra_torch.scheduling.auto.search import auto
 from spectra_torch.scheduling.bounds import best_bound
 from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.scheduling.methods import METHODS

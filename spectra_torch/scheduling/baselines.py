@@ -5,10 +5,10 @@ from bisect import bisect_left
 import numpy as np
 
 from spectra_torch.scheduling import paper
+from spectra_torch.scheduling.auto.pack import pack
 from spectra_torch.scheduling.graph import Cover, Graph, graph_of
 from spectra_torch.scheduling.matching import UNIT, match
 from spectra_torch.scheduling.model import IDLE, Assignment, Floats, Ints, Schedule, loads, to_schedule
-from spectra_torch.scheduling.pack import pack
 
 
 def eclipse(demand: Floats, switches: int, delay: float) -> Schedule:

@@ -76,6 +76,22 @@ class Group(Struct, frozen=True, gc=False, cache_hash=True):
         return unpack_ranks(self.ranks)
 
 
+class Collective(Struct, frozen=True, gc=False, cache_hash=True):
+    """Call number `index` of `op` on a process group within the step, from 0.
+
+    `ranks` is the group's ranks, like 0-7 or 1,3; for a send it is the sender and the receiver.
+    """
+
+    op: str
+    group: str
+    ranks: str
+    index: int
+
+    def describe(self) -> str:
+        among = self.ranks.replace(",", " to ") if self.op == "send" else f"on ranks {self.ranks}"
+        return f"{self.op} {among}, call {self.index}"
+
+
 class Transfer(Struct, frozen=True, omit_defaults=True, gc=False):
     """One rank's part in one operation. docs/file-formats.md says what `bytes` counts for each op."""
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from spectra_torch.config.hostlists import in_natural_order, racks_by_host
 from spectra_torch.config.schema import Topology
 from spectra_torch.errors import InputError
-from spectra_torch.hostlists import in_natural_order, racks_by_host
 from spectra_torch.traffic.records import RankHeader
 
 ONE_RACK = "the topology puts everything in one rack, so no traffic crosses racks"

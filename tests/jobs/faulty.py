@@ -17,8 +17,8 @@ from leaving import leave_group
 from paced import train
 
 import spectra_torch
-from spectra_torch.capture.link import StoreLink
 from spectra_torch.capture.sizing import SIZERS
+from spectra_torch.rank.store_link import StoreLink
 
 STEPS, ROOT = 300, Path(sys.argv[1])
 

@@ -9,7 +9,7 @@ from leaving import leave_group
 
 
 def loaded_plugin():
-    return "spectra_torch.control.plugin" in sys.modules
+    return "spectra_torch.rank.plugin" in sys.modules
 
 
 def collate(batch):

@@ -37,7 +37,9 @@ def python_names():
     for package in (spectra_torch, spectra_torch.fabric):
         for name in package.__all__:
             value, path = getattr(package, name), f"{package.__name__}.{name}"
-            is_record = dataclasses.is_dataclass(value) or (inspect.isclass(value) and issubclass(value, msgspec.Struct))
+            is_record = dataclasses.is_dataclass(value) or (
+                inspect.isclass(value) and issubclass(value, msgspec.Struct)
+            )
             made_by_users = inspect.isfunction(value) or is_record or name == "MockFabric"
             found[path] = parameters(value) if made_by_users else None
             if inspect.isclass(value):

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment, linprog
 
+from spectra_torch.scheduling.auto.refit import refit
 from spectra_torch.scheduling.graph import graph_of
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.refit import refit
 from tests.harness import ROOT, finish, start
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)

@@ -1,1 +1,0 @@
-"""Private: the controller loop, the launcher, the run folder and replay."""

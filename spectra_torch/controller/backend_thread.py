@@ -1,0 +1,106 @@
+"""Calls the backend from a thread of its own, so that a slow or broken one cannot stop the planning."""
+
+import time
+from collections.abc import Callable, Mapping
+
+from spectra_torch.config.schema import Fabric
+from spectra_torch.errors import InputError
+from spectra_torch.fabric.backend import Backend, BackendError
+from spectra_torch.fabric.registry import open_backend
+from spectra_torch.outbox import Outbox
+from spectra_torch.planning.plan import Plan
+from spectra_torch.runs.summary import Event, missed, warning
+
+_QUEUED_CALLS = 256
+_REOPEN_EVERY_S = 10.0
+# A call that has waited this long, and whose step is over, is dropped so that the backend can catch up.
+_PATIENCE_S = 2.0
+_CLOSE_S = 4.0
+
+
+class Driver:
+    def __init__(self, fabric: Fabric, emit: Callable[[Event], None]) -> None:
+        self._fabric, self._emit = fabric, emit
+        self._backend: Backend | None = None
+        self._reopen_at = 0.0
+        self._accepted_at: dict[int, float] = {}
+        self._current_step = -1.0
+        self._staged = self._answered = 0
+        self.failed: Mapping[int, str] = {}
+        self._outbox = Outbox("spectra-backend", _QUEUED_CALLS, self._report)
+        self._outbox.put(self._open)
+
+    def _report(self, error: Exception) -> None:
+        cause = str(error) if isinstance(error, BackendError | InputError) else repr(error)
+        self._emit(warning("backend", f"the {self._fabric.backend.type} backend failed, and training goes on: {cause}"))
+
+    def _is_stale(self, step: int) -> bool:
+        return step < self._current_step
+
+    def _open(self) -> None:
+        if self._backend is None and time.monotonic() >= self._reopen_at:
+            try:
+                self._backend = open_backend(self._fabric, self._is_stale)
+            finally:
+                self._reopen_at = time.monotonic() + _REOPEN_EVERY_S
+
+    def _call(self, step: int, action: Callable[[Backend], None]) -> Callable[[], None]:
+        queued_at = time.monotonic()
+
+        def call() -> None:
+            self._open()
+            if self._is_stale(step) and time.monotonic() > queued_at + _PATIENCE_S:
+                raise BackendError("it is too slow, so plans whose steps are over are dropped")
+            if self._backend:
+                try:
+                    action(self._backend)
+                finally:
+                    self.failed = dict(self._backend.health())
+
+        return call
+
+    def stage(self, plan: Plan) -> None:
+        def accept(backend: Backend) -> None:
+            backend.stage(plan)
+            self._accepted_at[plan.step] = time.time()
+
+        call = self._call(plan.step, accept)
+
+        def counted() -> None:
+            try:
+                call()
+            finally:
+                self._answered += 1
+                if plan.step not in self._accepted_at:
+                    self._emit(missed("plans that the backend did not accept"))
+
+        if self._outbox.put(counted):
+            self._staged += 1
+        else:
+            self._report(BackendError("it does not answer"))
+            self._emit(missed("plans that the backend did not accept"))
+
+    def start(self, step: int) -> None:
+        self._current_step, idle = step, self._staged == self._answered
+        if self._outbox.put(self._call(step, lambda backend: backend.start(step))) and idle:
+            self._outbox.flush(0.02)  # so that the next plan knows of a switch that has just failed
+
+    def flush(self, timeout_s: float) -> None:
+        if self._staged - self._answered < _QUEUED_CALLS // 4:
+            self._outbox.flush(timeout_s)
+
+    def forget_steps(self) -> None:
+        self._current_step, self._accepted_at = -1, {}
+
+    def accepted_before(self, step: int, moment: float) -> bool:
+        for earlier in [number for number in list(self._accepted_at) if number < step - _QUEUED_CALLS]:
+            del self._accepted_at[earlier]
+        return self._accepted_at.get(step, moment) < moment
+
+    def close(self) -> None:
+        self._outbox.flush(1.0)
+        self._current_step = float("inf")  # every plan is stale, which ends any retrying
+        self._outbox.put(lambda: self._backend.close() if self._backend else None, always=True)
+        if not self._outbox.close(_CLOSE_S):
+            self._report(BackendError("it does not answer"))
+            self._emit(missed("plans that the backend did not accept", self._staged - self._answered))

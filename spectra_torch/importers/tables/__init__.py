@@ -1,0 +1,1 @@
+"""Private: matrices, as people save them."""

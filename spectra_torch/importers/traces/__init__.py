@@ -1,0 +1,1 @@
+"""Private: other tools' traces of a job."""

@@ -1,0 +1,43 @@
+"""Profiler or execution traces in, a run's traces out."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from spectra_torch.errors import InputError
+from spectra_torch.importers.findings import Findings
+from spectra_torch.importers.source import Kind, Progress, open_source
+from spectra_torch.importers.traces.execution_trace import read_execution_trace
+from spectra_torch.importers.traces.kineto import read_kineto
+from spectra_torch.importers.traces.reconstruct import Job
+from spectra_torch.importers.writer import RunWriter
+from spectra_torch.traffic.records import TRACE_FORMAT, RankHeader, RankStep, index_calls
+from spectra_torch.units import counted
+
+
+def import_traces(
+    paths: Sequence[Path], kind: Kind, folder: Path, session: str, findings: Findings, on_progress: Progress
+) -> None:
+    read, files = read_kineto if kind == "profiler trace" else read_execution_trace, []
+    for path in paths:
+        with open_source(path, on_progress) as stream:
+            files.append(read(stream, path))
+    job, writer = Job(files, findings), RunWriter(folder)
+    try:
+        for number, calls in enumerate(job.steps()):
+            for rank in range(job.world_size):
+                writer.add(rank, RankStep(number, *index_calls(calls.get(rank, []))))
+    except InputError as error:
+        raise findings.in_context(error) from None
+    findings.refuse_unaccepted()
+    if not job.has_traffic:
+        cause = f"the job has {counted(job.world_size, 'rank')}, and no collective moves a byte from one to another"
+        raise InputError(f"there is no traffic to import: {cause}. Trace a job of two ranks or more")
+    hosts = [job.hosts.get(rank) or "" for rank in range(job.world_size)]
+    hosts = hosts if all(hosts) else ["unknown"] * len(hosts)
+    notes, estimated = findings.notes, findings.estimated
+    writer.finish(
+        [
+            RankHeader(TRACE_FORMAT, rank, len(hosts), host, session, {}, () if rank else notes, estimated)
+            for rank, host in enumerate(hosts)
+        ]
+    )

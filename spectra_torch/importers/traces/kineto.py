@@ -1,0 +1,240 @@
+"""Reads a PyTorch profiler (Kineto) trace.
+
+A collective shows as up to three nested events: the c10d op, `record_param_comms`, and the backend's
+annotation. Each may know something that the others do not. The kernel repeats them, and is only counted.
+"""
+
+import math
+import re
+from bisect import bisect_right
+from collections import defaultdict
+from pathlib import Path
+from typing import IO, Any
+
+from msgspec.structs import replace
+
+from spectra_torch.errors import InputError
+from spectra_torch.importers.json_stream import stream_items
+from spectra_torch.importers.traces.sightings import (
+    C10D_ARGUMENTS,
+    ROOTED,
+    RankFile,
+    Sighting,
+    Splits,
+    check_record_count,
+    op_named,
+)
+from spectra_torch.traffic.records import MAX_RANKS, Op
+
+_C10D, _COMMS, _ANNOTATION = range(3)
+_ELEMENT_BYTES = {
+    1: r"bool|byte|char|(un)?signed char|u?int8|q?u?int8_t|float8.*|float4.*",
+    2: r"half|bfloat16|float16|short( int| unsigned int)?|u?int16",
+    4: r"float|float32|int|unsigned int|u?int32|complexhalf",
+    8: r"double|float64|long( long)?( int| unsigned int)?|u?int64|complexfloat|complex<float>",
+    16: r"complexdouble|complex<double>",
+}
+_OTHER_KERNELS = re.compile(
+    r"multimem_(?:all_reduce|all_gather|\w+)|(?:one|two)_shot_all_reduce|cross_device_reduce|deep_ep|nvshmem"
+)
+# start, end, level, what it shows
+_Event = tuple[float, float, int, Sighting]
+
+
+def _element_bytes(dtype: object) -> int | None:
+    name = str(dtype).lower().removeprefix("c10::")
+    return next((size for size, names in _ELEMENT_BYTES.items() if re.fullmatch(names, name)), None)
+
+
+def _whole(value: object) -> int | None:
+    return int(str(value)) if str(value).isdecimal() else None
+
+
+def _numbers(value: object) -> Splits | None:
+    """From a list or its text, like "[1, 2, ..., 9]"."""
+    text = str(value).strip().strip('"')
+    if not text.startswith("["):
+        return None
+    return tuple(None if word == "..." else int(word) for word in re.findall(r"-?\d+|\.\.\.", text))
+
+
+def _at(values: Any, position: int | None) -> Any:
+    return values[position] if isinstance(values, list) and position is not None and position < len(values) else None
+
+
+def _sizes(dims: Any, is_list: bool) -> list[int] | None:
+    """The elements of a tensor, or of each tensor of a list. An empty list means that none were recorded."""
+    if not isinstance(dims, list) or (is_list and not dims):
+        return None
+    return [math.prod(shape) for shape in (dims if is_list else [dims])]
+
+
+def _from_c10d(op: Op, name: str, args: dict[str, Any]) -> Sighting:
+    dims, types, values = args.get("Input Dims"), args.get("Input type"), args.get("Concrete Inputs")
+    source, target, peer = C10D_ARGUMENTS[op]
+    element_bytes = _element_bytes(_at(types, source))
+    sizes_in, sizes_out = (_sizes(_at(dims, at), _element_bytes(_at(types, at)) is None) for at in (source, target))
+    sighting = Sighting(op, element_bytes, sizes_in and sum(sizes_in), sizes_out and sum(sizes_out))  # type: ignore[arg-type]
+    if op != "all_to_all":
+        return replace(sighting, peer=None if "any_source" in name else _whole(_at(values, peer)))
+    if "base" in name:
+        row_size = math.prod(_at(dims, source)[1:]) if sizes_in else None
+        splits = {"splits_in": _numbers(_at(values, 4)), "splits_out": _numbers(_at(values, 3))}
+        return replace(sighting, single_tensor=True, row_size=row_size, **splits)
+    if sizes_in and sizes_out:
+        return replace(sighting, single_tensor=False, row_size=1, splits_in=(*sizes_in,), splits_out=(*sizes_out,))
+    return replace(sighting, single_tensor=False)
+
+
+def _group_ranks(args: dict[str, Any], size: int | None) -> tuple[int, ...] | None:
+    listed = _numbers(args.get("Process Group Ranks"))
+    if listed and None not in listed:
+        return tuple(map(int, filter(lambda rank: rank is not None, listed)))  # type: ignore[arg-type]
+    start, stride = _whole(args.get("Global rank start")), _whole(args.get("Global rank stride"))
+    if start is not None and stride and size and size <= MAX_RANKS:
+        return tuple(range(start, start + stride * size, stride))
+    return None
+
+
+def _from_comms(op: Op, args: dict[str, Any]) -> Sighting:
+    size, has_peer = _whole(args.get("Group size")), op in ROOTED or op in ("send", "recv")
+    ranks, peer = _group_ranks(args, size), _whole(args.get("Rank")) if has_peer else None
+    other_end = _whole(args.get("Dst Rank" if op == "send" else "Src Rank")) if op in ("send", "recv") else None
+    if ranks and other_end in ranks:
+        peer = ranks.index(other_end)
+    name = args.get("Process Group Name", args.get("Process Group ID"))
+    return Sighting(
+        op,
+        _element_bytes(args.get("dtype")),
+        _whole(args.get("In msg nelems")),
+        _whole(args.get("Out msg nelems")),
+        _numbers(args.get("In split size")),
+        _numbers(args.get("Out split size")),
+        single_tensor=True if args["Collective name"] in ("all_to_allv", "alltoall_base") else None,
+        peer=peer,
+        group_name=None if name in (None, "") else str(name),
+        group_ranks=ranks,
+        group_size=size,
+        backend="nccl",
+    )
+
+
+def _from_annotation(op: Op, name: str, args: dict[str, Any]) -> Sighting:
+    sizes = _sizes(_at(args.get("Input Dims"), 0), False) if "coalesced" not in name else None
+    element_bytes = _element_bytes(_at(args.get("Input type"), 0))
+    size = sizes[0] if sizes and element_bytes and len(args["Input Dims"]) == 1 else None
+    return Sighting(op, element_bytes, size, backend=name.partition(":")[0])
+
+
+class _Reader:
+    def __init__(self, path: Path) -> None:
+        self.file = RankFile(path, began=math.inf)
+        self._threads: dict[object, list[_Event]] = defaultdict(list)
+        self._from_kernels: list[tuple[float, Sighting]] = []
+        self._ddp_forwards: list[tuple[float, float]] = []
+        self._gloo_element_bytes: dict[int | None, set[int | None]] = defaultdict(set)
+        self._records = self._nccl_kernels = self._barriers = 0
+
+    def take(self, event: dict[str, Any]) -> None:
+        name, category = event.get("name"), event.get("cat")
+        if not isinstance(name, str) or category in ("gpu_user_annotation", "python_function"):
+            return
+        if category in ("kernel", "Kernel"):
+            self._take_kernel(name, event)
+        elif name.startswith(("c10d::", "record_param_comms", "nccl:", "gloo:")):
+            self._take_call(name, event)
+        elif name.startswith("ProfilerStep#"):
+            self.file.note_step(name, float(event["ts"]))
+        elif name == "DistributedDataParallel.forward":
+            self._ddp_forwards.append((float(event["ts"]), float(event["ts"] + event.get("dur", 0))))
+
+    def _take_kernel(self, name: str, event: dict[str, Any]) -> None:
+        if name.startswith(("nccl", "void nccl")):
+            self._nccl_kernels += 1
+            args = event.get("args") or {}
+            op = op_named(args.get("Collective name", "wait"))
+            if op and op != "no payload" and not self._threads:
+                self._from_kernels.append((float(event["ts"]), self.file.shared(_from_comms(op, args))))
+        elif match := _OTHER_KERNELS.search(name):
+            self.file.unrecorded[f"{match[0]} kernels"] += 1
+
+    def _take_call(self, name: str, event: dict[str, Any]) -> None:
+        args, start = event.get("args") or {}, float(event["ts"])
+        level = _COMMS if name == "record_param_comms" else _C10D if name.startswith("c10d::") else _ANNOTATION
+        spelling = args.get("Collective name", "wait") if level == _COMMS else name
+        op = op_named(spelling)
+        if op == "no payload":
+            self._barriers += "barrier" in spelling
+            return
+        if op is None:
+            self.file.unrecorded[f"{spelling} calls"] += 1
+            return
+        read = _from_c10d if level == _C10D else _from_annotation
+        sighting = _from_comms(op, args) if level == _COMMS else read(op, name, args)
+        if sighting.backend == "gloo":  # on gloo's own threads, so it is not nested in its op
+            self._gloo_element_bytes[sighting.size_in].add(sighting.element_bytes)
+        self._records += 1
+        check_record_count(self._records)
+        end = start + float(event.get("dur", 0))
+        self._threads[event.get("tid")].append((start, end, level, self.file.shared(sighting)))
+
+    def _combined(self, events: list[_Event], has_c10d: bool) -> list[tuple[float, Sighting]]:
+        calls: list[tuple[float, Sighting]] = []
+        open_until, depth = -math.inf, _C10D
+        for start, end, level, sighting in sorted(events, key=lambda event: (event[0], event[2])):
+            if has_c10d and sighting.backend == "gloo":
+                continue
+            nested = start < open_until or (start == open_until and end == start)
+            if nested and level > depth and sighting.op == calls[-1][1].op:
+                outer = calls[-1][1]
+                # The record's own sizes are the surest, but only the op knows the splits of a list.
+                inner_wins = level == _COMMS and not outer.splits_in
+                merged = sighting.completed_by(outer) if inner_wins else outer.completed_by(sighting)
+                calls[-1], depth = (calls[-1][0], self.file.shared(merged)), level
+            elif not nested or (level == depth and level != _ANNOTATION):
+                calls.append((start, sighting))
+                open_until, depth = end, level
+        return calls
+
+    def _with_context(self, start: float, sighting: Sighting) -> Sighting:
+        if sighting.backend is None and self._gloo_element_bytes:
+            sighting = replace(sighting, backend="gloo")
+            if sighting.element_bytes is None and len(sizes := self._gloo_element_bytes[sighting.size_in]) == 1:
+                sighting = replace(sighting, element_bytes=next(iter(sizes)))
+        if sighting.op == "broadcast" and sighting.peer is None:
+            forward = bisect_right(self._ddp_forwards, (start, math.inf)) - 1
+            if forward >= 0 and start <= self._ddp_forwards[forward][1]:
+                sighting = replace(sighting, peer=0)  # DDP broadcasts its buffers from its first rank
+        return self.file.shared(sighting)
+
+    def finish(self, header: dict[str, Any]) -> RankFile:
+        file, info = self.file, header["distributedInfo"] or {}
+        file.rank, file.world_size = _whole(info.get("rank")), _whole(info.get("world_size"))
+        file.backend, file.host = info.get("backend"), header["host_name"] and str(header["host_name"])
+        for group in info.get("pg_config") or []:
+            ranks = _numbers(group.get("ranks"))
+            if ranks is not None and None not in ranks:
+                file.groups[str(group.get("pg_name"))] = tuple(group["ranks"] or range(file.world_size or 0))
+        self._ddp_forwards.sort()
+        has_c10d = any(event[2] == _C10D for events in self._threads.values() for event in events)
+        while self._threads:
+            calls = self._combined(self._threads.popitem()[1], has_c10d)
+            file.calls += ((start, self._with_context(start, sighting)) for start, sighting in calls)
+        file.calls = file.calls or self._from_kernels
+        if (extra := self._nccl_kernels - len(file.calls) - self._barriers) > 0:
+            file.unrecorded["NCCL kernels"] += extra
+        first = min((start for start, _ in file.markers + file.calls[:1]), default=0.0)
+        file.began = float(header["baseTimeNanoseconds"] or 0) / 1e3 + first
+        return file
+
+
+def read_kineto(stream: IO[bytes], path: Path) -> RankFile:
+    reader, header = _Reader(path), dict.fromkeys(["distributedInfo", "baseTimeNanoseconds", "host_name"])
+    try:
+        for event in stream_items(stream, "traceEvents", header):
+            reader.take(event)
+        return reader.finish(header)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise InputError(f"an event is not as the profiler writes it ({error!r})") from None

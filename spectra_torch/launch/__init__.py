@@ -1,0 +1,1 @@
+"""Private: starts a job."""

@@ -1,0 +1,1 @@
+"""Private: step -> forecast -> plan, and the scorer."""

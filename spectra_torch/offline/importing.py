@@ -1,0 +1,106 @@
+"""Makes a run folder from other files."""
+
+import secrets
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from spectra_torch.config.hostlists import in_natural_order
+from spectra_torch.config.loading import load_config
+from spectra_torch.errors import InputError
+from spectra_torch.importers.findings import Findings
+from spectra_torch.importers.source import Kind, Progress, open_source, recognise
+from spectra_torch.importers.tables.matrix import Reading, open_matrices
+from spectra_torch.importers.tables.series import LABEL_VARIABLE, write_series
+from spectra_torch.importers.traces.conversion import import_traces
+from spectra_torch.runs.folder import RunFolder, new_run, open_run
+from spectra_torch.runs.summary import finish_summary
+from spectra_torch.scheduling.model import Floats
+from spectra_torch.traffic.trace import Traces
+
+_TRACES: tuple[Kind, ...] = ("profiler trace", "execution trace")
+_PROSE = (".md", ".rst", ".log", ".py", ".sh", ".yaml", ".yml", ".html", ".png", ".jpg", ".pdf")
+
+
+def files_in(sources: Sequence[Path], findings: Findings) -> tuple[Kind, list[Path]]:
+    """The files to read, in order, and their format. From a folder of traces, other files are left out."""
+    kinds: dict[Path, Kind] = {}
+    for source in sources:
+        paths = [source]
+        if source.is_dir():
+            visible = (path for path in source.rglob("[!.]*") if "/." not in f"/{path.relative_to(source).as_posix()}")
+            data = (path for path in visible if path.is_file() and path.suffix.lower() not in _PROSE)
+            paths = sorted(data, key=lambda path: in_natural_order(str(path)))
+        found = {}
+        for path in paths:
+            with open_source(path) as stream:
+                found[path.resolve()] = recognise(stream)
+        if not found:
+            raise InputError(f"{source} holds no trace or matrix")
+        if traces := {path: kind for path, kind in found.items() if kind in _TRACES}:
+            if others := [path.name for path in found if path not in traces]:
+                findings.note("skipped", f"left out, as they are not traces: {', '.join(others[:10])}")
+            found = traces
+        kinds |= found
+    families = {kind if kind in _TRACES else "matrix": path for path, kind in kinds.items()}
+    if len(families) > 1:
+        mixed = " and ".join(f"{path.name} ({family})" for family, path in families.items())
+        raise InputError(f"{mixed} are of different kinds, and may show the same traffic: import one kind at a time")
+    return next(iter(kinds.values())), list(kinds)
+
+
+def _import_matrices(
+    paths: Sequence[Path], reading: Reading, folder: Path, session: str, on_progress: Progress
+) -> None:
+    labels: list[str] = []
+
+    def steps() -> Iterator[list[Floats]]:
+        for path in paths:
+            with open_matrices(path, reading, on_progress) as matrices:
+                labels[:] = labels or matrices.labels
+                if sorted(labels) != sorted(matrices.labels):
+                    raise InputError(f"its rows are not those of {paths[0].name}")
+                order = [matrices.labels.index(label) for label in labels]
+                in_order = list(matrices.labels) == labels
+                yield from (phases if in_order else [m[order][:, order] for m in phases] for phases in matrices.steps)
+
+    write_series(folder, labels, steps(), session)
+
+
+def import_run(
+    paths: Sequence[Path],
+    kind: Kind,
+    out: Path,
+    reading: Reading,
+    findings: Findings,
+    config_file: Path | None,
+    flags: Mapping[str, object],
+    on_progress: Progress,
+) -> None:
+    base = load_config(None if kind in _TRACES else {"topology": {"rack_env": LABEL_VARIABLE}})
+    config, session = load_config(config_file, flags, base), secrets.token_hex(4)
+    if kind in _TRACES and reading.scale != 1:
+        raise InputError("--scale is for matrices: traces hold bytes already")
+    with new_run(out) as folder:
+        folder.save_config(config)
+        if kind in _TRACES:
+            import_traces(paths, kind, folder.trace, session, findings, on_progress)
+        else:
+            _import_matrices(paths, reading, folder.trace, session, on_progress)
+
+
+def merge_runs(sources: Sequence[Path], out: Path, config_file: Path | None, flags: Mapping[str, object]) -> None:
+    """The folders that the hosts of one job wrote, as one run."""
+    with new_run(out) as folder:
+        folder.save_config(open_run(sources[0], config_file, flags)[1])
+        for source in map(RunFolder, sources):
+            for path in source.trace.glob("rank-*.jsonl"):
+                if (folder.trace / path.name).exists():
+                    raise InputError(f"{source.path} has a second {path.name}: only one job's hosts can be merged")
+                shutil.copyfile(path, folder.trace / path.name)
+            if source.journal.exists():
+                shutil.copyfile(source.journal, folder.journal)
+                finish_summary(folder)
+            if source.plans.is_dir():
+                shutil.copytree(source.plans, folder.plans, dirs_exist_ok=True)
+        Traces(folder.trace)  # refuses traces of different jobs or attempts

@@ -1,0 +1,1 @@
+"""Private: every message between processes."""

@@ -1,0 +1,1 @@
+"""Private: the plugin in a training process."""

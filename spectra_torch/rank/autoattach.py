@@ -1,0 +1,77 @@
+"""Attaches when a process first makes a process group, so launchers and data-loader workers never do.
+
+This runs at interpreter start-up. It imports no torch: a script may set variables before it does so.
+"""
+
+import importlib.util
+import os
+import sys
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from typing import Any
+
+ATTACHED_VARIABLE = "SPECTRA_ATTACHED"
+_C10D = "torch.distributed.distributed_c10d"
+
+
+def _watch(c10d: Any, action: Callable[[], object]) -> None:
+    original = getattr(c10d, "_update_default_pg", None)
+    if original is None:
+        print(
+            f"spectra: nothing is recorded, because this torch lacks {_C10D}._update_default_pg",
+            file=sys.stderr,
+        )
+        return
+    pending = [action]
+
+    def update_default_pg(group: Any) -> None:
+        original(group)
+        if group is not None and pending:
+            try:
+                pending.pop()()
+            except Exception as error:
+                print(f"spectra: nothing is recorded, and training goes on: {error}", file=sys.stderr)
+
+    c10d._update_default_pg = update_default_pg
+
+
+class _AfterImport:
+    """A finder that lets the usual ones find c10d, and watches the module once it has been executed."""
+
+    def __init__(self, action: Callable[[], object]) -> None:
+        self._action = action
+        self._searching = False
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name != _C10D or self._searching:
+            return None
+        self._searching = True
+        try:
+            spec = importlib.util.find_spec(name)
+        finally:
+            self._searching = False
+        if spec and spec.loader:
+            execute = spec.loader.exec_module
+
+            def exec_module(module: Any) -> None:
+                execute(module)
+                _watch(module, self._action)
+
+            spec.loader.exec_module = exec_module  # type: ignore[method-assign]
+        return spec
+
+
+def _attach() -> None:
+    # A rank's own children, such as a checkpoint process with a group of its own, are not ranks.
+    if ATTACHED_VARIABLE not in os.environ:
+        from spectra_torch.rank.plugin import attach
+
+        attach()
+
+
+def attach_on_init() -> None:
+    """Call attach() when, and only if, this process calls init_process_group. For sitecustomize.py."""
+    if _C10D in sys.modules:
+        _watch(sys.modules[_C10D], _attach)
+    else:
+        sys.meta_path.insert(0, _AfterImport(_attach))

@@ -1,0 +1,133 @@
+"""A rank's connection to the job's store. Only one background thread uses it."""
+
+import os
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+
+from spectra_torch.protocol.store import SESSION_KEY, Keys, Session, StoreAddress, peek
+from spectra_torch.traffic.records import RankHeader, RankStep
+
+_RECONNECT_EVERY_S = 1.0
+
+
+def _open_sockets() -> set[tuple[int, str]]:
+    found = set()
+    with suppress(OSError):
+        for name in os.listdir("/proc/self/fd"):
+            with suppress(OSError):
+                found.add((int(name), os.readlink(f"/proc/self/fd/{name}")))
+    return {entry for entry in found if entry[1].startswith("socket:")}
+
+
+class StoreLink:
+    def __init__(self, address: StoreAddress | None, header: RankHeader, live: bool) -> None:
+        self._address, self._header, self._live = address, header, live
+        self._store: Any = None
+        self._session: Session | None = None
+        self._keys: Keys | None = None
+        self._retry_at = 0.0
+        self._greeted = False
+        self._sockets: set[tuple[int, str]] = set()
+
+    def move_to(self, address: StoreAddress | None) -> None:
+        self._address, self._store, self._retry_at, self._greeted = address, None, 0.0, False
+
+    def abort(self) -> None:
+        """From another thread: ends a call that hangs. If it returned as Python exits, the process would abort.
+
+        torch does not show the socket, so it is the one that appeared as we connected, if only one did.
+        """
+        self._address = None
+        if len(self._sockets) == 1 and self._sockets <= _open_sockets():
+            with suppress(OSError), socket.socket(fileno=os.dup(min(self._sockets)[0])) as ours:
+                ours.shutdown(socket.SHUT_RDWR)
+
+    def drop_if_dead(self) -> None:
+        if self._address and not self._address.reachable():
+            self.move_to(None)
+
+    @property
+    def has_address(self) -> bool:
+        return self._address is not None
+
+    def use(self, action: Callable[[Any], Any]) -> Any:
+        """`action(store)`. A failure raises ConnectionError, and a later call connects again."""
+        if self._store is None and (self._address is None or time.monotonic() < self._retry_at):
+            raise ConnectionError("there is no connection")
+        try:
+            if self._store is None and self._address:
+                before = _open_sockets()
+                self._store = self._address.connect()
+                self._sockets = _open_sockets() - before
+            return action(self._store)
+        except (RuntimeError, OSError) as error:
+            self._store, self._retry_at = None, time.monotonic() + _RECONNECT_EVERY_S
+            raise ConnectionError(str(error).partition("\n")[0]) from None
+
+    def try_to_connect(self) -> None:
+        with suppress(ConnectionError):
+            self.use(lambda store: None)
+
+    def find_session(self) -> Session | None:
+        """Rank 0's session, once it is there. One that this rank has joined before is an earlier attempt's."""
+        found = self.use(lambda store: peek(store, SESSION_KEY))
+        if found is None:
+            return None
+        session = msgspec.json.decode(found, type=Session)
+        if session.world_size != self._header.world_size:
+            return None
+        claims = self.use(lambda store: store.add(Keys(session).claim(self._header.rank), 1))
+        return session if claims == 1 else None
+
+    def announce(self, session: Session) -> None:
+        self.use(lambda store: store.set(SESSION_KEY, msgspec.json.encode(session)))
+
+    def join(self, session: Session) -> None:
+        self._session, self._keys = session, Keys(session)
+        if self._live:
+            self.use(self._greet)
+
+    def _greet(self, store: Any) -> None:
+        if self._keys and not self._greeted:
+            store.set(self._keys.hello(self._header.rank), msgspec.json.encode(self._header))
+            store.add(self._keys.hellos, 1)
+            self._greeted = True
+
+    def publish(self, record: RankStep) -> None:
+        if record.restart and self._session:
+            self._keys = Keys(self._session, restarted=True)
+        keys, rank, step = self._keys, self._header.rank, record.step
+        if keys is None:
+            raise ConnectionError("rank 0 never answered")
+
+        def send(store: Any) -> None:
+            self._greet(store)
+            store.set(keys.record(step, rank), msgspec.json.encode(record))
+            store.add(keys.count(step), 1)
+            if rank == 0:
+                store.set(keys.newest, str(step))
+                if step >= keys.ring_steps:
+                    store.delete_key(keys.count(step - keys.ring_steps))
+
+        self.use(send)
+
+    def await_plan(self, step: int, give_up_at: float) -> None:
+        keys, pause_s = self._keys, 0.0005
+        while keys and time.monotonic() < give_up_at:
+            if int(self.use(lambda store: peek(store, keys.planned)) or -1) >= step:
+                return
+            time.sleep(pause_s)
+            pause_s = min(pause_s * 1.3, 0.02)
+
+    def first_to_warn(self, kind: str) -> bool:
+        """So that a fault on every rank is told once. Without the store, every rank tells."""
+        keys = self._keys
+        try:
+            return keys is None or self.use(lambda store: store.add(keys.warned(kind), 1)) == 1
+        except ConnectionError:
+            return self._header.rank == 0 or kind != "store"

@@ -1,0 +1,1 @@
+"""Private: the search behind the method `auto`. Start at search.py."""

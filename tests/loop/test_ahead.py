@@ -1,0 +1,179 @@
+"""The loop on made-up series, at one byte a second."""
+
+import csv
+import io
+
+import numpy as np
+import pytest
+
+from spectra_torch.config.loading import load_config
+from spectra_torch.fabric import MockFabric
+from spectra_torch.loop.loop import Loop
+from spectra_torch.planning import hedge
+from spectra_torch.planning.predict import RobustPredictor
+from spectra_torch.scheduling.model import Schedule, Slot
+from spectra_torch.traffic.steps import JobStep
+from spectra_torch.traffic.trace import Traces
+from tests.harness import pairs, plans, public_data
+
+BASE = np.random.default_rng(0).uniform(50, 100, (6, 6)) * (1 - np.eye(6))
+
+
+def shift(by, n=6):
+    return np.roll(np.eye(n), by, axis=1)
+
+
+def noisy(steps, phases=1, deviation=0.05, seed=0):
+    return BASE * np.random.default_rng(seed).normal(1, deviation, (steps, phases, 6, 6))
+
+
+@pytest.fixture
+def imported(tmp_path, spectra):
+    def run_of(series, name="run"):
+        np.save(tmp_path / f"{name}.npy", series)
+        spectra("import", tmp_path / f"{name}.npy", "--out", tmp_path / name, "--bandwidth", "8bps", "--delay", "1s")
+        return tmp_path / name
+
+    return run_of
+
+
+@pytest.fixture
+def replayed(imported, spectra):
+    return lambda series, *flags: spectra("replay", imported(series), "--json", *flags).json["steps"]
+
+
+def forecasts(series):
+    predictor = RobustPredictor()
+    return [predictor.observe(demand) or predictor.forecast() for demand in series]
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [{0: BASE + 900 * shift(1)}, {1: BASE + 1e4 * shift(2)}, {4: 2 * BASE}, {4: 0 * BASE}, {4: 2 * BASE, 5: shift(1)}],
+    ids=["start-up", "early checkpoint", "merged", "empty", "two in a row"],
+)
+def test_odd_steps_leave_the_forecast_exact(odd):
+    made = forecasts([odd.get(step, BASE) for step in range(10)])
+    assert all(np.array_equal(forecast, BASE) for forecast in made[1:])
+
+
+def test_a_lasting_change_is_followed_within_three_steps():
+    made = forecasts([BASE] * 6 + [BASE.T] * 4)
+    assert [np.array_equal(forecast, BASE.T) for forecast in made[6:]] == [False, False, True, True]
+
+
+def test_noise_is_averaged_and_drift_is_followed():
+    series = noisy(40)[:, 0]
+    assert np.abs(forecasts(series)[10:] - BASE).mean() < 0.7 * np.abs(series[10:] - BASE).mean()
+    growing = [BASE * (1 + step / 10) for step in range(12)]
+    assert np.array_equal(forecasts(growing)[-1], growing[-1])
+
+
+def test_a_checkpoint_spoils_no_later_plan(replayed):
+    steps = replayed([BASE + 1e4 * shift(2) * (step in (0, 6)) for step in range(14)])
+    for step in steps[3:6] + steps[7:]:
+        assert step["planned_s"] == step["hindsight_s"]
+        assert step["bytes_on_plan"] == pytest.approx(step["bytes"])
+
+
+def test_headroom_grows_with_the_errors_and_with_the_delay():
+    errors = noisy(12)[:, 0] - BASE
+
+    def added(scale, delay):
+        spread = hedge.deviation(BASE, errors * scale)
+        return (hedge.with_headroom(BASE, errors * scale, spread, 2, delay) - BASE).sum()
+
+    assert added(1, 0) < added(1, 50) < added(2, 50)
+
+
+def test_idle_ports_and_time_go_to_the_pairs_at_risk():
+    expected, spread = pairs(4, {(0, 1): 10, (1, 0): 2}), pairs(4, {(0, 1): 1, (1, 0): 1, (2, 3): 0.5})
+    tight = Schedule(((Slot(10, (1, -1, -1, -1)),), (Slot(2, (-1, 0, -1, -1)),)), 1)
+    assert hedge.use_idle_capacity(tight, expected, spread).switches == ((Slot(10, (1, 0, 3, -1)),),) * 2
+
+
+@pytest.mark.parametrize(
+    ("demand", "delay"), [(100 * shift(1), "1s"), (9 * shift(1) + 5 * shift(2) + shift(4), "25s")], ids=["ring", "slow"]
+)
+@pytest.mark.parametrize("deviation", [0, 0.02])
+def test_steady_demand_of_low_degree_reconfigures_nothing(replayed, demand, delay, deviation):
+    steps = replayed(demand * np.random.default_rng(0).normal(1, deviation, (12, 6, 6)), "--delay", delay)
+    assert [step["reconfigurations"] for step in steps[3 + 2 * bool(deviation) :]] == [0] * (9 - 2 * bool(deviation))
+    assert steps[-1]["completion_s"] == pytest.approx(steps[-1]["lower_bound_s"], rel=0.05 if deviation else 1e-3)
+
+
+def test_phases_with_the_same_circuits_pay_no_delay(replayed):
+    step = replayed([[8 * shift(1), 4 * shift(1), 2 * shift(2)]] * 4, "--window", "collective", "--switches", 1)[-1]
+    assert (step["phases"], step["completion_s"], step["lower_bound_s"]) == (3, pytest.approx(8 + 4 + 1 + 2), 14)
+
+
+def test_small_phases_merge_but_order_still_counts(replayed):
+    series = [[pairs(6, {(0, 1): 5}), pairs(6, {(2, 3): 0.5}), pairs(6, {(4, 5): 5})]] * 4
+    step = replayed(series, "--window", "collective", "--switches", 1)[-1]
+    assert (step["phases"], step["as_one_sum_s"], step["in_order_s"]) == (2, 5, 5.5 + 1 + 5)
+
+
+@pytest.mark.parametrize("window", ["iteration", "collective"])
+def test_no_plan_depends_on_a_later_step(imported, spectra, tmp_path, window):
+    series = noisy(12, 2)
+    changed = np.concatenate([series[:7], 3 * noisy(5, 2, seed=1)])
+    for name, data in {"a": series, "b": changed}.items():
+        spectra("replay", imported(data, name), "--window", window, "--out", tmp_path / f"{name}2")
+    same = [a["based_on_step"] for a, b in zip(*(plans(tmp_path / n).values() for n in ("a2", "b2"))) if a == b]
+    assert same[:9] == [None, None, 0, 1, 2, 3, 4, 5, 6]
+    assert len(same) < 14
+
+
+@pytest.mark.parametrize("fallback", [None, "2bps"])
+@pytest.mark.parametrize("window", ["iteration", "collective"])
+def test_every_byte_is_delivered_exactly_once(imported, window, fallback):
+    series = np.abs(noisy(10, 3, 0.5)) * (np.random.default_rng(1).random((10, 3, 1, 1)) < 0.8)
+    fabric = {"port_bandwidth": "8bps", "reconfiguration_delay": "1s", "fallback_bandwidth": fallback}
+    traces = Traces(imported(series) / "trace")
+    config = load_config({"fabric": fabric, "planner": {"window": window}})
+    loop = Loop(config, traces.headers, MockFabric(4, 8, 1).stage, knows_order=True)
+    list(loop.begin())
+    for records, phases in zip(traces.steps(), series):
+        result = list(loop.take(JobStep(records, 6)))[-1]
+        outcome = loop.last_played.outcome
+        np.testing.assert_allclose(outcome.on_plan + outcome.on_catch_up + outcome.on_fallback, phases.sum(axis=0))
+        assert min(outcome.on_plan.min(), outcome.on_catch_up.min(), outcome.on_fallback.min()) >= 0
+        assert result["completion_s"] >= result["lower_bound_s"] * (1 - 1e-9)
+
+
+@pytest.mark.parametrize(("body", "ratio"), [("2 * self.last", 2), ("1 / 0", 1)])
+def test_a_users_predictor_is_used_and_may_fail(imported, spectra, tmp_path, monkeypatch, body, ratio):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    source = f"class Mine:\n def observe(self, demand): self.last = demand\n def forecast(self): return {body}\n"
+    (tmp_path / f"mine{ratio}.py").write_text(source)
+    (tmp_path / "c.yaml").write_text(f"planner: {{predictor: 'mine{ratio}:Mine'}}")
+    reply = spectra("replay", imported([100 * shift(1)] * 3), "--config", "c.yaml", "--json")
+    assert reply.json["steps"][2]["planned_s"] == pytest.approx(25 * ratio, rel=1e-3)
+    assert ("the predictor failed" in reply.stderr) == (ratio == 1)
+    (tmp_path / "c.yaml").write_text("planner: {predictor: 'os:getcwd'}")
+    assert "not a class" in spectra("replay", "run", "--config", "c.yaml", status=2).stderr
+
+
+def test_sweep_agrees_with_replay_in_every_form(imported, spectra):
+    run, flags = imported([60 * shift(1)] * 4), ["--switches", "1,5", "--delay", "1s,2s", "--ranks-per-rack", "1,3"]
+    rows = spectra("sweep", run, *flags, "--json").json["results"]
+    assert [(row["switches"], row["reconfiguration_delay_s"], row["racks"]) for row in rows[:3]] == [
+        (1, 1, 6),
+        (1, 1, 2),
+        (1, 2, 6),
+    ]
+    assert (len(rows), rows[0]["packet_s"], rows[0]["round_robin_s"]) == (8, 60, pytest.approx(5 * 60 + 4))
+    assert rows[4]["completion_s"] == spectra("replay", run, "--switches", 5, "--json").json["steps"][3]["completion_s"]
+    table = list(csv.DictReader(io.StringIO(spectra("sweep", run, *flags, "--csv").stdout)))
+    assert [float(row["completion_s"]) for row in table] == [row["completion_s"] for row in rows]
+    assert "304 s" in spectra("sweep", run, *flags).stdout
+    assert "--delay: '5' has no unit" in spectra("sweep", run, "--delay", "1s,5", status=2).stderr
+
+
+def test_real_routing_is_planned_close_to_hindsight(replayed):
+    dispatch = np.load(public_data("moe_routing/smartmoe_dispatch_tokens.npz"))["tokens"][80:110].sum(axis=1) * 1.0
+    series = (dispatch + dispatch.transpose(0, 2, 1)) * (1 - np.eye(16))
+    steps = replayed(series, "--delay", f"{0.01 * series[0].sum(axis=0).max()}s")[2:]
+    assert np.mean([step["completion_s"] / step["hindsight_s"] for step in steps]) < 1.03
+    assert np.mean([step["bytes_on_plan"] / step["bytes"] for step in steps]) > 0.995
