@@ -10,8 +10,10 @@ from benchmarks.targets import Targets
 from spectra_torch import schedule
 from spectra_torch.config.loading import load_config
 from spectra_torch.importers.tables.series import write_series
-from spectra_torch.offline.replay import replay
+from spectra_torch.loop.scorer import Extras
+from spectra_torch.offline.replay import Replay
 from spectra_torch.planning.phases import heaviest_line
+from spectra_torch.runs.journal import fields_of
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.trace import Traces
 
@@ -23,8 +25,8 @@ def replayed(series: Floats, delay: float, window: str) -> dict[str, Floats]:
     config = load_config(None, {"bandwidth": "8bps", "delay": f"{delay}s", "switches": 4, "window": window})
     with tempfile.TemporaryDirectory() as folder:
         write_series(Path(folder), [f"r{rack}" for rack in range(16)], series, "")
-        events = replay(Traces(Path(folder)), config, cost_of_order=window == "collective")
-        steps = [event for event in events if event.get("based_on_step") is not None]
+        replay = Replay(Traces(Path(folder)), config, Extras(order=window == "collective"))
+        steps = [fields_of(result.figures) for result in replay.results() if result.forecast]
     return {key: np.array([step[key] for step in steps]) for key in steps[0]}
 
 

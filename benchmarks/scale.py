@@ -16,11 +16,12 @@ import torch.distributed as dist
 
 from benchmarks.targets import Targets
 from spectra_torch.config.loading import load_config
-from spectra_torch.protocol.messages import Orders
-from spectra_torch.protocol.store import Session, StoreAddress
+from spectra_torch.protocol.messages import Session, Start, StoreAddress
+from spectra_torch.protocol.store import connect
 from spectra_torch.rank.store_link import StoreLink
 from spectra_torch.rank.supervisor import Supervisor
 from spectra_torch.runs.folder import RunFolder
+from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.records import TRACE_FORMAT, Call, Group, RankHeader, RankStep, index_calls, pack_ranks
 from spectra_torch.traffic.trace import TraceWriter, encode_line
 
@@ -77,15 +78,14 @@ class Rig:
             load_config(None, {"ranks_per_rack": ranks_per_rack}),
         )
         self.folder.save_config(config)
-        self.supervisor = Supervisor(
-            Orders(config.as_written(), session, address), self.folder, lambda kind, text: print(text)
-        )
+        totals = Totals()
+        self.supervisor = Supervisor(Start(config.as_written(), session, address), self.folder, totals, print)
         self.supervisor.wait_until_ready(120)
         self.controller, self.server = (
-            psutil.Process(self.supervisor.totals.job["controller_pid"]),
+            psutil.Process(totals.controller_pid),
             psutil.Process(server_pid),
         )
-        self.store = address.connect()
+        self.store = connect(address)
         self.headers = [RankHeader(TRACE_FORMAT, rank, job.ranks, f"host{rank // TENSOR}") for rank in range(job.ranks)]
         self._links = [StoreLink(address, header, live=True) for header in self.headers]
         for link in self._links:

@@ -7,18 +7,17 @@ from typer import Argument, Exit, Option
 
 from spectra_torch.cli import options
 from spectra_torch.cli.output import notice, result
+from spectra_torch.config.flags import Overrides
 
 
+@options.with_config(options.FABRIC_FLAGS, file_required=True)
 def apply(
     plan_file: Annotated[Path, Argument(metavar="PLAN.json")],
-    config: Annotated[Path, Option(help="A YAML config with the fabric and its backend.")],
     dry_run: Annotated[bool, Option("--dry-run", help="Print the requests, and send none.")] = False,
-    switches: options.Switches = None,
-    bandwidth: options.Bandwidth = None,
-    delay: options.Delay = None,
+    *,
+    overrides: Overrides,
 ) -> None:
     """Verify a plan against the configured fabric, and push it to the backend. Exits 1 if either fails."""
-    flags = options.flags(locals())
     from spectra_torch.config.loading import load_config
     from spectra_torch.fabric.backend import BackendError
     from spectra_torch.fabric.registry import requests_for
@@ -26,16 +25,18 @@ def apply(
     from spectra_torch.planning.plan import Plan
     from spectra_torch.planning.verify import fabric_faults
 
-    plan, fabric = Plan.load(plan_file), load_config(config, flags).fabric
+    plan = Plan.load(plan_file)
+    fabric = load_config(overrides.file, overrides.flags).fabric
     if plan.estimated:
         notice("this plan is for traffic that was ESTIMATED")
     try:
-        for fault in fabric_faults(plan, fabric.switches, fabric.port_bandwidth_bps, fabric.reconfiguration_delay_s):
-            raise BackendError(f"{fault}. Nothing was sent")
+        if faults := fabric_faults(plan, fabric.switches, fabric.port_bandwidth_bps, fabric.reconfiguration_delay_s):
+            raise BackendError(f"{faults[0]}. Nothing was sent")
         if dry_run:
             result("\n".join(requests_for(fabric, plan)))
             return
-        for switch, reason in apply_plan(plan, fabric).items():
+        if failed := apply_plan(plan, fabric):
+            switch, reason = next(iter(failed.items()))
             raise BackendError(f"switch {switch} failed: {reason}")
     except BackendError as error:
         notice(f"the plan was not applied: {error}")

@@ -7,9 +7,11 @@ from typer import Argument, Option
 
 from spectra_torch.cli import options
 from spectra_torch.cli.output import notice, progress, result
+from spectra_torch.config.flags import Overrides
 from spectra_torch.units import counted
 
 
+@options.with_config(options.ALL_FLAGS)
 def import_files(
     sources: Annotated[list[Path], Argument(metavar="FILE_OR_FOLDER...")],
     out: Annotated[Path, Option(help="The new run folder.")],
@@ -22,16 +24,10 @@ def import_files(
     ] = None,
     scale: options.Scale = 1.0,
     decimal: options.Decimal = None,
-    config: options.ConfigFile = None,
-    switches: options.Switches = None,
-    bandwidth: options.Bandwidth = None,
-    delay: options.Delay = None,
-    ranks_per_rack: options.RanksPerRack = None,
-    method: options.Method = None,
-    window: options.Window = None,
+    *,
+    overrides: Overrides,
 ) -> None:
     """Make a run from profiler traces, execution traces or matrices, or from the run folders of one job's hosts."""
-    flags = options.flags(locals())
     from spectra_torch.importers.findings import Findings
     from spectra_torch.offline.importing import files_in, import_run, merge_runs
     from spectra_torch.runs.folder import RunFolder
@@ -39,11 +35,11 @@ def import_files(
 
     findings = Findings(assume or [])
     if all(any(RunFolder(source).trace.glob("rank-*.jsonl")) for source in sources):
-        merge_runs(sources, out, config, flags)
+        merge_runs(sources, out, overrides)
     else:
         kind, paths = files_in(sources, findings)
         with progress("Importing", lambda: sum(path.stat().st_size for path in paths)) as advance:
-            import_run(paths, kind, out, options.reading(scale, decimal), findings, config, flags, advance)
+            import_run(paths, kind, out, options.reading(scale, decimal), findings, overrides, advance)
     for text in findings.notes:
         notice(text)
     traces = Traces(RunFolder(out).trace)

@@ -1,36 +1,71 @@
 """Options that mean the same in every command."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from spectra_torch.cli.output import notice
+from spectra_torch.config.flags import FLAGS, Overrides
 from spectra_torch.errors import InputError
 
+if TYPE_CHECKING:
+    from spectra_torch.importers.tables.matrix import Reading
 
-def _fabric(help: str, metavar: str) -> Any:
-    return Option(help=help, metavar=metavar, rich_help_panel="Fabric and planner (these win over --config)")
-
-
+Command = Callable[..., None]
 Run = Annotated[Path, Argument(metavar="RUN", help="A run folder.")]
-ConfigFile = Annotated[Path | None, Option("--config", help="A YAML config. Every key has a default.")]
-Switches = Annotated[str | None, _fabric("How many parallel switches.", "N")]
-Bandwidth = Annotated[str | None, _fabric("Of one rack's port on one switch, like 400Gbps.", "RATE")]
-Delay = Annotated[str | None, _fabric("How long a switch is dark while it changes, like 10us.", "TIME")]
-RanksPerRack = Annotated[str | None, _fabric("Consecutive ranks, or matrix rows, that share a rack.", "N")]
-Method = Annotated[str | None, _fabric("auto, spectra, spectra-no-equalize, eclipse, baseline or round-robin.", "NAME")]
-Window = Annotated[str | None, _fabric("iteration, or collective to keep the order within a step.", "NAME")]
 Scale = Annotated[float, Option(help="Multiplies a matrix, for example by the bytes per token.")]
 Decimal = Annotated[str | None, Option(metavar="point|comma", help="Says how to read a number like 1,234.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
-FLAG_NAMES = ("switches", "bandwidth", "delay", "ranks_per_rack", "method", "window")
+FABRIC_FLAGS = [name for name, flag in FLAGS.items() if flag.section == "fabric"]
+TRAFFIC_FLAGS = ["ranks_per_rack"]
+ALL_FLAGS = list(FLAGS)
 
 
-def flags(arguments: dict[str, Any]) -> dict[str, object]:
-    """The config flags among a command's `locals()`."""
-    return {name: arguments[name] for name in FLAG_NAMES if name in arguments}
+def _keyword(name: str, annotation: Any, default: Any = None) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=annotation, default=default)
+
+
+def _config_option(required: bool) -> inspect.Parameter:
+    if required:
+        option = Option(help="A YAML config with the fabric and its backend.")
+        return _keyword("config", Annotated[Path, option], inspect.Parameter.empty)
+    return _keyword("config", Annotated[Path | None, Option(help="A YAML config. Every key has a default.")])
+
+
+def _flag_option(name: str, as_list: bool) -> inspect.Parameter:
+    flag = FLAGS[name]
+    if as_list:
+        option = Option(metavar="A,B,...", help=f"Values to try, like {flag.several}.")
+    else:
+        option = Option(metavar=flag.metavar, help=flag.help)
+    return _keyword(name, Annotated[str | None, option])
+
+
+def with_config(
+    flags: list[str], *, file_required: bool = False, as_lists: bool = False
+) -> Callable[[Command], Command]:
+    """Gives a command --config and `flags`. It gets them together, as its parameter `overrides`."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_overrides(config: Path | None, **arguments: Any) -> None:
+            values = {name: arguments.pop(name) for name in flags}
+            given = {name: value for name, value in values.items() if value is not None}
+            command(**arguments, overrides=Overrides(config, given))
+
+        own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "overrides"]
+        shared = [_config_option(file_required), *(_flag_option(name, as_lists) for name in flags)]
+        # Typer reads a command's options from these two.
+        with_overrides.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+        with_overrides.__annotations__ = {parameter.name: parameter.annotation for parameter in [*own, *shared]}
+        return with_overrides
+
+    return decorate
 
 
 def mention_attempts(run: Path) -> None:
@@ -40,7 +75,7 @@ def mention_attempts(run: Path) -> None:
         notice(f"this is the job's first attempt; its last is the run {later[-1]}")
 
 
-def reading(scale: float, decimal: str | None) -> Any:
+def reading(scale: float, decimal: str | None) -> "Reading":
     from spectra_torch.importers.tables.matrix import Reading
 
     if decimal not in (None, "point", "comma"):

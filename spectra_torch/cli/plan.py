@@ -9,33 +9,29 @@ from typer import Argument, Exit, Option
 
 from spectra_torch.cli import options
 from spectra_torch.cli.output import notice, result
+from spectra_torch.config.flags import Overrides
 from spectra_torch.units import counted, format_bytes, format_seconds
 
 _FAULTS_SHOWN = 10
 
 
+@options.with_config(options.ALL_FLAGS)
 def plan(
     source: Annotated[Path, Argument(metavar="MATRIX_FILE|RUN", help="Bytes, with a row for each sender.")],
     step: Annotated[int | None, Option(min=0, help="Of a run. By default its last whole step.")] = None,
     out: Annotated[Path | None, Option(help="Write the plan to this JSON file.")] = None,
     scale: options.Scale = 1.0,
     decimal: options.Decimal = None,
-    config: options.ConfigFile = None,
-    switches: options.Switches = None,
-    bandwidth: options.Bandwidth = None,
-    delay: options.Delay = None,
-    ranks_per_rack: options.RanksPerRack = None,
-    method: options.Method = None,
-    window: options.Window = None,
+    *,
+    overrides: Overrides,
 ) -> None:
     """Make one plan for demand that is known."""
-    flags = options.flags(locals())
     from spectra_torch.offline.known_demand import known_demand
     from spectra_torch.report.terminal import gantt
     from spectra_torch.runs.summary_text import describe_models
 
     options.refuse_overwriting(source, out)
-    known = known_demand(source, step, options.reading(scale, decimal), config, flags)
+    known = known_demand(source, step, options.reading(scale, decimal), overrides)
     made = known.plan()
     for text in known.notices:
         notice(text)
@@ -44,7 +40,7 @@ def plan(
     bound, racks = made.lower_bound_s, counted(len(known.racks), "rack")
     certificate = f", within {max(made.duration_s / bound - 1, 0):.1%} of optimal" if bound else ""
     result(f"Demand      {format_bytes(known.bytes.sum())} between {racks}")
-    result(f"Wire model  {describe_models(list(made.wire_models), made.estimated)}")
+    result(f"Wire model  {describe_models(made.wire_models, made.estimated)}")
     result(f"Fabric      {known.config.fabric.describe()}")
     result(f"Plan        {format_seconds(made.duration_s)} by {made.method}{certificate}")
     result(f"Lower bound {format_seconds(bound or 0)}")
@@ -54,30 +50,27 @@ def plan(
         notice(f"wrote {out}")
 
 
+@options.with_config(options.FABRIC_FLAGS + options.TRAFFIC_FLAGS)
 def verify(
     plan_file: Annotated[Path, Argument(metavar="PLAN.json")],
     demand: Annotated[Path | None, Option(help="A matrix file or a run that the plan must cover.")] = None,
     step: Annotated[int | None, Option(min=0, help="Of that run. By default the plan's own.")] = None,
     scale: options.Scale = 1.0,
     decimal: options.Decimal = None,
-    config: options.ConfigFile = None,
-    switches: options.Switches = None,
-    bandwidth: options.Bandwidth = None,
-    delay: options.Delay = None,
-    ranks_per_rack: options.RanksPerRack = None,
+    *,
+    overrides: Overrides,
 ) -> None:
     """Check a plan: matchings, dark time and cover. Exits 1 if it fails.
 
     With --config or fabric flags, the plan must also fit that fabric.
     """
-    flags = options.flags(locals())
-    from spectra_torch.offline.known_demand import verify_plan
+    from spectra_torch.offline.verifying import verify_plan
     from spectra_torch.planning.plan import Plan
 
     loaded = Plan.load(plan_file)
     if loaded.estimated:
         notice("this plan is for traffic that was ESTIMATED")
-    faults = verify_plan(loaded, demand, step, options.reading(scale, decimal), config, flags)
+    faults = verify_plan(loaded, demand, step, options.reading(scale, decimal), overrides)
     for fault in faults[:_FAULTS_SHOWN]:
         result(f"FAIL {fault}")
     if len(faults) > _FAULTS_SHOWN:

@@ -7,21 +7,18 @@ from typing import Annotated
 from typer import Option
 
 from spectra_torch.cli import options
+from spectra_torch.config.flags import Overrides
 from spectra_torch.errors import InputError
 
-_WITH_VALUE = ("config", "out", *options.FLAG_NAMES)
+_WITH_VALUE = ("config", "out", *options.ALL_FLAGS)
 
 
+@options.with_config(options.ALL_FLAGS)
 def run(
-    config: options.ConfigFile = None,
     out: Annotated[Path | None, Option(help="The run folder. By default a new one under runs/.")] = None,
     capture_only: Annotated[bool, Option("--capture-only", help="Write traces, and plan nothing.")] = False,
-    switches: options.Switches = None,
-    bandwidth: options.Bandwidth = None,
-    delay: options.Delay = None,
-    ranks_per_rack: options.RanksPerRack = None,
-    method: options.Method = None,
-    window: options.Window = None,
+    *,
+    overrides: Overrides,
 ) -> None:
     """Run a training script as torchrun does, and plan its fabric ahead of each step.
 
@@ -55,9 +52,8 @@ def split_arguments(words: Sequence[str], takes_value: Callable[[str], bool]) ->
 def launch_from(words: Sequence[str]) -> None:
     from spectra_torch.config.loading import load_config
     from spectra_torch.launch.torchrun import launch, torchrun_takes_value
-    from spectra_torch.rank.settings import Settings
 
     ours, theirs = split_arguments(words, torchrun_takes_value)
-    config = load_config(ours.get("config"), options.flags(ours))
+    config = load_config(ours.get("config"), {name: ours[name] for name in options.ALL_FLAGS if name in ours})
     out = Path(ours["out"]).absolute() if "out" in ours else None
-    launch(Settings(config, out, "capture_only" in ours), theirs)
+    launch(config, out, "capture_only" in ours, theirs)

@@ -8,20 +8,13 @@ import pydantic
 import yaml
 
 from spectra_torch.config.backends import without_secrets
+from spectra_torch.config.flags import FLAGS
 from spectra_torch.config.hostlists import racks_in_slurm_conf
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.files import read_text
 
-_MAX_BYTES = 4_000_000
-FLAGS = {
-    "switches": ("fabric", "switches"),
-    "bandwidth": ("fabric", "port_bandwidth"),
-    "delay": ("fabric", "reconfiguration_delay"),
-    "ranks_per_rack": ("topology", "ranks_per_rack"),
-    "method": ("planner", "method"),
-    "window": ("planner", "window"),
-}
+_MAX_BYTES = 4_000_000  # a list of 100,000 hosts fits; YAML takes seconds to parse much more
 
 
 class _Loader(yaml.SafeLoader):
@@ -59,7 +52,8 @@ def _validate(content: Mapping[str, Any], source: str, name_key: bool = True) ->
     except pydantic.ValidationError as error:
         first = error.errors()[0]
         path = list(map(str, first["loc"]))
-        del path[2 : 2 + (path[:2] == ["fabric", "backend"])]  # pydantic's tag for the kind of backend
+        if path[:2] == ["fabric", "backend"]:
+            del path[2:3]  # pydantic's tag for the kind of backend
         key = ".".join(path) if name_key else ""
         cause = first["msg"].removeprefix("Value error, ")
         if first["type"] == "model_type":
@@ -99,8 +93,7 @@ def load_config(
         config = _validate(_overlay(config, {"topology": {"racks": racks}}), str(path))
     for flag, value in (flags or {}).items():
         if value is not None:
-            section, key = FLAGS[flag]
-            content = _overlay(config, {section: {key: value}})
+            content = _overlay(config, {FLAGS[flag].section: {FLAGS[flag].key: value}})
             config = _validate(content, "--" + flag.replace("_", "-"), name_key=False)
     return config
 

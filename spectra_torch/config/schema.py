@@ -63,7 +63,7 @@ class Capture(Section):
     wire_model: Annotated[Literal["auto", "nccl-ring", "nccl-tree", "gloo", "direct"], AnyCase] = "auto"
 
 
-class Planner(Section):
+class Planning(Section):
     method: Annotated[Method, AnyCase] = "auto"
     window: Annotated[Literal["iteration", "collective"], AnyCase] = "iteration"
     lead: Annotated[Count, Field(le=16)] = 2
@@ -80,8 +80,12 @@ class Config(Section):
     fabric: Fabric = Fabric()
     topology: Topology = Topology()
     capture: Capture = Capture()
-    planner: Planner = Planner()
+    planner: Planning = Planning()
     storage: Storage = Storage()
+
+    def with_fabric(self, **values: Any) -> "Config":
+        """A copy with these attributes of the fabric changed. They are taken as they are, unchecked."""
+        return self.model_copy(update={"fabric": self.fabric.model_copy(update=values)})
 
     def as_written(self) -> dict[str, Any]:
         return self.model_dump(mode="json", by_alias=True, exclude_none=True)

@@ -9,30 +9,37 @@ from spectra_torch.fabric.backend import Backend, BackendError
 from spectra_torch.fabric.registry import open_backend
 from spectra_torch.outbox import Outbox
 from spectra_torch.planning.plan import Plan
-from spectra_torch.runs.summary import Event, missed, warning
+from spectra_torch.runs.events import Event, Loss, Warned
 
+# These are round figures. Each trades the plans that a struggling backend still gets against how long it can lag.
 _QUEUED_CALLS = 256
-_REOPEN_EVERY_S = 10.0
+_REOPEN_EVERY_S = 10.0  # opening may interrupt circuits, as Polatis's latency probe does
 # A call that has waited this long, and whose step is over, is dropped so that the backend can catch up.
 _PATIENCE_S = 2.0
+_HEALTH_S = 0.02  # enough for a local backend to answer, and little beside a step
+_LAST_PLANS_S = 1.0
 _CLOSE_S = 4.0
 
 
-class Driver:
+class BackendThread:
+    """Call `stage` with each plan and `start` as each step begins, then `close`. `failed` is the latest health."""
+
     def __init__(self, fabric: Fabric, emit: Callable[[Event], None]) -> None:
-        self._fabric, self._emit = fabric, emit
+        self._fabric = fabric
+        self._emit = emit
         self._backend: Backend | None = None
         self._reopen_at = 0.0
         self._accepted_at: dict[int, float] = {}
         self._current_step = -1.0
-        self._staged = self._answered = 0
+        self._staged = 0
+        self._answered = 0
         self.failed: Mapping[int, str] = {}
         self._outbox = Outbox("spectra-backend", _QUEUED_CALLS, self._report)
         self._outbox.put(self._open)
 
     def _report(self, error: Exception) -> None:
         cause = str(error) if isinstance(error, BackendError | InputError) else repr(error)
-        self._emit(warning("backend", f"the {self._fabric.backend.type} backend failed, and training goes on: {cause}"))
+        self._emit(Warned("backend", f"the {self._fabric.backend.type} backend failed, and training goes on: {cause}"))
 
     def _is_stale(self, step: int) -> bool:
         return step < self._current_step
@@ -72,35 +79,42 @@ class Driver:
             finally:
                 self._answered += 1
                 if plan.step not in self._accepted_at:
-                    self._emit(missed("plans that the backend did not accept"))
+                    self._emit(Loss.PLANS_NOT_ACCEPTED.times())
 
         if self._outbox.put(counted):
             self._staged += 1
         else:
             self._report(BackendError("it does not answer"))
-            self._emit(missed("plans that the backend did not accept"))
+            self._emit(Loss.PLANS_NOT_ACCEPTED.times())
 
     def start(self, step: int) -> None:
-        self._current_step, idle = step, self._staged == self._answered
+        self._current_step = step
+        idle = self._staged == self._answered
         if self._outbox.put(self._call(step, lambda backend: backend.start(step))) and idle:
-            self._outbox.flush(0.02)  # so that the next plan knows of a switch that has just failed
+            self._outbox.flush(_HEALTH_S)  # so that the next plan knows of a switch that has just failed
 
     def flush(self, timeout_s: float) -> None:
+        """Waits for the calls so far, unless so many are waiting that there is no hope."""
         if self._staged - self._answered < _QUEUED_CALLS // 4:
             self._outbox.flush(timeout_s)
 
     def forget_steps(self) -> None:
-        self._current_step, self._accepted_at = -1, {}
+        self._current_step = -1
+        self._accepted_at = {}
 
     def accepted_before(self, step: int, moment: float) -> bool:
         for earlier in [number for number in list(self._accepted_at) if number < step - _QUEUED_CALLS]:
             del self._accepted_at[earlier]
         return self._accepted_at.get(step, moment) < moment
 
+    def _close_backend(self) -> None:
+        if self._backend:
+            self._backend.close()
+
     def close(self) -> None:
-        self._outbox.flush(1.0)
+        self._outbox.flush(_LAST_PLANS_S)
         self._current_step = float("inf")  # every plan is stale, which ends any retrying
-        self._outbox.put(lambda: self._backend.close() if self._backend else None, always=True)
+        self._outbox.put(self._close_backend, always=True)
         if not self._outbox.close(_CLOSE_S):
             self._report(BackendError("it does not answer"))
-            self._emit(missed("plans that the backend did not accept", self._staged - self._answered))
+            self._emit(Loss.PLANS_NOT_ACCEPTED.times(self._staged - self._answered))

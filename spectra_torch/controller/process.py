@@ -1,9 +1,8 @@
 """The controller process. Rank 0 starts it, and it ends when its standard input closes.
 
-It reports events as JSON lines on its standard output, and keeps them in the run's journal.
+It takes orders on that input, and reports events on its standard output and in the run's journal.
 """
 
-import json
 import os
 import shutil
 import sys
@@ -15,130 +14,108 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import msgspec
+from msgspec.structs import replace
 from torch.distributed import DistError
 
 from spectra_torch.config.schema import Config
-from spectra_torch.controller.backend_thread import Driver
+from spectra_torch.controller.backend_thread import BackendThread
+from spectra_torch.controller.event_sink import EventSink
 from spectra_torch.controller.store_source import StoreSource
 from spectra_torch.errors import InputError
+from spectra_torch.fabric.registry import injected_outages
 from spectra_torch.loop.loop import Loop
+from spectra_torch.loop.scorer import Extras
 from spectra_torch.planning.plan import Plan
-from spectra_torch.protocol.messages import SHUTDOWN_S, Orders
+from spectra_torch.protocol.messages import SHUTDOWN_S, JobEnded, Start, StoreMoved, decode_order
+from spectra_torch.protocol.store import connect
+from spectra_torch.runs.events import ControllerStarted, Loss, Missed, StepsTakenBack, Warned, steps_not_reached
 from spectra_torch.runs.folder import PlanKeeper, RunFolder
-from spectra_torch.runs.summary import Event, append_to_journal, finish_summary, missed, warning
+from spectra_torch.runs.summary import write_summary
 from spectra_torch.scheduling.api import warm_up
 from spectra_torch.traffic.steps import JobStep
 
+# Shorter makes plans sooner and loads the store more. This is about the time that a small plan takes.
 _POLL_S = 0.002
+_RECONNECT_S = 0.2
+# Rank 0 waits this long at most for the backend to open. A slower one only misses the first plans.
 _BACKEND_STARTUP_S = 5.0
 
 
 class Controller:
-    def __init__(self, orders: Orders, output: BinaryIO) -> None:
-        self.orders = orders
-        self.finishing = threading.Event()
-        self._config = Config.model_validate(orders.config)
-        self._folder = RunFolder(Path(orders.session.root)).attempt(orders.session.attempt)
-        self._output, self._output_lock = output, threading.RLock()
-        self._warned: set[str] = set()
-        self._source = StoreSource(orders.session, orders.next_step, orders.restarted)
+    """`run` works on the main thread, while `obey` follows rank 0's orders on another."""
+
+    def __init__(self, start: Start, output: BinaryIO) -> None:
+        self._config = Config.model_validate(start.config)
+        self._folder = RunFolder(Path(start.session.root)).attempt(start.session.attempt)
+        self._events = EventSink(self._folder, output)
+        self._source = StoreSource(start.session, start.next_step, start.steps_taken_back)
         self._plans = PlanKeeper(self._folder, self._config.storage.max_plans_bytes)
-        self._driver = Driver(self._config.fabric, self.emit)
-        self._phased, self._ranks_wait = self._config.planner.window == "collective", self._config.planner.lead == 1
+        self._backend = BackendThread(self._config.fabric, self._events.emit)
+        self._ranks_wait = self._config.planner.lead == 1
+        self._address = start.store
         self._store: Any = None
+        self._finishing = threading.Event()
+        self._job_steps = 0  # known once the job has ended in order
+        self._next_to_score = start.next_step
         self._loop: Loop | None = None
         self._local_ranks: list[int] = []
-        self._step_costs_s = deque([0.0], maxlen=2)
+        self._step_costs_s = deque([0.0], maxlen=2)  # the lesser counts, so that one slow step skips nothing
         # A restart, or a wait for a missing rank, has its own warning and is bound to leave it behind.
-        self._excused = orders.next_step > 0
+        self._excused = start.next_step > 0
 
-    def emit(self, event: Event) -> None:
-        with self._output_lock:
-            if "warning" in event:
-                if event["kind"] in self._warned:
-                    return
-                self._warned.add(event["kind"])
-            try:
-                append_to_journal(self._folder, event)
-            except OSError as error:
-                self._disk_failed(error)
-            with suppress(OSError):  # rank 0 may have died
-                self._output.write(json.dumps(event).encode() + b"\n")
-                self._output.flush()
-
-    def _disk_failed(self, error: OSError) -> None:
-        self.emit(warning("disk", f"cannot write to {self._folder.path} ({error.strerror}); training goes on"))
-
-    def _deliver(self, plan: Plan) -> None:
-        self._driver.stage(plan)
-        if self._ranks_wait and plan.based_on_step is not None:
-            self._driver.flush(self._config.planner.deadline_s)
-            self._driver.start(plan.step)
-            with suppress(DistError):  # the next poll meets it too, and connects again
-                self._store.set(self._source.keys.planned, str(plan.step))
-        try:
-            self._plans.save(plan)
-        except OSError as error:
-            self._disk_failed(error)
-            self.emit(missed("plan files"))
+    def obey(self, lines: Iterable[bytes]) -> None:
+        for line in lines:
+            match decode_order(line):
+                case StoreMoved(address):
+                    self._address = address
+                case JobEnded(steps):
+                    self._job_steps = steps
+        self._finishing.set()
 
     def run(self) -> None:
         warm_up()
-        self._driver.flush(_BACKEND_STARTUP_S)
+        self._backend.flush(_BACKEND_STARTUP_S)
         try:
             self._serve()
         except InputError as error:
-            self.emit(warning("config", f"nothing can be planned, but training and capture go on: {error}"))
-            self.finishing.wait()
+            self._events.emit(Warned("config", f"nothing can be planned, but training and capture go on: {error}"))
+            self._finishing.wait()
         finally:
-            self._driver.close()
+            self._backend.close()
+        self._events.emit(*steps_not_reached(self._job_steps, self._next_to_score))
         with suppress(OSError):
-            finish_summary(self._folder)
+            write_summary(self._folder)
 
     def _serve(self) -> None:
-        connected_with = None
+        connected_to = None
         while True:
-            finishing, orders = self.finishing.is_set(), self.orders
+            finishing, address = self._finishing.is_set(), self._address
             try:
-                if orders is not connected_with:
-                    self._store, connected_with = orders.store.connect(), orders
-                    self.emit({"job": {"controller_pid": os.getpid()}})  # any event tells rank 0 that we are ready
-                if self._advance(self._store):
+                if address is not connected_to:
+                    self._store = connect(address)
+                    connected_to = address
+                    self._events.emit(ControllerStarted(os.getpid()))  # any event tells rank 0 that we are ready
+                if self._advance():
                     continue
             except (ConnectionError, DistError):
-                connected_with = None
+                connected_to = None
                 if finishing:
                     return
-                self.finishing.wait(0.2)
+                self._finishing.wait(_RECONNECT_S)
                 continue
             if finishing and self._source.newest < self._source.next_step:
                 return
             time.sleep(_POLL_S)
 
-    def _advance(self, store: Any) -> bool:
+    def _advance(self) -> bool:
         """True if there was work."""
-        source = self._source
-        if source.numbering_restarted(store):
-            self._loop = None
-            self._driver.forget_steps()
-            shutil.rmtree(self._folder.plans, ignore_errors=True)
-            self.emit({"restart": True})
+        if self._source.numbering_restarted(self._store):
+            self._forget_steps()
+        self._loop = self._loop or self._begin_loop()
         if self._loop is None:
-            headers = source.poll_headers(store)
-            if headers is None:
-                return False
-            here = headers[min(headers)].host
-            self._local_ranks = [rank for rank, header in headers.items() if header.host == here]
-            self._loop = Loop(self._config, headers, self._deliver, knows_order=self._phased)
-            self._emit_all(self._loop.begin(source.next_step))
-            self._driver.start(source.next_step)
-        if skipped := source.skip_backlog(store, min(self._step_costs_s)):
-            if not self._excused:
-                self.emit(warning("behind", "the controller fell behind the training, and skips to the newest step"))
-            self._excused = False
-            self.emit(missed("steps skipped by the controller", skipped))
-        step = source.poll_step(store)
+            return False
+        self._skip_backlog()
+        step = self._source.poll_step(self._store)
         if step is None:
             return False
         began = time.monotonic()
@@ -146,33 +123,72 @@ class Controller:
         self._step_costs_s.append(time.monotonic() - began)
         return True
 
+    def _forget_steps(self) -> None:
+        self._loop = None
+        self._next_to_score = 0
+        self._backend.forget_steps()
+        shutil.rmtree(self._folder.plans, ignore_errors=True)
+        self._events.emit(StepsTakenBack())
+
+    def _begin_loop(self) -> Loop | None:
+        """None until the ranks have said who they are."""
+        headers = self._source.poll_headers(self._store)
+        if headers is None:
+            return None
+        here = headers[min(headers)].host
+        self._local_ranks = [rank for rank, header in headers.items() if header.host == here]
+        # Ranks report their calls in order only when the plans need it.
+        loop = Loop(self._config, headers, self._deliver, Extras(order=self._config.planner.window == "collective"))
+        first = self._source.next_step
+        self._events.emit(*loop.begin(first, injected_outages(self._config.fabric, first)))
+        self._backend.start(first)
+        return loop
+
+    def _skip_backlog(self) -> None:
+        if skipped := self._source.skip_backlog(self._store, min(self._step_costs_s)):
+            if not self._excused:
+                text = "the controller fell behind the training, and skips to the newest step"
+                self._events.emit(Warned("behind", text))
+            self._excused = False
+            self._events.emit(Loss.STEPS_SKIPPED.times(skipped))
+
     def _take(self, loop: Loop, step: JobStep) -> None:
         records = step.records.values()
-        self._excused |= bool(step.missing_ranks)
+        if step.missing_ranks:
+            self._excused = True
         lost = sum((Counter(record.missed) for record in records if record.missed), Counter())
-        self._emit_all(missed(what, count) for what, count in lost.items())
+        self._events.emit(*(Missed(what, count) for what, count in lost.items()))
         if step.partial and not any(record.transfers or record.unsized for record in records):
             return
         if not step.partial and not self._ranks_wait:
-            self._driver.start(step.number + 1)
+            self._backend.start(step.number + 1)
+        result = loop.take(step, self._backend.failed)
         # Only ranks on this host share our clock.
         starts = [step.records[rank].began_at or 0.0 for rank in self._local_ranks if rank in step.records]
-        for event in loop.take(step, self._driver.failed):
-            if "step" in event:
-                event["on_time"] = self._driver.accepted_before(step.number, min(starts, default=0.0))
-                if self._ranks_wait:
-                    event["waited_s"] = max(record.waited_s for record in records)
-            self.emit(event)
+        figures = replace(
+            result.figures,
+            on_time=self._backend.accepted_before(step.number, min(starts, default=0.0)),
+            waited_s=max(record.waited_s for record in records) if self._ranks_wait else None,
+        )
+        self._events.emit(*result.notices, figures)
+        self._next_to_score = step.number + 1
 
-    def _emit_all(self, events: Iterable[Event]) -> None:
-        for event in events:
-            self.emit(event)
+    def _deliver(self, plan: Plan) -> None:
+        self._backend.stage(plan)
+        if self._ranks_wait and plan.based_on_step is not None:
+            self._backend.flush(self._config.planner.deadline_s)
+            self._backend.start(plan.step)
+            with suppress(DistError):  # the next poll meets it too, and connects again
+                self._store.set(self._source.keys.planned, str(plan.step))
+        try:
+            self._plans.save(plan)
+        except OSError as error:
+            self._events.disk_failed(error)
+            self._events.emit(Loss.PLAN_FILES.times())
 
 
-def _follow_orders(controller: Controller) -> None:
-    for line in sys.stdin.buffer:
-        controller.orders = msgspec.json.decode(line, type=Orders)
-    controller.finishing.set()
+def _obey_then_exit(controller: Controller) -> None:
+    controller.obey(sys.stdin.buffer)
     time.sleep(SHUTDOWN_S)
     os._exit(1)
 
@@ -180,8 +196,10 @@ def _follow_orders(controller: Controller) -> None:
 def main() -> None:
     output = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a user's predictor or backend prints goes to the log
-    controller = Controller(msgspec.json.decode(sys.stdin.buffer.readline(), type=Orders), output)
-    threading.Thread(target=_follow_orders, args=(controller,), daemon=True).start()
+    start = decode_order(sys.stdin.buffer.readline())
+    assert isinstance(start, Start)
+    controller = Controller(start, output)
+    threading.Thread(target=_obey_then_exit, args=(controller,), daemon=True).start()
     controller.run()
     sys.stdout.flush()
     os._exit(0)  # a hung backend's threads must not hold the process

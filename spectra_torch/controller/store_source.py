@@ -6,19 +6,26 @@ from typing import Any
 
 import msgspec
 
-from spectra_torch.protocol.store import Keys, Session, peek
+from spectra_torch.protocol.messages import Session
+from spectra_torch.protocol.store import Keys, peek
 from spectra_torch.traffic.records import RankHeader, RankStep
 from spectra_torch.traffic.steps import JobStep
 
-# How long a rank may trail rank 0 before the step goes ahead without it.
-PATIENCE_S = 3.0
-# The controller skips to the newest step once working off its backlog would take longer than this.
+# How long a rank may trail rank 0 before the step goes ahead without it. Longer would lose fewer reports, and make
+# more plans late. It is a round figure, as long as one request to the store may take.
+_PATIENCE_S = 3.0
+# A short wait even for ranks that missed the last step lets one that has come back be seen.
+_PATIENCE_FOR_ABSENT_S = 0.02
+# The controller skips to the newest step once working off its backlog would take longer than this, and it is at
+# least this many steps behind. Less would skip steps after any hiccup; more would keep making plans that are late.
 _MAX_BACKLOG_S = 1.0
-_BATCH_KEYS = 2048  # a larger request would keep the store from serving the training
+_FEWEST_STEPS_BEHIND = 3
+_BATCH_KEYS = 2048  # about 30 ms of the store's time, in which it cannot serve the training
 _decode_step = msgspec.json.Decoder(RankStep).decode
 
 
 def _existing(store: Any, keys: Sequence[str]) -> list[str]:
+    """By halving, since the store can only say whether all of a list are there."""
     if not keys or store.check(keys):
         return list(keys)
     half = len(keys) // 2
@@ -35,9 +42,10 @@ def _fetch(store: Any, keys: Sequence[str]) -> Iterator[tuple[str, bytes]]:
 class StoreSource:
     """Each poll returns at once: with what is ready, or with None."""
 
-    def __init__(self, session: Session, next_step: int, restarted: bool) -> None:
-        self._world_size, self._restarted_keys = session.world_size, Keys(session, restarted=True)
-        self.keys = self._restarted_keys if restarted else Keys(session)
+    def __init__(self, session: Session, next_step: int, steps_taken_back: bool) -> None:
+        self._world_size = session.world_size
+        self._restarted_keys = Keys(session, steps_taken_back=True)
+        self.keys = self._restarted_keys if steps_taken_back else Keys(session)
         self.next_step = next_step
         self.newest = -1
         self._absent = 0  # ranks that missed the last step, and are not waited for again
@@ -61,7 +69,7 @@ class StoreSource:
     def poll_headers(self, store: Any) -> dict[int, RankHeader] | None:
         if int(peek(store, self.keys.hellos) or 0) < self._world_size:
             self._read_newest(store)
-            if self.newest < 0 or not self._out_of_patience(PATIENCE_S):
+            if self.newest < 0 or not self._out_of_patience(_PATIENCE_S):
                 return None
         self._waiting_since = None
         found = _fetch(store, [self.keys.hello(rank) for rank in range(self._world_size)])
@@ -73,7 +81,8 @@ class StoreSource:
         """How many steps were passed over."""
         self._read_newest(store)
         behind = self.newest - self.next_step
-        if behind < self.keys.ring_steps - 1 and (behind < 3 or behind * step_cost_s < _MAX_BACKLOG_S):
+        can_catch_up = behind < _FEWEST_STEPS_BEHIND or behind * step_cost_s < _MAX_BACKLOG_S
+        if can_catch_up and behind < self.keys.ring_steps - 1:
             return 0
         # The very newest may be incomplete, or only the word that rank 0 has finished.
         self.next_step, self._waiting_since = self.newest - 1, None
@@ -85,9 +94,11 @@ class StoreSource:
             return None
         count = int(peek(store, self.keys.count(step)) or 0)
         if count < self._world_size:
-            # A short wait even for absent ranks lets one that has come back be seen.
-            patience_s = PATIENCE_S if count < self._world_size - self._absent else 0.02
-            if not self._out_of_patience(patience_s if self.newest == step or patience_s > 1 else 0):
+            if count < self._world_size - self._absent:
+                patience_s = _PATIENCE_S
+            else:
+                patience_s = _PATIENCE_FOR_ABSENT_S if self.newest == step else 0.0
+            if not self._out_of_patience(patience_s):
                 return None
         ranks = {self.keys.record(step, rank): rank for rank in range(self._world_size)}
         decoded = ((ranks[key], _decode_step(value)) for key, value in _fetch(store, list(ranks)))

@@ -35,7 +35,16 @@ class Interval:
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one step went. Each matrix is bytes [sender, receiver]; the three add up to the demand."""
+    """How one step went on the mock. Each matrix is bytes [sender, receiver], and the three add up to the demand.
+
+    Attributes:
+        completion_s: From the start of the step until its last byte arrived.
+        reconfigurations: Changes of any switch, those before the step included.
+        on_plan: What the plan's own slots carried.
+        on_catch_up: What had to wait for circuits that were not planned.
+        on_fallback: What the packet network carried.
+        timeline: What each switch did, and when.
+    """
 
     completion_s: float
     reconfigurations: int
@@ -46,7 +55,19 @@ class Outcome:
 
 
 class MockFabric:
-    """Parallel switches that are dark while they change, and remember their circuits between steps."""
+    """Parallel switches that are dark while they change, and remember their circuits between steps.
+
+    Call `play` once for each step, in order. It is also a Backend, which checks plans and drives nothing.
+
+    Args:
+        switches: How many there are.
+        port_bandwidth_bps: Of one rack's port on one switch, in bits a second.
+        reconfiguration_delay_s: How long a switch is dark while it changes.
+        fallback_bandwidth_bps: Of each rack on a packet network beside the switches, if there is one.
+
+    Raises:
+        InputError: A number is out of range.
+    """
 
     def __init__(
         self,

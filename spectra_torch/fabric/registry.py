@@ -45,6 +45,11 @@ def _factory(name: str) -> Factory:
         raise InputError(f"fabric.backend.type: cannot load {installed[name].value}: {error!r}") from None
 
 
+def injected_outages(fabric: Fabric, step: int) -> Mapping[int, str]:
+    """The switches that the config takes out in `step`. Only the mock's can."""
+    return fabric.backend.failed_in(step) if isinstance(fabric.backend, MockConfig) else {}
+
+
 def check_backend(fabric: Fabric, *, with_secrets: bool) -> None:
     """All that can be checked without contacting anything."""
     backend = fabric.backend

@@ -13,84 +13,98 @@ from torch.distributed import run as torchrun
 
 from spectra_torch.capture import torch_private
 from spectra_torch.config.hostlists import racks_by_host
+from spectra_torch.config.schema import Config
 from spectra_torch.fabric.registry import check_backend
 from spectra_torch.planning.predict import load_predictor
-from spectra_torch.protocol.messages import SHUTDOWN_S
-from spectra_torch.rank.membership import tell
-from spectra_torch.rank.settings import Settings
+from spectra_torch.protocol.mailbox import MAILBOX_VARIABLE, Mailbox
+from spectra_torch.protocol.messages import CONTROLLER_MODULE, SHUTDOWN_S, FolderChosen, FolderControlled, Settings
+from spectra_torch.rank.terminal import tell
 from spectra_torch.runs.folder import RunFolder, refuse_if_used
-from spectra_torch.runs.summary import finish_summary, read_journal, totals_of
+from spectra_torch.runs.journal import read_events
+from spectra_torch.runs.summary import write_summary
 from spectra_torch.runs.summary_text import describe
+from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.topology import named_rack
+
+_POLL_S = 0.02  # too short for anyone to notice at the end of a job
 
 
 def torchrun_takes_value(option: str) -> bool:
     """Whether the word after `option`, which may be abbreviated, belongs to it."""
     actions = torchrun.get_args_parser()._option_string_actions
-    action = actions.get(option) or next((a for name, a in actions.items() if name.startswith(option)), None)
+    longer_names = (action for name, action in actions.items() if name.startswith(option))
+    action = actions.get(option) or next(longer_names, None)
     return action is not None and action.nargs != 0
 
 
-def launch(settings: Settings, torchrun_args: Sequence[str]) -> None:
-    """Fails exactly as torchrun does."""
-    parser = torchrun.get_args_parser()
-    parser.prog = "spectra run"
-    hosts = set(parser.parse_args(torchrun_args).nnodes.split(":"))
-    elastic = len(hosts) > 1
-    if not settings.capture_only:
-        # Among several hosts, only the one that turns out to hold rank 0 needs the secret.
-        check_backend(settings.config.fabric, with_secrets=hosts == {"1"})
-    if settings.out and not elastic:  # a host may join an elastic job that has begun to write
-        refuse_if_used(settings.out)
-    load_predictor(settings.config.planner.predictor, settings.config.planner.lead)
-    if settings.config.topology.racks:
-        named_rack(racks_by_host(settings.config.topology.racks), socket.gethostname())
+def launch(config: Config, out: Path | None, capture_only: bool, torchrun_args: Sequence[str]) -> None:
+    """Raises InputError before the job starts. After that it fails exactly as torchrun does."""
+    _check_before_starting(config, out, capture_only, torchrun_args)
     if missing := torch_private.missing_apis():
         tell(f"spectra: nothing is recorded, because this torch lacks {', '.join(missing)}")
         torchrun.main(torchrun_args)
         return
-    if not settings.capture_only:
+    if not capture_only:
         with suppress(Exception):  # the controller would meet the same fault, and report it
             from spectra_torch.scheduling.api import warm_up
 
             warm_up()  # fills the cache before any rank exists, so that none waits for the compiler
-    with tempfile.TemporaryDirectory(prefix="spectra-", ignore_cleanup_errors=True) as mailbox:
-        settings.hand_to_ranks(Path(mailbox))
+    with tempfile.TemporaryDirectory(prefix="spectra-", ignore_cleanup_errors=True) as folder:
+        mailbox = Mailbox(Path(folder))
+        mailbox.put(Settings(config.as_written(), str(out) if out else None, capture_only))
+        os.environ[MAILBOX_VARIABLE] = folder
         startup = str(Path(__file__).with_name("startup"))
         os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [startup, os.environ.get("PYTHONPATH")]))
         try:
             torchrun.main(torchrun_args)
         finally:
             with suppress(Exception):
-                _sum_up(Path(mailbox))
+                _sum_up(mailbox)
+
+
+def _check_before_starting(config: Config, out: Path | None, capture_only: bool, torchrun_args: Sequence[str]) -> None:
+    parser = torchrun.get_args_parser()
+    parser.prog = "spectra run"
+    host_counts = set(parser.parse_args(torchrun_args).nnodes.split(":"))
+    is_elastic = len(host_counts) > 1
+    if not capture_only:
+        # Among several hosts, only the one that turns out to hold rank 0 needs the secret.
+        check_backend(config.fabric, with_secrets=host_counts == {"1"})
+    if out and not is_elastic:  # a host may join an elastic job that has begun to write
+        refuse_if_used(out)
+    load_predictor(config.planner.predictor, config.planner.lead)
+    if config.topology.racks:
+        named_rack(racks_by_host(config.topology.racks), socket.gethostname())
 
 
 def _is_controller(pid: int) -> bool:
     try:
-        return b"spectra_torch.controller.process" in Path(f"/proc/{pid}/cmdline").read_bytes()
+        return CONTROLLER_MODULE.encode() in Path(f"/proc/{pid}/cmdline").read_bytes()
     except OSError:
         return False
 
 
 def _await_controller(folder: RunFolder) -> None:
-    """It outlives a rank 0 that was killed, to finish the last steps."""
-    pid = totals_of(read_journal(folder)).job.get("controller_pid", 0)
+    """It outlives a rank 0 that was killed, to finish the last steps and the summary."""
+    pid = Totals(read_events(folder.journal)).controller_pid
     give_up_at = time.monotonic() + SHUTDOWN_S
-    while _is_controller(pid):
+    while pid and _is_controller(pid):
         if time.monotonic() > give_up_at:
             os.kill(pid, signal.SIGKILL)
-            return
-        time.sleep(0.02)
+            break
+        time.sleep(_POLL_S)
+    if not folder.summary.exists():  # rank 0 and the controller have both died
+        write_summary(folder)
 
 
-def _sum_up(mailbox: Path) -> None:
-    """Ranks on this host have noted their run folder, and rank 0 that it started the controller."""
-    if not (mailbox / "folder").exists():
+def _sum_up(mailbox: Mailbox) -> None:
+    chosen = mailbox.get(FolderChosen)
+    if chosen is None:
         tell("spectra: nothing was recorded, because no rank reached init_process_group")
         return
-    folder, controlled = RunFolder(Path((mailbox / "folder").read_text())), mailbox / "controlled"
-    if controlled.exists() and controlled.read_text() == str(folder.path) and folder.journal.exists():
+    folder = RunFolder(Path(chosen.path))
+    if mailbox.get(FolderControlled) == FolderControlled(chosen.path) and folder.journal.exists():
         _await_controller(folder)
-        tell(describe(finish_summary(folder).as_dict(), folder.path))
+        tell(describe(Totals(read_events(folder.journal)), folder.path))
     elif any(folder.trace.iterdir()):
         tell(f"spectra: the traces are in {folder.path}; `spectra replay` plans from them")

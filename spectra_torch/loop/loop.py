@@ -1,144 +1,165 @@
-"""The planning loop. The store and the trace reader are two sources of its steps."""
+"""The one loop: step -> forecast -> plan, and the step's score. Live runs and replays both feed it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from spectra_torch.config.backends import MockConfig
 from spectra_torch.config.schema import Config
 from spectra_torch.fabric.mock import Outcome
-from spectra_torch.loop.scorer import Scorer
+from spectra_torch.loop.scorer import Extras, Scorer
 from spectra_torch.planning.forecast import Forecast, Forecaster
-from spectra_torch.planning.phases import PhaseDemand, as_one_sum, in_order, lined_up, merge_small
+from spectra_torch.planning.phases import PhaseDemand, in_order, lined_up, merge_small, phases_for
 from spectra_torch.planning.plan import Plan
 from spectra_torch.planning.planner import Planner
 from spectra_torch.planning.predict import load_predictor
-from spectra_torch.runs.summary import Event, missed, warning
+from spectra_torch.runs.events import (
+    Event,
+    JobDescribed,
+    Loss,
+    Missed,
+    StepScored,
+    Warned,
+    WireModelsUsed,
+    unsized_calls,
+)
 from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.records import RankHeader, pack_ranks
 from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.topology import place
+from spectra_torch.traffic.trace import is_estimated, notes_of
+
+# The switches that cannot be used, each with the reason.
+Health = Mapping[int, str]
 
 
 @dataclass(frozen=True)
-class Played:
-    """A step in full, for whoever wants to draw it."""
-
+class StepResult:
     step: JobStep
-    plan: Plan
+    phases: list[PhaseDemand]  # the step's own
+    plan: Plan  # that was in force
+    forecast: list[Forecast] | None  # that the plan was made for
     demand: list[PhaseDemand]  # by the plan's phases
-    forecast: list[Forecast] | None
     outcome: Outcome
+    figures: StepScored
+    notices: list[Event]  # a warning comes again in every step that it concerns
 
 
 class Loop:
-    """`deliver` gets each plan the moment it is made, before any scoring.
-
-    `knows_order` says that steps come with their calls in order, as traces always hold them.
-    """
+    """Call `begin`, and then `take` with each step. `deliver` gets each plan as it is made, before any scoring."""
 
     def __init__(
-        self, config: Config, headers: Mapping[int, RankHeader], deliver: Callable[[Plan], None], *, knows_order: bool
+        self, config: Config, headers: Mapping[int, RankHeader], deliver: Callable[[Plan], None], extras: Extras
     ) -> None:
-        self._config, self._deliver, self._knows_order = config, deliver, knows_order
+        self._config = config
+        self._headers = headers
+        self._deliver = deliver
+        self._extras = extras
         self.builder = DemandBuilder(place(config.topology, headers), headers, config.capture.wire_model)
-        planner, racks = config.planner, self.builder.placement.racks
-        self._forecaster = Forecaster(load_predictor(planner.predictor, planner.lead), config.fabric, planner.lead)
-        self._planner, self._scorer = Planner(config, racks), Scorer(config, racks)
+        racks, lead = self.builder.placement.racks, config.planner.lead
+        self._forecaster = Forecaster(load_predictor(config.planner.predictor, lead), config.fabric, lead)
+        self._planner = Planner(config, racks)
+        self._scorer = Scorer(config, racks, extras)
         self._plans: dict[int, tuple[Plan, list[Forecast] | None]] = {}
-        self._estimated = any(header.estimated for header in headers.values())
-        self._notes = [note for header in headers.values() for note in header.notes]
-        self._warned: set[str] = set()
-        self._failed: Mapping[int, str] = {}
-        self._models: set[str] = set()
-        self.last_played: Played | None = None
+        self._estimated = is_estimated(headers)
+        self._failed: Health = {}
+        self._wire_models: tuple[str, ...] = ()
 
-    def _issue(self, plan: Plan, forecast: list[Forecast] | None = None) -> None:
+    def begin(self, first_step: int, failed: Health) -> list[Event]:
+        """Issues blind plans for the steps that come too soon for a forecast."""
+        config, placement = self._config, self.builder.placement
+        warnings = [event for event in self._follow_health(failed) if isinstance(event, Warned)]
+        for step in range(first_step, first_step + config.planner.lead):
+            self._issue(self._planner.blind(step), None)
+        job = JobDescribed(
+            ranks=len(placement.rack_of),
+            racks=placement.racks,
+            fabric=config.fabric.describe(),
+            method=config.planner.method,
+            window=config.planner.window,
+            estimated=self._estimated,
+        )
+        return [*warnings, job, *(Warned(text, text) for text in (*notes_of(self._headers), *placement.notices))]
+
+    def take(self, step: JobStep, failed: Health) -> StepResult:
+        """`failed` is the fabric's health as the next step begins."""
+        self._scorer.mock.set_failed(self._failed)
+        notices = self._follow_health(failed)
+        phases = phases_for(self._config.planner.window, step, self.builder)
+        plan, forecast = self._plan_in_force(step.number, phases)
+        if not step.partial:
+            self._forecaster.observe(phases)
+            self._plan_after(step.number)
+        demand = lined_up(phases, [phase.starts_with for phase in plan.phases])
+        outcome = self._scorer.play(plan, demand)
+        figures = self._scorer.score(step, plan, demand, outcome, self._in_order(step, phases))
+        return StepResult(step, phases, plan, forecast, demand, outcome, figures, notices + self._gaps(step))
+
+    def rehearse(self, steps: Sequence[list[PhaseDemand]], played: int) -> list[float]:
+        """In place of `begin` and `take`, to try a fabric cheaply: the achieved times of the last `played` steps.
+
+        The earlier steps only inform the forecast. With none to play, it gives the last one's time with hindsight.
+        """
+        if not played:
+            return [self._planner.for_demand(0, merge_small(steps[-1], self._config.fabric)).duration_s]
+        lead, times_s = self._config.planner.lead, []
+        for number, phases in enumerate(steps[:-lead]):
+            self._forecaster.observe(phases)
+            if number + lead >= len(steps) - played:
+                plan = self._plan_after(number)
+                demand = lined_up(steps[plan.step], [phase.starts_with for phase in plan.phases])
+                times_s.append(self._scorer.play(plan, demand).completion_s)
+        return times_s
+
+    def _in_order(self, step: JobStep, phases: list[PhaseDemand]) -> list[PhaseDemand] | None:
+        if not self._extras.order:
+            return None
+        return phases if self._config.planner.window == "collective" else in_order(step, self.builder)
+
+    def _plan_after(self, step: int) -> Plan:
+        forecast = self._forecaster.forecast()
+        return self._issue(self._planner.for_forecast(step + self._config.planner.lead, step, forecast), forecast)
+
+    def _issue(self, plan: Plan, forecast: list[Forecast] | None) -> Plan:
         plan = replace(plan, wire_models=tuple(sorted(self.builder.models_used)), estimated=self._estimated)
         self._plans[plan.step] = plan, forecast
         self._deliver(plan)
+        return plan
 
-    def begin(self, first_step: int = 0) -> Iterator[Event]:
-        config, placement = self._config, self.builder.placement
-        yield from (event for event in self._follow_health(self._outages(first_step)) if "warning" in event)
-        for step in range(first_step, first_step + config.planner.lead):
-            self._issue(self._planner.blind(step))
-        job = {"ranks": len(placement.rack_of), "racks": placement.racks, "fabric": config.fabric.describe()}
-        yield {
-            "job": {
-                **job,
-                "method": config.planner.method,
-                "window": config.planner.window,
-                "estimated": self._estimated,
-            }
-        }
-        yield from (warning(notice, notice) for notice in (*self._notes, *placement.notices))
-
-    def take(self, step: JobStep, failed: Mapping[int, str] | None = None) -> Iterator[Event]:
-        """`failed` is the backend's health as the next step begins. By default, that of the config's mock."""
-        self._scorer.mock.set_failed(self._failed)
-        health = list(self._follow_health(self._outages(step.number + 1) if failed is None else failed))
-        phased = self._config.planner.window == "collective"
-        phases = in_order(step, self.builder) if phased else as_one_sum(step, self.builder)
-        plan, forecast = self._plan_in_force(step.number)
-        if not step.partial:
-            self._plan_ahead(step, phases)
-        yield from health
-        yield from self._gaps(step)
-
-        if plan.based_on_step is None and phased:  # a blind plan knows no phases, but the traffic has them
+    def _plan_in_force(self, step: int, phases: list[PhaseDemand]) -> tuple[Plan, list[Forecast] | None]:
+        """The step's own plan, or after skipped steps the newest before it."""
+        newest = max(number for number in self._plans if number <= step)
+        self._plans = {number: plan for number, plan in self._plans.items() if number >= newest}
+        plan, forecast = self._plans[newest]
+        if forecast is None and self._config.planner.window == "collective":
+            # A blind plan knows no phases, but the traffic has them.
             starts = [phase.starts_with for phase in merge_small(phases, self._config.fabric)]
             plan = Planner(self._config, plan.racks).blind(plan.step, starts)
-        demand = lined_up(phases, [phase.starts_with for phase in plan.phases])
-        result, outcome = self._scorer.score(step.number, plan, demand)
-        if self._knows_order:
-            result |= self._scorer.cost_of_order(step.number, phases if phased else in_order(step, self.builder))
-        self.last_played = Played(step, plan, demand, forecast, outcome)
-        yield {**result, "partial": True} if step.partial else result
+        return plan, forecast
 
-    def _outages(self, step: int) -> Mapping[int, str]:
-        backend = self._config.fabric.backend
-        return backend.failed_in(step) if isinstance(backend, MockConfig) else {}
-
-    def _follow_health(self, failed: Mapping[int, str]) -> Iterator[Event]:
+    def _follow_health(self, failed: Health) -> list[Event]:
         switches = self._config.fabric.switches
         failed = {switch: reason for switch, reason in sorted(failed.items()) if 0 <= switch < switches}
         # With none left, plans stay as they are, ready for whichever comes back.
         self._failed = failed if len(failed) < switches else {}
         self._planner.avoid(self._failed)
-        if failed:
-            outcome = "plans go round it until it is back" if self._failed else "no switch is left"
-            yield warning(
-                "switch", f"switch {pack_ranks(list(failed))} failed ({next(iter(failed.values()))}); {outcome}"
-            )
-            yield missed("steps with a failed switch")
+        if not failed:
+            return []
+        outcome = "plans go round it until it is back" if self._failed else "no switch is left"
+        text = f"switch {pack_ranks(list(failed))} failed ({failed[min(failed)]}); {outcome}"
+        return [Warned("switch", text), Loss.STEPS_WITH_FAILED_SWITCH.times()]
 
-    def _plan_ahead(self, step: JobStep, phases: list[PhaseDemand]) -> None:
-        self._forecaster.observe(phases)
-        forecast = self._forecaster.forecast()
-        self._issue(
-            self._planner.for_forecast(step.number + self._config.planner.lead, step.number, forecast), forecast
-        )
-
-    def _plan_in_force(self, step: int) -> tuple[Plan, list[Forecast] | None]:
-        """The step's own plan, or after skipped steps the newest before it."""
-        newest = max(number for number in self._plans if number <= step)
-        self._plans = {number: plan for number, plan in self._plans.items() if number >= newest}
-        return self._plans[newest]
-
-    def _gaps(self, step: JobStep) -> Iterator[Event]:
-        if self.builder.models_used != self._models:
-            self._models = set(self.builder.models_used)
-            yield {"job": {"wire_models": sorted(self._models)}}
-        found = step.warnings()
+    def _gaps(self, step: JobStep) -> list[Event]:
+        """What the step's figures rest on, and what they lack."""
+        events: list[Event] = []
+        wire_models = tuple(sorted(self.builder.models_used))
+        if wire_models != self._wire_models:
+            self._wire_models = wire_models
+            events.append(WireModelsUsed(wire_models))
+        events += (Warned(kind, text) for kind, text in step.warnings().items())
         if fault := self._forecaster.fault:
-            found["predictor"] = f"the predictor failed, so the built-in one takes over: {fault!r}"
-        for kind, text in found.items():
-            if kind not in self._warned:
-                self._warned.add(kind)
-                yield warning(kind, text)
+            events.append(Warned("predictor", f"the predictor failed, so the built-in one takes over: {fault!r}"))
         if absent := step.missing_ranks:
-            yield missed("rank reports", len(absent))
-        for op, count in step.unsized.items():
-            yield missed(f"unsized {op} calls", count)
+            events.append(Loss.RANK_REPORTS.times(len(absent)))
+        events += (Missed(unsized_calls(op), count) for op, count in step.unsized.items())
+        return events

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from spectra_torch.offline.known_demand import RunDemand
+from spectra_torch.offline.run_demand import RunDemand
 from spectra_torch.scheduling.model import Floats, whole_where_exact
 from spectra_torch.traffic.steps import JobStep
 
@@ -23,7 +23,8 @@ def json_chunks(source: RunDemand, steps: Steps) -> Iterator[str]:
     for index, (step, matrix) in enumerate(steps):
         entry = {"step": step.number, "bytes": whole_where_exact(matrix).tolist()}
         yield (",\n" if index else "\n") + json.dumps(entry | {"partial": True} if step.partial else entry)
-    yield "\n], " + json.dumps({"wire_models": source.wire_models, "estimated": source.traces.estimated})[1:] + "\n"
+    wire_models, estimated = json.dumps(source.wire_models), json.dumps(source.traces.estimated)
+    yield f'\n], "wire_models": {wire_models}, "estimated": {estimated}}}\n'
 
 
 def _as_text(label: str) -> str:
@@ -55,7 +56,10 @@ def csv_chunks(labels: Sequence[str], steps: Steps, *, as_matrix: bool) -> Itera
 def write_npy(output: BinaryIO, n: int, steps: Steps, *, as_matrix: bool) -> None:
     """[n, n] or [step, n, n]. The header needs the count, so the steps wait in a temporary file."""
     with tempfile.TemporaryFile() as body:
-        count = sum(bool(body.write(matrix.astype("<f8").tobytes())) for _, matrix in steps)
+        count = 0
+        for _, matrix in steps:
+            body.write(matrix.astype("<f8").tobytes())
+            count += 1
         shape = (n, n) if as_matrix else (count, n, n)
         np.lib.format.write_array_header_1_0(output, {"descr": "<f8", "fortran_order": False, "shape": shape})
         body.seek(0)

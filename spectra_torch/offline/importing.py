@@ -2,9 +2,10 @@
 
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from spectra_torch.config.flags import Overrides
 from spectra_torch.config.hostlists import in_natural_order
 from spectra_torch.config.loading import load_config
 from spectra_torch.errors import InputError
@@ -14,11 +15,12 @@ from spectra_torch.importers.tables.matrix import Reading, open_matrices
 from spectra_torch.importers.tables.series import LABEL_VARIABLE, write_series
 from spectra_torch.importers.traces.conversion import import_traces
 from spectra_torch.runs.folder import RunFolder, new_run, open_run
-from spectra_torch.runs.summary import finish_summary
+from spectra_torch.runs.summary import write_summary
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.trace import Traces
 
 _TRACES: tuple[Kind, ...] = ("profiler trace", "execution trace")
+_FILES_LISTED = 10  # in a message
 _PROSE = (".md", ".rst", ".log", ".py", ".sh", ".yaml", ".yml", ".html", ".png", ".jpg", ".pdf")
 
 
@@ -39,7 +41,7 @@ def files_in(sources: Sequence[Path], findings: Findings) -> tuple[Kind, list[Pa
             raise InputError(f"{source} holds no trace or matrix")
         if traces := {path: kind for path, kind in found.items() if kind in _TRACES}:
             if others := [path.name for path in found if path not in traces]:
-                findings.note("skipped", f"left out, as they are not traces: {', '.join(others[:10])}")
+                findings.note("skipped", f"left out, as they are not traces: {', '.join(others[:_FILES_LISTED])}")
             found = traces
         kinds |= found
     families = {kind if kind in _TRACES else "matrix": path for path, kind in kinds.items()}
@@ -60,9 +62,12 @@ def _import_matrices(
                 labels[:] = labels or matrices.labels
                 if sorted(labels) != sorted(matrices.labels):
                     raise InputError(f"its rows are not those of {paths[0].name}")
+                if list(matrices.labels) == labels:
+                    yield from matrices.steps
+                    continue
                 order = [matrices.labels.index(label) for label in labels]
-                in_order = list(matrices.labels) == labels
-                yield from (phases if in_order else [m[order][:, order] for m in phases] for phases in matrices.steps)
+                for rounds in matrices.steps:
+                    yield [matrix[order][:, order] for matrix in rounds]
 
     write_series(folder, labels, steps(), session)
 
@@ -73,12 +78,12 @@ def import_run(
     out: Path,
     reading: Reading,
     findings: Findings,
-    config_file: Path | None,
-    flags: Mapping[str, object],
+    overrides: Overrides,
     on_progress: Progress,
 ) -> None:
     base = load_config(None if kind in _TRACES else {"topology": {"rack_env": LABEL_VARIABLE}})
-    config, session = load_config(config_file, flags, base), secrets.token_hex(4)
+    config = load_config(overrides.file, overrides.flags, base)
+    session = secrets.token_hex(4)
     if kind in _TRACES and reading.scale != 1:
         raise InputError("--scale is for matrices: traces hold bytes already")
     with new_run(out) as folder:
@@ -89,10 +94,11 @@ def import_run(
             _import_matrices(paths, reading, folder.trace, session, on_progress)
 
 
-def merge_runs(sources: Sequence[Path], out: Path, config_file: Path | None, flags: Mapping[str, object]) -> None:
+def merge_runs(sources: Sequence[Path], out: Path, overrides: Overrides) -> None:
     """The folders that the hosts of one job wrote, as one run."""
     with new_run(out) as folder:
-        folder.save_config(open_run(sources[0], config_file, flags)[1])
+        _, config = open_run(sources[0], overrides)
+        folder.save_config(config)
         for source in map(RunFolder, sources):
             for path in source.trace.glob("rank-*.jsonl"):
                 if (folder.trace / path.name).exists():
@@ -100,7 +106,7 @@ def merge_runs(sources: Sequence[Path], out: Path, config_file: Path | None, fla
                 shutil.copyfile(path, folder.trace / path.name)
             if source.journal.exists():
                 shutil.copyfile(source.journal, folder.journal)
-                finish_summary(folder)
+                write_summary(folder)
             if source.plans.is_dir():
                 shutil.copytree(source.plans, folder.plans, dirs_exist_ok=True)
         Traces(folder.trace)  # refuses traces of different jobs or attempts

@@ -1,18 +1,23 @@
 """Replays one run on many fabrics."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import product
+from math import prod
 from typing import Any
 
 from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
-from spectra_torch.offline.replay import replay
-from spectra_torch.runs.summary import Totals
+from spectra_torch.loop.scorer import Extras
+from spectra_torch.offline.replay import Replay
+from spectra_torch.runs.events import JobDescribed
+from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.trace import Traces
 
-MAX_COMBINATIONS = 2000
-MEANS = (
+# Each is a whole replay, so more is likelier a slip than a plan: at a second each, this is over half an hour.
+_MAX_COMBINATIONS = 2000
+_MEANS = (
     "bytes",
     "bytes_on_plan",
     "planned_s",
@@ -25,41 +30,40 @@ MEANS = (
 )
 
 
-def combinations(base: Config, choices: Mapping[str, Sequence[str]]) -> list[Config]:
-    """Every config is checked before the first replay."""
-    configs = []
-    for values in product(*choices.values()):
-        configs.append(load_config(None, dict(zip(choices, values)), base))
-        if len(configs) > MAX_COMBINATIONS:
-            raise InputError(f"the sweep is past the limit of {MAX_COMBINATIONS:,} combinations")
-    return configs
+@dataclass(frozen=True)
+class Trial:
+    """One replay of a sweep."""
 
+    config: Config
+    job: JobDescribed
+    totals: Totals
 
-def sweep(
-    traces: Traces, configs: Sequence[Config], on_step: Callable[[], None], warnings: dict[str, str]
-) -> Iterator[dict[str, Any]]:
-    """For each config, its settings and the means over the steps after warm-up."""
-    for config in configs:
-        totals = Totals()
-        for event in replay(traces, config, cost_of_order=False):
-            totals.add(event)
-            if "step" in event:
-                on_step()
-        warnings.update(totals.warnings)
-        summary, fabric = totals.as_dict(), config.fabric
-        if not summary["totals"]["mean"]:
-            raise InputError("the run holds no step")
-        if not summary["totals"]["planned_steps"]:
-            warnings["short"] = "the run is too short to plan ahead, so compare the hindsight times"
-        yield {
+    def as_row(self) -> dict[str, Any]:
+        """For --json and --csv: its settings, and the means over the steps after warm-up."""
+        fabric, mean = self.config.fabric, self.totals.mean
+        return {
             "switches": fabric.switches,
             "reconfiguration_delay_s": fabric.reconfiguration_delay_s,
             "port_bandwidth_bps": fabric.port_bandwidth_bps,
-            "ranks_per_rack": config.topology.ranks_per_rack,
-            "racks": len(summary["racks"]),
-            "method": config.planner.method,
-            "window": config.planner.window,
-            **{key: summary["totals"]["mean"][key] for key in MEANS},
-            "wire_models": summary.get("wire_models", []),
-            "estimated": summary.get("estimated", False),
+            "ranks_per_rack": self.config.topology.ranks_per_rack,
+            "racks": len(self.job.racks),
+            "method": self.job.method,
+            "window": self.job.window,
+            **{key: mean[key] for key in _MEANS},
+            "wire_models": self.totals.wire_models,
+            "estimated": self.job.estimated,
         }
+
+
+def combinations(base: Config, choices: Mapping[str, Sequence[str]]) -> list[Config]:
+    """`choices` lists the values of each flag. Every config is checked before the first replay."""
+    if prod(map(len, choices.values())) > _MAX_COMBINATIONS:
+        raise InputError(f"the sweep is past the limit of {_MAX_COMBINATIONS:,} combinations")
+    return [load_config(None, dict(zip(choices, values)), base) for values in product(*choices.values())]
+
+
+def try_config(traces: Traces, config: Config, on_step: Callable[[], None]) -> Trial:
+    totals = Totals(Replay(traces, config, Extras()).events(on_step))
+    if not (totals.job and totals.mean):
+        raise InputError("the run holds no step")
+    return Trial(config, totals.job, totals)

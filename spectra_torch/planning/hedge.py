@@ -6,8 +6,15 @@ from spectra_torch.scheduling.graph import entries_of, graph_of, permutations_of
 from spectra_torch.scheduling.matching import UNIT, match
 from spectra_torch.scheduling.model import IDLE, Floats, Ints, Schedule, Slot
 
+# The constants here were tuned together on the routing data, by benchmarks/prediction.py.
+# More choices would fit a little closer and cost time in proportion. Past the last, running over is too rare to matter.
 _HEADROOMS = (0, 0.4, 0.8, 1.2, 1.6, 2.0, 2.5, 3.0)  # in standard errors
-_FADING = 0.8  # the weight of an error, relative to the one after it
+# The weight of an error, relative to the one after it. Lower follows a settling router sooner, and is noisier.
+_FADING = 0.8
+# A pair's variance is taken to grow as this power of its size: between counting noise (1) and plain scaling (2).
+_VARIANCE_POWER = 1.5
+# Beyond this many standard errors to spare, a pair's risk is nothing; the cap only keeps exp() from underflowing.
+_SAFE_FROM = 40
 # A line lighter than the heaviest gets headroom free, out of this share of its slack.
 # With all of it every line would be tight, and tight demand schedules worse.
 _SLACK_USED = 0.25
@@ -21,9 +28,12 @@ def _recency(errors: Floats) -> Floats:
 
 
 def deviation(expected: Floats, errors: Floats) -> Floats:
-    """Each pair's standard error. A few steps say little of one pair, so half comes from all pairs together."""
+    """Each pair's standard error [n, n], from errors [k, n, n].
+
+    A few steps say little of one pair, so half comes from all pairs together.
+    """
     own = np.einsum("k,kij->ij", _recency(errors), errors**2)
-    shape = (expected / (expected.max() or 1)) ** 1.5
+    shape = (expected / (expected.max() or 1)) ** _VARIANCE_POWER
     return np.sqrt((own + shape * (own[expected > 0].sum() / (shape.sum() or 1))) / 2)
 
 
@@ -35,13 +45,16 @@ def with_headroom(expected: Floats, errors: Floats, spread: Floats, switches: in
     rows, columns = np.nonzero(expected)
     if not len(rows):
         return expected
-    n, sizes, sigma = len(expected), expected[rows, columns], spread[rows, columns]
+    n = len(expected)
+    sizes = expected[rows, columns]
+    sigma = spread[rows, columns]
 
     def lines(values: Floats) -> Floats:
         return np.concatenate([np.bincount(rows, values, n), np.bincount(columns, values, n)])
 
     def target(headroom: float) -> Floats:
-        base, wish = sizes + headroom * sigma, (_HEADROOMS[-1] - headroom) * sigma
+        base = sizes + headroom * sigma
+        wish = (_HEADROOMS[-1] - headroom) * sigma
         load = lines(base)
         granted = _SLACK_USED * (load.max() - load)
         wished = lines(wish)
@@ -49,7 +62,8 @@ def with_headroom(expected: Floats, errors: Floats, spread: Floats, switches: in
         return base + wish * np.minimum(granted[rows], granted[n + columns])
 
     past = errors[:, rows, columns]
-    outcomes, weights = sizes + np.concatenate([past, -past]), np.tile(_recency(errors), 2) / 2
+    outcomes = sizes + np.concatenate([past, -past])  # each error could as well have gone the other way
+    weights = np.tile(_recency(errors), 2) / 2
     # One bincount serves all outcomes, each with 2n bins of its own.
     bins = (2 * n * np.arange(len(outcomes))[:, None] + np.concatenate([rows, n + columns])).ravel()
 
@@ -81,7 +95,7 @@ def use_idle_capacity(schedule: Schedule, expected: Floats, spread: Floats) -> S
         np.add.at(spare, served, np.broadcast_to(lengths[:, None], served.shape))
 
     def risk(which: Ints | slice) -> Floats:
-        return np.exp(-np.clip(spare[which], 0, 40 * sigma[which]) / sigma[which])
+        return np.exp(-np.clip(spare[which], 0, _SAFE_FROM * sigma[which]) / sigma[which])
 
     for lengths, served in zip(durations, entries):
         idle = makespan - lengths.sum() - schedule.delay * len(lengths)

@@ -43,6 +43,10 @@ def in_order(step: JobStep, builder: DemandBuilder) -> list[PhaseDemand]:
     return phases or [PhaseDemand((), np.zeros((n, n)))]
 
 
+def phases_for(window: str, step: JobStep, builder: DemandBuilder) -> list[PhaseDemand]:
+    return in_order(step, builder) if window == "collective" else as_one_sum(step, builder)
+
+
 def heaviest_line(demand: Floats) -> float:
     return float(max(demand.sum(axis=0).max(), demand.sum(axis=1).max()))
 

@@ -11,7 +11,7 @@ from spectra_torch.files import read_text, write_atomically
 from spectra_torch.traffic.records import Collective
 
 PLAN_FORMAT = 1
-_MAX_BYTES = 500_000_000
+_MAX_BYTES = 500_000_000  # a round limit: a plan takes several times its file's size in memory
 Permutation = tuple[int | None, ...]
 
 
@@ -58,16 +58,28 @@ class Plan(Struct, frozen=True, omit_defaults=True, kw_only=True):
 
     @property
     def duration_s(self) -> float:
+        """Seconds from the start of the first phase to the end of the last, if each lasts as planned."""
         return sum(phase.duration_s for phase in self.phases)
 
     def to_json(self) -> bytes:
+        """Returns the plan's file: one line of JSON, in UTF-8."""
         return msgspec.json.encode(self) + b"\n"
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the plan to `path`, where it appears whole or not at all.
+
+        Raises:
+            OSError: The file cannot be written.
+        """
         write_atomically(Path(path), self.to_json())
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Plan":
+        """Reads a plan of any released format. It does not check that the plan is sound: a backend's `stage` does.
+
+        Raises:
+            InputError: The file cannot be read, is no plan, is past 500 MB, or comes from a later release.
+        """
         text = read_text(Path(path), _MAX_BYTES)
         try:
             version = msgspec.json.decode(text, type=_Versioned).format

@@ -19,9 +19,13 @@ _SHORTEST_BLIND_SLOT_S = 1e-6
 
 
 class Planner:
-    """It remembers the circuits that its last plan left up, and its last schedule for each phase."""
+    """It remembers the circuits that its last plan left up, and its last schedule for each phase.
 
-    def __init__(self, config: Config, racks: Sequence[str]) -> None:
+    Where `borrows_from` has just scheduled the same demand, that schedule is used.
+    """
+
+    def __init__(self, config: Config, racks: Sequence[str], borrows_from: "Planner | None" = None) -> None:
+        self._lender = borrows_from or self
         self._fabric, self._method, self._racks = config.fabric, config.planner.method, tuple(racks)
         self._delay = self._fabric.reconfiguration_delay_s
         self._held: list[Permutation | None] = [None] * self._fabric.switches
@@ -70,10 +74,10 @@ class Planner:
         return hedge.use_idle_capacity(self._schedule(forecast.starts_with, padded, warm=True), expected, spread)
 
     def _schedule(self, key: Collective | None, demand: Floats, *, warm: bool) -> Schedule:
-        earlier_demand, earlier = self._last.get(key, (None, None))
-        if earlier is not None and earlier_demand is not None and np.array_equal(demand, earlier_demand):
-            return earlier
-        start = earlier if warm and self._method == "auto" else None
+        for known in (self._last.get(key), self._lender._last.get(key)):
+            if known and np.array_equal(demand, known[0]):
+                return known[1]
+        start = self._last[key][1] if warm and self._method == "auto" and key in self._last else None
         made = schedule(demand, len(self._working), self._delay, self._method, start=start)
         self._last[key] = demand, made
         return made

@@ -15,18 +15,35 @@ from spectra_torch.scheduling.model import Floats
 
 # A median of five steps outvotes two odd ones, and follows a change that has lasted three.
 VOTING_STEPS = 5
+# A step this many times as far from the median as usual is left out. Lower drops real drift, and higher lets a
+# checkpoint in. It and the two below are round figures, which benchmarks/prediction.py checks on real routing.
 _ODD_AT_TIMES_USUAL = 4
+# The weight of the newest step: 1 follows drift at once, and less averages noise away.
 _SMOOTHINGS = np.array([1.0, 0.7, 0.45, 0.25])
+# What is kept, each step, of a smoothing's past misses. Lower changes smoothing sooner, and more often by chance.
+_LOSS_MEMORY = 0.85
 
 
 class Predictor(Protocol):
-    """Made with no arguments, once for each phase. Matrices are bytes [sender rack, receiver rack]."""
+    """What `planner.predictor` names: a class that forecasts one round's demand from its past.
+
+    It is made with no arguments: once for each round, or with `window: iteration` once for the whole step. After
+    each step it gets `observe` and then `forecast`. If either raises, or a forecast is not a matrix of the right
+    shape with no negative entry, the built-in predictor takes over, with a warning.
+    """
 
     def observe(self, demand: Floats) -> None:
-        """The next step's demand."""
+        """Take in a step.
+
+        Args:
+            demand: Bytes [sender rack, receiver rack], with a zero diagonal. The array is yours to keep.
+        """
 
     def forecast(self) -> Floats:
-        """The demand expected `lead` steps after the last one observed."""
+        """Returns the bytes [sender rack, receiver rack] expected `planner.lead` steps after the last one observed.
+
+        The planner adds headroom of its own, from this predictor's past errors.
+        """
 
 
 def usual(distances: list[float]) -> list[bool]:
@@ -50,7 +67,7 @@ class RobustPredictor:
         kept = usual(np.abs(steps - middle).sum(axis=(1, 2)).tolist())
         if kept[-1] and len(self._made) == self._made.maxlen:
             misses = np.abs(self._made[0] - demand).sum(axis=(1, 2))
-            self._losses = 0.85 * self._losses + misses / (misses.max() or 1)
+            self._losses = _LOSS_MEMORY * self._losses + misses / (misses.max() or 1)
         steps = steps[kept]
         weights = (1 - _SMOOTHINGS[:, None]) ** np.arange(len(steps))[::-1]
         # As offsets from the newest, so that constant traffic comes out to the bit.

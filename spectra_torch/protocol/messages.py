@@ -1,20 +1,92 @@
-"""What rank 0 tells the controller process, one JSON line at a time on its standard input."""
+"""Every message between our processes.
+
+    launcher   -> ranks       Settings                        a file in the mailbox
+    ranks      -> launcher    FolderChosen, FolderControlled  files in the mailbox
+    rank 0     -> ranks       Session                         the job's store
+    ranks      -> controller  RankHeader, RankStep            the job's store
+    rank 0     -> controller  Order                           a line on its standard input
+    controller -> rank 0      Event                           a line on its standard output
+
+Records and events are also stored in files, so they are defined beside those: in traffic/ and in runs/.
+"""
 
 from typing import Any
 
+import msgspec
 from msgspec import Struct
 
-from spectra_torch.protocol.store import Session, StoreAddress
+from spectra_torch.runs.events import Event
 
-# Once its input closes, the controller is gone within this time, whatever hangs.
+CONTROLLER_MODULE = "spectra_torch.controller.process"
+# Once its input closes, the controller is gone within this time, whatever hangs. It covers one wait for a late rank
+# (3 s) and closing the backend (5 s), and stays under the 30 s after which torchrun kills a rank.
 SHUTDOWN_S = 12.0
 
 
-class Orders(Struct, frozen=True):
-    """A later line differs only in the store, after the process group was made again."""
+class _Message(Struct, frozen=True, tag=True):
+    pass
+
+
+class Settings(_Message, frozen=True):
+    config: dict[str, Any]  # as a user would write it
+    out: str | None  # None lets rank 0 choose
+    capture_only: bool
+
+
+class FolderChosen(_Message, frozen=True):
+    """From any rank on the launcher's host."""
+
+    path: str
+
+
+class FolderControlled(_Message, frozen=True):
+    """From rank 0, which has started a controller for this run folder."""
+
+    path: str
+
+
+class Session(_Message, frozen=True):
+    """What rank 0 decides for one attempt of a job."""
+
+    token: str
+    world_size: int
+    root: str
+    attempt: int
+
+
+class StoreAddress(Struct, frozen=True):
+    host: str = ""
+    port: int = 0
+    path: str = ""  # of a FileStore
+
+
+class Start(_Message, frozen=True):
+    """Always the first order."""
 
     config: dict[str, Any]
     session: Session
     store: StoreAddress
-    next_step: int = 0
-    restarted: bool = False  # plugin.step() has taken the first steps back
+    next_step: int = 0  # after a controller has died
+    steps_taken_back: bool = False
+
+
+class StoreMoved(_Message, frozen=True):
+    """The process group was made again."""
+
+    store: StoreAddress
+
+
+class JobEnded(_Message, frozen=True):
+    """The last order. If rank 0 dies, the controller's input closes without it."""
+
+    steps: int
+
+
+Order = Start | StoreMoved | JobEnded
+
+decode_order = msgspec.json.Decoder(Order).decode
+decode_event = msgspec.json.Decoder(Event).decode
+
+
+def as_line(message: Order | Event) -> bytes:
+    return msgspec.json.encode(message) + b"\n"

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from typing import Any
 
-ATTACHED_VARIABLE = "SPECTRA_ATTACHED"
+from spectra_torch.rank.marker import ATTACHED_VARIABLE
+
 _C10D = "torch.distributed.distributed_c10d"
 
 
@@ -70,7 +71,12 @@ def _attach() -> None:
 
 
 def attach_on_init() -> None:
-    """Call attach() when, and only if, this process calls init_process_group. For sitecustomize.py."""
+    """Call `attach()` when, and only if, this process calls `init_process_group`.
+
+    It is meant for a `sitecustomize.py`, which every Python process runs: it imports no torch, and it leaves alone
+    launchers, data-loader workers and a rank's own children. The settings come from SPECTRA_CONFIG, SPECTRA_OUT
+    and SPECTRA_CAPTURE_ONLY. If attaching fails, the cause is printed and training goes on.
+    """
     if _C10D in sys.modules:
         _watch(sys.modules[_C10D], _attach)
     else:

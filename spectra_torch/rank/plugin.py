@@ -14,9 +14,12 @@ from spectra_torch.capture.boundaries import OptimizerBoundaries
 from spectra_torch.capture.collectives import CollectiveHooks
 from spectra_torch.capture.declared import declared_call, libraries_that_bypass_c10d
 from spectra_torch.capture.recorder import RawStep, Recorder
-from spectra_torch.rank.autoattach import ATTACHED_VARIABLE
-from spectra_torch.rank.membership import Reporter, tell
-from spectra_torch.rank.settings import PathLike, Settings, resolve
+from spectra_torch.rank.attachment import Attachment
+from spectra_torch.rank.marker import ATTACHED_VARIABLE
+from spectra_torch.rank.settings import PathLike, RankSettings, resolve
+from spectra_torch.rank.terminal import tell
+from spectra_torch.runs.events import Warned
+from spectra_torch.runs.journal import fields_of
 
 _NO_BOUNDARY = (
     "no iteration boundary was seen, so all traffic is one unfinished step and nothing is planned ahead. "
@@ -26,16 +29,21 @@ _active: "Plugin | None" = None
 
 
 class Plugin:
-    """The handle that `attach` returns. None of its methods raises."""
+    """The handle that `attach` returns, and a context manager that closes it.
 
-    def __init__(self, settings: Settings) -> None:
+    Recording starts once there is a default process group, and ends at `close` or at exit. A script needs to call
+    nothing in between. None of the methods raises: a fault is printed once, and training goes on.
+    """
+
+    def __init__(self, settings: RankSettings) -> None:
         self._settings = settings
         self._recorder = Recorder(self._ship, self._on_overflow)
-        self._reporter: Reporter | None = None
+        self._attachment: Attachment | None = None
         self._boundaries: OptimizerBoundaries | None = None
         self._hooks: CollectiveHooks | None = None
         self._unwatch: Callable[[], None] | None = None
-        self._open, self._declared = True, False
+        self._open = True
+        self._declared = False
         if missing := torch_private.missing_apis():
             self._open = False
             self._warn("torch", f"nothing is recorded, because this torch lacks {', '.join(missing)}")
@@ -49,8 +57,12 @@ class Plugin:
                 self._start()
 
     def step(self) -> None:
-        """End the iteration here. Once a script calls this, optimizer steps end none."""
-        if self._open and self._reporter:
+        """End the iteration here. Call it on every rank.
+
+        Once a script calls this, optimizer steps end no iteration, and those that they ended before (32 at most)
+        are taken back into the first. With `planner.lead: 1` it waits for the next plan, up to `planner.deadline`.
+        """
+        if self._open and self._attachment:
             with self._guard("step()"):
                 self._stop_boundaries()
                 self._recorder.take_back_steps()
@@ -59,9 +71,15 @@ class Plugin:
     def record(self, bytes_to: Mapping[int, int] | Sequence[int], group: dist.ProcessGroup | None = None) -> None:
         """Declare bytes that this rank sends without c10d, as DeepEP or symmetric memory do.
 
-        `bytes_to` is a mapping from global rank, or a sequence with an entry for each member of `group`.
+        The call counts as an all-to-all in the current step. One that makes no sense is reported and counted as
+        unsized.
+
+        Args:
+            bytes_to: Bytes by the global rank of their receiver, or a sequence with an entry for each member of
+                `group`. The sizes must be on the host.
+            group: The ranks that take part. By default, all.
         """
-        if self._open and self._reporter:
+        if self._open and self._attachment:
             self._declared = True
             try:
                 self._recorder.add(declared_call(bytes_to, group))
@@ -71,8 +89,11 @@ class Plugin:
     @property
     def figures(self) -> dict[str, float]:
         """The newest step that the controller has scored, as in summary.json. Empty except on rank 0."""
-        latest = self._reporter.supervisor.latest if self._reporter and self._reporter.supervisor else {}
-        return {key: float(value) for key, value in latest.items() if isinstance(value, int | float)}
+        supervisor = self._attachment.supervisor if self._attachment else None
+        latest = supervisor.latest if supervisor else None
+        if latest is None:
+            return {}
+        return {key: float(value) for key, value in fields_of(latest).items() if value is not None}
 
     def close(self) -> None:
         """Remove the hooks, flush, and end the controller. It also happens at exit."""
@@ -90,12 +111,12 @@ class Plugin:
                 self._hooks.remove()
             if self._unwatch:
                 self._unwatch()
-        if self._reporter is None:
+        if self._attachment is None:
             self._warn("idle", "nothing was recorded, because init_process_group was never called")
             return
         with self._guard("closing"):
             self._recorder.cut(partial=True)
-            self._reporter.close()
+            self._attachment.close()
 
     def __enter__(self) -> "Plugin":
         return self
@@ -105,14 +126,14 @@ class Plugin:
 
     def _start(self) -> None:
         os.environ[ATTACHED_VARIABLE] = "1"
-        self._reporter = Reporter(self._settings, dist.get_rank(), dist.get_world_size())
-        self._reporter.start()
+        self._attachment = Attachment(self._settings, dist.get_rank(), dist.get_world_size())
+        self._attachment.start()
         self._hooks = CollectiveHooks(self._recorder, self._on_hook_error)
         self._boundaries = OptimizerBoundaries(
             self._recorder,
             lambda error: self._failed("counting steps", error),
             self._settings.config.capture.optimizer_steps_per_iteration,
-            at_once=self._settings.config.planner.lead == 1 and not self._settings.capture_only,
+            at_once=self._settings.waits_for_plans,
         )
         self._recorder.begin()
 
@@ -120,15 +141,15 @@ class Plugin:
         if not self._open:
             return
         with self._guard("following the process group"):
-            reporter = self._reporter
-            if reporter is None:
+            attachment = self._attachment
+            if attachment is None:
                 if exists:
                     self._start()
             elif not exists:
                 self._recorder.cut_at_mark()
-                reporter.group_ending()
-            elif (dist.get_rank(), dist.get_world_size()) == (reporter.rank, reporter.world_size):
-                reporter.group_made_again()
+                attachment.group_ending()
+            elif (dist.get_rank(), dist.get_world_size()) == (attachment.rank, attachment.world_size):
+                attachment.group_made_again()
                 if self._hooks:
                     self._hooks.forget_groups()
             else:
@@ -138,10 +159,10 @@ class Plugin:
     def _ship(self, step: RawStep) -> float:
         if step.step == 1:  # a whole iteration has had the chance to declare
             self._warn_of_undeclared()
-        return self._reporter.ship(step) if self._reporter else 0.0
+        return self._attachment.ship(step) if self._attachment else 0.0
 
     def _warn_of_undeclared(self) -> None:
-        if self._reporter and self._open and not self._declared:
+        if self._attachment and self._open and not self._declared:
             for library in libraries_that_bypass_c10d():
                 advice = "its traffic is missing unless you declare it with plugin.record(...)"
                 self._warn(library, f"{library} is loaded and moves data without c10d: {advice}")
@@ -153,9 +174,11 @@ class Plugin:
 
     def _disown(self) -> None:
         """In a forked child, such as a data-loader worker: the threads and files are the parent's."""
-        reporter, self._reporter, self._open = self._reporter, None, False
-        if reporter and reporter.supervisor:
-            reporter.supervisor.release_in_child()
+        attachment = self._attachment
+        self._attachment = None
+        self._open = False
+        if attachment and attachment.supervisor:
+            attachment.supervisor.release_in_child()
 
     def _on_overflow(self) -> None:
         if self._recorder.step:
@@ -178,8 +201,8 @@ class Plugin:
         self._warn(doing, f"{doing} failed, and training goes on: {error!r}")
 
     def _warn(self, kind: str, text: str) -> None:
-        if self._reporter and self._open:
-            self._reporter.warn(kind, text)
+        if self._attachment and self._open:
+            self._attachment.warn(Warned(kind, text))
         else:
             tell(f"spectra: {text}")
 
@@ -192,7 +215,19 @@ def attach(
 ) -> Plugin:
     """Record this process's traffic and plan for it. Call it on every rank, before or after init_process_group.
 
-    A bad config raises InputError here, before any training. While a plugin is open, this returns that one.
+    Under `spectra run`, the launcher's settings win over these arguments.
+
+    Args:
+        config: The path of a YAML config, or a mapping with the same keys. By default, SPECTRA_CONFIG.
+        out: The run folder. By default SPECTRA_OUT, or else a new one under runs/. If it holds a run already,
+            this one goes to attempt-N inside it.
+        capture_only: Write traces, and plan nothing. SPECTRA_CAPTURE_ONLY=1 does the same.
+
+    Returns:
+        The plugin. While one is open, later calls return that same one.
+
+    Raises:
+        InputError: The config is bad. This is raised here, before any training.
     """
     global _active
     if _active is None or not _active._open:

@@ -5,28 +5,40 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from spectra_torch.protocol.store import SESSION_KEY, Keys, Session, StoreAddress, peek
+from spectra_torch.protocol.messages import Session, StoreAddress
+from spectra_torch.protocol.store import ATTEMPTS_KEY, SESSION_KEY, Keys, connect, is_reachable, peek
 from spectra_torch.traffic.records import RankHeader, RankStep
 
+# Sooner would lose fewer reports after a blip, and have every rank hammer a store that is in trouble.
 _RECONNECT_EVERY_S = 1.0
+# Polls for a plan start well under the time that one takes, and slow down to spare the store.
+_FIRST_PAUSE_S = 0.0005
+_PAUSE_GROWTH = 1.3
+_LONGEST_PAUSE_S = 0.02
 
 
 def _open_sockets() -> set[tuple[int, str]]:
+    """Each as its descriptor and its name in /proc."""
     found = set()
     with suppress(OSError):
         for name in os.listdir("/proc/self/fd"):
             with suppress(OSError):
                 found.add((int(name), os.readlink(f"/proc/self/fd/{name}")))
-    return {entry for entry in found if entry[1].startswith("socket:")}
+    return {(descriptor, name) for descriptor, name in found if name.startswith("socket:")}
 
 
 class StoreLink:
+    """Call `announce` on rank 0 or `find_session` elsewhere, then `join`, then `publish` for each step."""
+
     def __init__(self, address: StoreAddress | None, header: RankHeader, live: bool) -> None:
-        self._address, self._header, self._live = address, header, live
+        self._address = address
+        self._header = header
+        self._live = live
         self._store: Any = None
         self._session: Session | None = None
         self._keys: Keys | None = None
@@ -35,7 +47,10 @@ class StoreLink:
         self._sockets: set[tuple[int, str]] = set()
 
     def move_to(self, address: StoreAddress | None) -> None:
-        self._address, self._store, self._retry_at, self._greeted = address, None, 0.0, False
+        self._address = address
+        self._store = None
+        self._retry_at = 0.0
+        self._greeted = False
 
     def abort(self) -> None:
         """From another thread: ends a call that hangs. If it returned as Python exits, the process would abort.
@@ -44,11 +59,12 @@ class StoreLink:
         """
         self._address = None
         if len(self._sockets) == 1 and self._sockets <= _open_sockets():
-            with suppress(OSError), socket.socket(fileno=os.dup(min(self._sockets)[0])) as ours:
+            descriptor, _ = min(self._sockets)
+            with suppress(OSError), socket.socket(fileno=os.dup(descriptor)) as ours:
                 ours.shutdown(socket.SHUT_RDWR)
 
     def drop_if_dead(self) -> None:
-        if self._address and not self._address.reachable():
+        if self._address and not is_reachable(self._address):
             self.move_to(None)
 
     @property
@@ -62,7 +78,7 @@ class StoreLink:
         try:
             if self._store is None and self._address:
                 before = _open_sockets()
-                self._store = self._address.connect()
+                self._store = connect(self._address)
                 self._sockets = _open_sockets() - before
             return action(self._store)
         except (RuntimeError, OSError) as error:
@@ -72,6 +88,10 @@ class StoreLink:
     def try_to_connect(self) -> None:
         with suppress(ConnectionError):
             self.use(lambda store: None)
+
+    def count_attempt(self, root: Path) -> int:
+        """How many attempts have begun in `root` before this one."""
+        return self.use(lambda store: store.add(f"{ATTEMPTS_KEY}/{root}", 1)) - 1
 
     def find_session(self) -> Session | None:
         """Rank 0's session, once it is there. One that this rank has joined before is an earlier attempt's."""
@@ -100,7 +120,7 @@ class StoreLink:
 
     def publish(self, record: RankStep) -> None:
         if record.restart and self._session:
-            self._keys = Keys(self._session, restarted=True)
+            self._keys = Keys(self._session, steps_taken_back=True)
         keys, rank, step = self._keys, self._header.rank, record.step
         if keys is None:
             raise ConnectionError("rank 0 never answered")
@@ -117,12 +137,12 @@ class StoreLink:
         self.use(send)
 
     def await_plan(self, step: int, give_up_at: float) -> None:
-        keys, pause_s = self._keys, 0.0005
+        keys, pause_s = self._keys, _FIRST_PAUSE_S
         while keys and time.monotonic() < give_up_at:
             if int(self.use(lambda store: peek(store, keys.planned)) or -1) >= step:
                 return
             time.sleep(pause_s)
-            pause_s = min(pause_s * 1.3, 0.02)
+            pause_s = min(pause_s * _PAUSE_GROWTH, _LONGEST_PAUSE_S)
 
     def first_to_warn(self, kind: str) -> bool:
         """So that a fault on every rank is told once. Without the store, every rank tells."""

@@ -1,6 +1,5 @@
 """Rank 0's hold on the controller process: starts it, hears from it, restarts it and ends it."""
 
-import json
 import os
 import subprocess
 import sys
@@ -10,111 +9,62 @@ from contextlib import ExitStack, suppress
 from typing import IO
 
 import msgspec
+from msgspec.structs import replace
 
-from spectra_torch.protocol.messages import SHUTDOWN_S, Orders
-from spectra_torch.protocol.store import StoreAddress
+from spectra_torch.protocol.messages import (
+    CONTROLLER_MODULE,
+    SHUTDOWN_S,
+    JobEnded,
+    Order,
+    Start,
+    StoreAddress,
+    StoreMoved,
+    as_line,
+    decode_event,
+)
+from spectra_torch.runs.events import Event, Loss, StepScored, StepsTakenBack, Warned, steps_not_reached
 from spectra_torch.runs.folder import RunFolder
-from spectra_torch.runs.summary import Event, Totals, append_to_journal, finish_summary, missed, warning
+from spectra_torch.runs.journal import append_event
+from spectra_torch.runs.summary import write_summary
+from spectra_torch.runs.totals import Totals
 
-# Restarts in a row with no step planned in between.
+# In a row, with no step planned in between. That outlasts a stray kill, and spares the host a crash loop.
 _MAX_RESTARTS = 3
+# For the pipes of a killed controller to close.
+_KILL_S = 1.0
+# The controller must take neither a GPU nor more than one core from the training.
+_CONTROLLER_ENV = {"CUDA_VISIBLE_DEVICES": "", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 class Supervisor:
-    def __init__(self, orders: Orders, folder: RunFolder, warn: Callable[[str, str], None]) -> None:
-        self.totals = Totals()
-        self.latest: Event = {}
-        self._orders, self._folder, self._warn = orders, folder, warn
+    """The controller starts as this is made, and ends in `close`.
+
+    Its events and rank 0's own are added to `totals`, and each new warning goes on to `on_warning`.
+    """
+
+    def __init__(self, start: Start, folder: RunFolder, totals: Totals, on_warning: Callable[[Warned], None]) -> None:
+        self.latest: StepScored | None = None
+        self._start = start
+        self._folder = folder
+        self._totals = totals
+        self._on_warning = on_warning
         self._changed = threading.Condition()
-        self._ready = self._closing = False
+        self._ready = False
+        self._closing = False
         self._restarts = 0
-        self._process = self._spawn()
+        self._spawn()
         self._thread = threading.Thread(target=self._supervise, name="spectra-supervisor", daemon=True)
         self._thread.start()
 
-    def _spawn(self) -> "subprocess.Popen[bytes]":
-        with ExitStack() as stack:
-            log: IO[bytes] | int = subprocess.DEVNULL
+    def note(self, event: Event) -> None:
+        """An event of rank 0's own. The controller keeps its own in the journal, since it may outlive rank 0."""
+        if self._hear(event):
             with suppress(OSError):
-                log = stack.enter_context(self._folder.controller_log.open("ab"))
-            # In its own session, it outlives a signal to the job for long enough to write the summary.
-            process = subprocess.Popen(
-                [sys.executable, "-m", "spectra_torch.controller.process"],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=log,
-                env={
-                    **os.environ,
-                    "CUDA_VISIBLE_DEVICES": "",
-                    "OMP_NUM_THREADS": "1",
-                    "OPENBLAS_NUM_THREADS": "1",
-                },
-                start_new_session=True,
-            )
-        self._send_orders(process)
-        return process
-
-    def _send_orders(self, process: "subprocess.Popen[bytes]") -> None:
-        orders = msgspec.structs.replace(self._orders, next_step=self.latest.get("step", -1) + 1)
-        if process.stdin:
-            with suppress(OSError, ValueError):  # it died; _supervise will see that
-                process.stdin.write(msgspec.json.encode(orders) + b"\n")
-                process.stdin.flush()
+                append_event(self._folder.journal, event)
 
     def move_to(self, store: StoreAddress) -> None:
-        self._orders = msgspec.structs.replace(self._orders, store=store)
-        self._send_orders(self._process)
-
-    def note(self, event: Event) -> None:
-        """An event of rank 0's own."""
-        with suppress(OSError):
-            append_to_journal(self._folder, event)
-        self._hear(event)
-
-    def _hear(self, event: Event) -> None:
-        with self._changed:
-            self.totals.add(event)
-            self._ready = True
-            if "step" in event:
-                self.latest, self._restarts = event, 0
-            elif "restart" in event:
-                self.latest, self._orders = {}, msgspec.structs.replace(self._orders, restarted=True)
-            self._changed.notify_all()
-        if "warning" in event:
-            self._warn(event["kind"], event["warning"])
-
-    def _supervise(self) -> None:
-        while True:
-            for line in self._process.stdout or ():
-                with suppress(ValueError):
-                    self._hear(json.loads(line))
-            status = self._process.wait()
-            self._close_pipes()
-            if self._closing:
-                return
-            self._restarts += 1
-            again = self._restarts <= _MAX_RESTARTS
-            outcome = "it restarts" if again else "it keeps failing, so planning stops"
-            text = f"the controller ended with status {status}; {outcome}. See {self._folder.controller_log}"
-            self.note(warning(f"controller {again}", text))
-            if not again:
-                return
-            self.note(missed("controller restarts"))
-            with self._changed:
-                if self._closing:
-                    return
-                self._process = self._spawn()
-
-    def _close_pipes(self) -> None:
-        for pipe in (self._process.stdin, self._process.stdout):
-            with suppress(OSError):
-                pipe and pipe.close()
-
-    def release_in_child(self) -> None:
-        """After a fork. The controller ends when its input closes, so a child must not hold that open."""
-        if self._process.stdin and not self._process.stdin.closed:
-            with open(os.devnull, "wb") as nothing:
-                os.dup2(nothing.fileno(), self._process.stdin.fileno(), inheritable=False)
+        self._start = replace(self._start, store=store)
+        self._send(StoreMoved(store))
 
     def wait_until_ready(self, timeout_s: float) -> bool:
         with self._changed:
@@ -122,23 +72,106 @@ class Supervisor:
 
     def wait_for_step(self, step: int, timeout_s: float) -> None:
         with self._changed:
-            self._changed.wait_for(lambda: self.latest.get("step", -1) >= step, timeout_s)
+            self._changed.wait_for(lambda: self._next_step > step, timeout_s)
 
-    def close(self, steps: int) -> bool:
-        """Ends the controller after a job of `steps` whole steps. True if summary.json was written."""
+    def release_in_child(self) -> None:
+        """After a fork. The controller ends when its input closes, so a child must not hold that open."""
+        if self._process.stdin and not self._process.stdin.closed:
+            with open(os.devnull, "wb") as nothing:
+                os.dup2(nothing.fileno(), self._process.stdin.fileno(), inheritable=False)
+
+    def close(self, steps: int) -> None:
+        """Ends the controller after a job of `steps` whole steps."""
         with self._changed:
             self._closing = True
-        with suppress(OSError):
-            self._process.stdin and self._process.stdin.close()
+        self._send(JobEnded(steps))
+        _close(self._process.stdin)
         self._thread.join(SHUTDOWN_S)
         if self._thread.is_alive():
             self._process.kill()
-            self._thread.join(1.0)
-            self.note(warning("behind", "the controller did not finish in time, and was ended"))
-        if (unplanned := steps - 1 - self.latest.get("step", -1)) > 0:
-            self.note(missed("last steps that the controller never reached", unplanned))
-        try:
-            finish_summary(self._folder)
-        except OSError:
-            return False
-        return True
+            self._thread.join(_KILL_S)
+            self.note(Warned("behind", "the controller did not finish in time, and was ended"))
+        if self._process.returncode != 0:
+            self._sum_up_in_its_place(steps)
+
+    @property
+    def _next_step(self) -> int:
+        return self.latest.step + 1 if self.latest else 0
+
+    def _sum_up_in_its_place(self, steps: int) -> None:
+        for event in steps_not_reached(steps, self._next_step):
+            self.note(event)
+        with suppress(OSError):
+            write_summary(self._folder)
+
+    def _spawn(self) -> None:
+        with ExitStack() as stack:
+            log: IO[bytes] | int = subprocess.DEVNULL
+            with suppress(OSError):
+                log = stack.enter_context(self._folder.controller_log.open("ab"))
+            # In its own session, it outlives a signal to the job for long enough to write the summary.
+            self._process = subprocess.Popen(
+                [sys.executable, "-m", CONTROLLER_MODULE],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env=os.environ | _CONTROLLER_ENV,
+                start_new_session=True,
+            )
+        self._send(replace(self._start, next_step=self._next_step))
+
+    def _send(self, order: Order) -> None:
+        if self._process.stdin:
+            with suppress(OSError, ValueError):  # it died; _supervise will see that
+                self._process.stdin.write(as_line(order))
+                self._process.stdin.flush()
+
+    def _hear(self, event: Event) -> bool:
+        """False for a warning that is not new."""
+        with self._changed:
+            is_new = self._totals.add(event)
+            self._ready = True
+            match event:
+                case StepScored():
+                    self.latest = event
+                    self._restarts = 0
+                case StepsTakenBack():
+                    self.latest = None
+                    self._start = replace(self._start, steps_taken_back=True)
+            self._changed.notify_all()
+        if is_new and isinstance(event, Warned):
+            self._on_warning(event)
+        return is_new
+
+    def _listen_until_it_ends(self) -> int:
+        for line in self._process.stdout or ():
+            with suppress(ValueError, msgspec.DecodeError):  # a line cut short by its death
+                self._hear(decode_event(line))
+        status = self._process.wait()
+        _close(self._process.stdin)
+        _close(self._process.stdout)
+        return status
+
+    def _supervise(self) -> None:
+        while True:
+            status = self._listen_until_it_ends()
+            if self._closing:
+                return
+            self._restarts += 1
+            again = self._restarts <= _MAX_RESTARTS
+            outcome = "it restarts" if again else "it keeps failing, so planning stops"
+            text = f"the controller ended with status {status}; {outcome}. See {self._folder.controller_log}"
+            self.note(Warned(f"controller {again}", text))
+            if not again:
+                return
+            self.note(Loss.CONTROLLER_RESTARTS.times())
+            with self._changed:
+                if self._closing:
+                    return
+                self._spawn()
+
+
+def _close(pipe: IO[bytes] | None) -> None:
+    if pipe:
+        with suppress(OSError):
+            pipe.close()

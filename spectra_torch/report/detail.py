@@ -10,7 +10,7 @@ import numpy as np
 
 from spectra_torch.config.schema import Config
 from spectra_torch.importers.tables.matrix import in_racks
-from spectra_torch.loop.loop import Played
+from spectra_torch.loop.loop import StepResult
 from spectra_torch.planning.phases import in_order, positions_in_plan
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.demand import DemandBuilder, Part
@@ -75,7 +75,7 @@ class Detailer:
             )
         return pieces
 
-    def _by_phase(self, played: Played) -> tuple[list[str], list[dict[str, Any]]]:
+    def _by_phase(self, played: StepResult) -> tuple[list[str], list[dict[str, Any]]]:
         """The plan's phases if it has them, or else the step's own."""
         ordered = in_order(played.step, self._by_rack)
         starts = [phase.starts_with for phase in (played.plan.phases if self._phased else ordered)]
@@ -88,7 +88,7 @@ class Detailer:
             parts += ((current, part) for members in found.values() for part in members)
         return [start.describe() if start else "the whole step" for start in starts], self._pieces(parts)
 
-    def _timeline(self, played: Played, with_circuits: bool) -> list[list[Any]]:
+    def _timeline(self, played: StepResult, with_circuits: bool) -> list[list[Any]]:
         rows = []
         for interval in played.outcome.timeline[:_MAX_INTERVALS]:
             outputs = [-1 if output is None else output for output in interval.permutation] if with_circuits else []
@@ -96,7 +96,7 @@ class Detailer:
             rows.append([interval.kind, interval.phase, interval.switch, *times, _packed(outputs, "<i2")])
         return rows
 
-    def of(self, played: Played) -> dict[str, Any]:
+    def of(self, played: StepResult) -> dict[str, Any]:
         """A step too large to show whole loses its phases, and then its circuits."""
         errors = [
             in_racks(came.bytes - due.bytes, self.rack_block) for came, due in zip(played.demand, played.forecast or [])

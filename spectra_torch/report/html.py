@@ -7,8 +7,9 @@ import jinja2
 
 from spectra_torch.report.survey import Survey
 from spectra_torch.runs.folder import RunFolder
-from spectra_torch.runs.summary import read_journal, totals_of
+from spectra_torch.runs.journal import fields_of, read_events
 from spectra_torch.runs.summary_text import describe_models, describe_window
+from spectra_torch.runs.totals import Totals
 from spectra_torch.units import counted, format_bytes, format_seconds
 
 _SCRIPTS = ("format.js", "svg.js", "heatmap.js", "gantt.js", "lines.js", "main.js")
@@ -54,23 +55,27 @@ def _sampling(survey: Survey) -> str:
 
 
 def render(survey: Survey, folder: RunFolder) -> bytes:
-    assets, summary = files(__package__) / "page", survey.totals.as_dict()
-    live = totals_of(read_journal(folder)).as_dict() if folder.journal.exists() else None
+    assets = files(__package__) / "page"
+    totals, job = survey.totals, survey.totals.job
+    assert job
+    live = Totals(read_events(folder.journal) if folder.journal.exists() else ())
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(seconds=format_seconds, bytes=format_bytes, counted=counted)
-    mean = summary["totals"]["mean"]
-    data = {"steps": survey.steps, "details": survey.details, "againstDelay": survey.against_delay, **survey.axes}
+    mean = totals.mean
+    steps = [fields_of(step) for step in survey.steps]
+    data = {"steps": steps, "details": survey.details, "againstDelay": survey.against_delay, **survey.axes}
     page = environment.from_string((assets / "report.html").read_text("utf-8")).render(
         name=folder.path.resolve().name,
-        summary=summary,
+        job=job,
+        totals=totals,
         mean=mean,
-        live=live and live["totals"],
-        verdict=_verdict(mean, bool(summary["totals"]["planned_steps"]), summary["window"]),
+        live=live,
+        verdict=_verdict(mean, bool(totals.planned_steps), job.window),
         compared=_COMPARED,
         longest=min(max(mean[key] for key in _COMPARED), 4 * mean["completion_s"]) or 1,
-        warnings=list(dict.fromkeys(summary["warnings"] + (live["warnings"] if live else []))),
-        wire_models=describe_models(summary.get("wire_models", []), summary["estimated"]),
-        assumption=describe_window(summary["window"]),
+        warnings=list(dict.fromkeys([*totals.warnings.values(), *live.warnings.values()])),
+        wire_models=describe_models(totals.wire_models, job.estimated),
+        assumption=describe_window(job.window),
         sampling=_sampling(survey),
         step_count=survey.step_count,
         scored=survey.against_delay["scored"],

@@ -6,13 +6,13 @@ from typing import Any, BinaryIO
 
 from spectra_torch.config.schema import Config
 from spectra_torch.fabric.mock import Interval
-from spectra_torch.loop.loop import Loop
+from spectra_torch.loop.scorer import Extras
+from spectra_torch.offline.replay import Replay
 from spectra_torch.planning.plan import Plan
-from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.trace import Traces
 
 _STEPS_ROW, _FALLBACK_ROW, _FIRST_SWITCH_ROW = 1, 2, 10
-_CIRCUITS_NAMED = 64
+_CIRCUITS_NAMED = 64  # of a slot: more than anyone reads in a tooltip, and few enough to keep the file small
 TraceEvent = dict[str, Any]
 
 
@@ -44,7 +44,8 @@ def _as_planned(plan: Plan) -> Iterator[Interval]:
     for index, phase in enumerate(plan.phases):
         for switch, slots in enumerate(phase.switches):
             for slot in slots:
-                dark_s = min(plan.reconfiguration_delay_s, slot.start_s) * (held.get(switch) != slot.permutation)
+                changes = held.get(switch) != slot.permutation
+                dark_s = min(plan.reconfiguration_delay_s, slot.start_s) if changes else 0.0
                 held[switch] = slot.permutation
                 yield Interval(
                     "plan", index, switch, offset_s + slot.start_s, slot.duration_s, dark_s, slot.permutation
@@ -54,7 +55,8 @@ def _as_planned(plan: Plan) -> Iterator[Interval]:
 
 def _step_span(plan: Plan, step: int, start_s: float, duration_s: float) -> TraceEvent:
     about = {"based_on_step": plan.based_on_step, "wire_models": plan.wire_models, "estimated": plan.estimated}
-    return _span(f"step {step}{' (ESTIMATED)' * plan.estimated}", _STEPS_ROW, start_s, duration_s, **about)
+    name = f"step {step} (ESTIMATED)" if plan.estimated else f"step {step}"
+    return _span(name, _STEPS_ROW, start_s, duration_s, **about)
 
 
 def plan_events(plan: Plan) -> Iterator[TraceEvent]:
@@ -66,14 +68,11 @@ def plan_events(plan: Plan) -> Iterator[TraceEvent]:
 def run_events(traces: Traces, config: Config) -> Iterator[TraceEvent]:
     """Steps as the mock plays them, one straight after another."""
     yield from _rows(config.fabric.switches)
-    loop, clock_s = Loop(config, traces.headers, lambda plan: None, knows_order=False), 0.0
-    list(loop.begin())
-    for records in traces.steps():
-        list(loop.take(JobStep(records, traces.world_size)))
-        if played := loop.last_played:
-            yield _step_span(played.plan, played.step.number, clock_s, played.outcome.completion_s)
-            yield from _spans(played.outcome.timeline, played.plan.racks, clock_s)
-            clock_s += played.outcome.completion_s
+    clock_s = 0.0
+    for result in Replay(traces, config, Extras()).results():
+        yield _step_span(result.plan, result.step.number, clock_s, result.outcome.completion_s)
+        yield from _spans(result.outcome.timeline, result.plan.racks, clock_s)
+        clock_s += result.outcome.completion_s
 
 
 def write_trace(events: Iterable[TraceEvent], output: BinaryIO) -> None:

@@ -1,22 +1,23 @@
 """Replays a run, or stretches of a long one, and keeps what the page shows."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
-from spectra_torch.loop.loop import Loop, Played
-from spectra_torch.planning.phases import PhaseDemand, as_one_sum, in_order
-from spectra_torch.planning.planner import Planner
+from spectra_torch.loop.loop import StepResult
+from spectra_torch.loop.scorer import Extras
+from spectra_torch.offline.replay import Replay
+from spectra_torch.planning.phases import PhaseDemand
 from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
-from spectra_torch.runs.summary import Event, Totals
+from spectra_torch.runs.events import StepScored
+from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.topology import place
 from spectra_torch.traffic.trace import Traces
@@ -40,7 +41,7 @@ class Survey:
     step_count: int
     stretches: list[range]
     totals: Totals = field(default_factory=Totals)
-    steps: list[Event] = field(default_factory=list)
+    steps: list[StepScored] = field(default_factory=list)
     details: list[dict[str, Any]] = field(default_factory=list)
     axes: dict[str, Any] = field(default_factory=dict)
     against_delay: dict[str, Any] = field(default_factory=dict)
@@ -58,11 +59,10 @@ class Surveyor:
             raise InputError("the run holds no step")
         self._survey = Survey(count, stretches_to_replay(count, len(self._racks), traces.world_size))
         self.work = self._survey.replayed + what_if.MOST_POINTS
-        self._papers = Planner(load_config(None, {"method": "spectra"}, config), self._racks)
         self._every = -(-self._survey.replayed // _MOST_DETAILS)
         self._eligible = 0
 
-    def _keep_detail(self, detailer: Detailer, played: Played) -> None:
+    def _keep_detail(self, detailer: Detailer, played: StepResult) -> None:
         """When the details outgrow the page, every other one goes, so those that stay are evenly spread."""
         details = self._survey.details
         if self._eligible % self._every == 0:
@@ -71,35 +71,33 @@ class Surveyor:
                 details[:], self._every = details[::2], 2 * self._every
         self._eligible += 1
 
-    def _replay(self, stretch: range, steps: Any, advance: Callable[[], None]) -> list[list[PhaseDemand]]:
+    def _replay(self, stretch: range, steps: Iterable[JobStep], advance: Callable[[], None]) -> list[list[PhaseDemand]]:
         """Returns the demand of its last whole steps."""
-        survey, config, headers = self._survey, self._config, self._traces.headers
-        loop = Loop(config, headers, lambda plan: None, knows_order=True)
-        detailer, recent = Detailer(config, headers, loop.builder), deque[JobStep](maxlen=_STRETCH_STEPS)
+        survey = self._survey
+        replay = Replay(self._traces, self._config, Extras(order=True, paper=True), first_step=stretch.start)
+        detailer = Detailer(self._config, self._traces.headers, replay.loop.builder)
         survey.axes = {
             "labels": detailer.labels,
             "rackBlock": detailer.rack_block,
             "ranksAreRacks": detailer.ranks_are_racks,
         }
-        for event in loop.begin(stretch.start):
+        for event in replay.opening_events:
             survey.totals.add(event)
-        for step in steps:
-            *others, result = loop.take(step)
-            assert loop.last_played
-            result["paper_s"] = self._papers.for_demand(step.number, loop.last_played.demand).duration_s
-            # A later stretch's warm-up is the sampling's doing, and not the run's.
-            if stretch.start == 0 or result["based_on_step"] is not None:
-                survey.steps.append(result)
-                others.append(result)
-                if result["based_on_step"] is not None or len(survey.stretches) == 1:
-                    self._keep_detail(detailer, loop.last_played)
-            for event in others:
+        recent: deque[list[PhaseDemand]] = deque(maxlen=_STRETCH_STEPS)
+        for result in map(replay.take, steps):
+            for event in result.notices:
                 survey.totals.add(event)
-            if not step.partial or not recent:
-                recent.append(step)
+            has_forecast = result.forecast is not None
+            # A later stretch's warm-up is the sampling's doing, and not the run's.
+            if has_forecast or stretch.start == 0:
+                survey.steps.append(result.figures)
+                survey.totals.add(result.figures)
+            if has_forecast or len(survey.stretches) == 1:
+                self._keep_detail(detailer, result)
+            if not result.step.partial or not recent:
+                recent.append(result.phases)
             advance()
-        split = in_order if config.planner.window == "collective" else as_one_sum
-        return [split(step, loop.builder) for step in recent] if stretch == survey.stretches[-1] else []
+        return list(recent)
 
     def run(self, advance: Callable[[], None]) -> Survey:
         survey, traces = self._survey, self._traces
@@ -108,8 +106,7 @@ class Surveyor:
         wanted = traces.steps(
             lambda number: number in stretch_of or (len(survey.stretches) == 1 and number < 2 * _MOST_STEPS)
         )
-        steps = (JobStep(records, traces.world_size) for records in wanted)
-        for stretch, members in groupby(steps, key=lambda step: stretch_of.get(step.number, survey.stretches[-1])):
+        for stretch, members in groupby(wanted, key=lambda step: stretch_of.get(step.number, survey.stretches[-1])):
             recent = self._replay(stretch, members, advance)
-        survey.against_delay = what_if.against_delay(self._config, self._racks, recent, advance)
+        survey.against_delay = what_if.against_delay(self._config, traces.headers, recent, advance)
         return survey

@@ -5,11 +5,12 @@ import secrets
 import shutil
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from spectra_torch.config.flags import Overrides
 from spectra_torch.config.loading import dump_config, load_config
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
@@ -103,14 +104,14 @@ class PlanKeeper:
         write_atomically(path, data)
 
 
-def open_run(path: Path, config_file: Path | None, flags: Mapping[str, object]) -> tuple[Traces, Config]:
-    """A run's traces, and its config overridden by `config_file` and then by `flags`."""
+def open_run(path: Path, overrides: Overrides) -> tuple[Traces, Config]:
+    """A run's traces, and its config with `overrides` on top."""
     folder = RunFolder(path)
     if not folder.trace.is_dir():
         cause = "it has no trace folder (`spectra import` makes a run from other files)"
         raise InputError(f"{path} is not a run: {cause if path.exists() else 'it does not exist'}")
     saved = load_config(folder.config) if folder.config.exists() else None
-    return Traces(folder.trace), load_config(config_file, flags, saved)
+    return Traces(folder.trace), load_config(overrides.file, overrides.flags, saved)
 
 
 @contextmanager

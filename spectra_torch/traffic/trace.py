@@ -2,7 +2,7 @@
 
 import re
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import msgspec
@@ -10,9 +10,13 @@ from msgspec.structs import replace
 
 from spectra_torch.errors import InputError
 from spectra_torch.traffic.records import MAX_STEPS_TAKEN_BACK, TRACE_FORMAT, RankHeader, RankStep, Transfer
+from spectra_torch.traffic.steps import JobStep
 
 _STEP_NUMBER = re.compile(rb'\{\s*"step":\s*(\d+)')
-_READ_AHEAD_BYTES = 64_000_000  # shared by all the ranks of a run
+# Reading ahead trades memory against reopening files. The first is shared by all the ranks of a run.
+_READ_AHEAD_BYTES = 64_000_000
+_READ_AHEAD_BYTES_PER_RANK = 1_000_000
+_MAX_HEADER_BYTES = 1_000_000  # real ones take under a kilobyte, and a wrong file need not have a line end
 _decode_step = msgspec.json.Decoder(RankStep).decode
 
 
@@ -22,6 +26,14 @@ class _Versioned(msgspec.Struct):
 
 def trace_path(folder: Path, rank: int) -> Path:
     return folder / f"rank-{rank:05d}.jsonl"
+
+
+def is_estimated(headers: Mapping[int, RankHeader]) -> bool:
+    return any(header.estimated for header in headers.values())
+
+
+def notes_of(headers: Mapping[int, RankHeader]) -> list[str]:
+    return [note for header in headers.values() for note in header.notes]
 
 
 def encode_line(record: msgspec.Struct) -> bytes:
@@ -50,8 +62,8 @@ class TraceWriter:
 def _read_header(path: Path) -> tuple[RankHeader, int] | None:
     """The header and its length, or None if the rank died before writing it."""
     with path.open("rb") as file:
-        line = file.readline(1_000_000)
-    if not line.endswith(b"\n") and len(line) < 1_000_000:
+        line = file.readline(_MAX_HEADER_BYTES)
+    if not line.endswith(b"\n") and len(line) < _MAX_HEADER_BYTES:
         return None
     try:
         text = line.removeprefix(b"\xef\xbb\xbf")
@@ -130,32 +142,33 @@ class Traces:
 
     @property
     def estimated(self) -> bool:
-        return any(header.estimated for header in self.headers.values())
+        return is_estimated(self.headers)
 
     @property
     def notes(self) -> list[str]:
-        return [note for header in self.headers.values() for note in header.notes]
+        return notes_of(self.headers)
 
     @property
     def paths(self) -> list[Path]:
         return [path for path, _ in self._files.values()]
 
     def _lines(self, rank: int) -> Iterator[tuple[int, bytes]]:
-        return _numbered_lines(*self._files[rank], min(1_000_000, _READ_AHEAD_BYTES // len(self._files)))
+        path, offset = self._files[rank]
+        return _numbered_lines(path, offset, min(_READ_AHEAD_BYTES_PER_RANK, _READ_AHEAD_BYTES // len(self._files)))
 
     def count_steps(self) -> int:
         """As the lowest rank saw it."""
         return max((step + 1 for step, _ in self._lines(min(self._files))), default=0)
 
-    def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[dict[int, RankStep]]:
-        """Each step's records by rank. Steps that are not `wanted` are passed over unparsed."""
+    def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[JobStep]:
+        """Steps that are not `wanted` are passed over unparsed."""
         readers = {rank: self._lines(rank) for rank in sorted(self._files)}
         heads = {rank: head for rank, lines in readers.items() if (head := next(lines, None))}
         while heads:
             step = min(number for number, _ in heads.values())
             due = {rank: line for rank, (number, line) in heads.items() if number == step}
             if wanted is None or wanted(step):
-                yield {rank: self._parse(rank, step, line) for rank, line in due.items()}
+                yield JobStep({rank: self._parse(rank, step, line) for rank, line in due.items()}, self.world_size)
             for rank in due:
                 if head := next(readers[rank], None):
                     heads[rank] = head

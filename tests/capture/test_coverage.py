@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from spectra_torch.config.schema import Config
-from spectra_torch.offline.known_demand import RunDemand
+from spectra_torch.offline.run_demand import RunDemand
 from spectra_torch.traffic.trace import Traces
 from tests.harness import JOBS, pairs, torchrun, warnings
 

@@ -8,11 +8,11 @@ import pytest
 
 from spectra_torch.config.loading import load_config
 from spectra_torch.fabric import MockFabric
-from spectra_torch.loop.loop import Loop
+from spectra_torch.loop.scorer import Extras
+from spectra_torch.offline.replay import Replay
 from spectra_torch.planning import hedge
 from spectra_torch.planning.predict import RobustPredictor
 from spectra_torch.scheduling.model import Schedule, Slot
-from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.trace import Traces
 from tests.harness import pairs, plans, public_data
 
@@ -131,14 +131,12 @@ def test_every_byte_is_delivered_exactly_once(imported, window, fallback):
     fabric = {"port_bandwidth": "8bps", "reconfiguration_delay": "1s", "fallback_bandwidth": fallback}
     traces = Traces(imported(series) / "trace")
     config = load_config({"fabric": fabric, "planner": {"window": window}})
-    loop = Loop(config, traces.headers, MockFabric(4, 8, 1).stage, knows_order=True)
-    list(loop.begin())
-    for records, phases in zip(traces.steps(), series):
-        result = list(loop.take(JobStep(records, 6)))[-1]
-        outcome = loop.last_played.outcome
+    replay = Replay(traces, config, Extras(order=True), deliver=MockFabric(4, 8, 1).stage)
+    for result, phases in zip(replay.results(), series):
+        outcome = result.outcome
         np.testing.assert_allclose(outcome.on_plan + outcome.on_catch_up + outcome.on_fallback, phases.sum(axis=0))
         assert min(outcome.on_plan.min(), outcome.on_catch_up.min(), outcome.on_fallback.min()) >= 0
-        assert result["completion_s"] >= result["lower_bound_s"] * (1 - 1e-9)
+        assert result.figures.completion_s >= result.figures.lower_bound_s * (1 - 1e-9)
 
 
 @pytest.mark.parametrize(("body", "ratio"), [("2 * self.last", 2), ("1 / 0", 1)])

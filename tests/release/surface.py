@@ -8,7 +8,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import msgspec
 import pydantic
 import typer.main
 
@@ -37,9 +36,7 @@ def python_names():
     for package in (spectra_torch, spectra_torch.fabric):
         for name in package.__all__:
             value, path = getattr(package, name), f"{package.__name__}.{name}"
-            is_record = dataclasses.is_dataclass(value) or (
-                inspect.isclass(value) and issubclass(value, msgspec.Struct)
-            )
+            is_record = dataclasses.is_dataclass(value) or hasattr(value, "__struct_fields__")
             made_by_users = inspect.isfunction(value) or is_record or name == "MockFabric"
             found[path] = parameters(value) if made_by_users else None
             if inspect.isclass(value):
@@ -62,13 +59,15 @@ def flags():
 
 def config_keys():
     """Each key's default."""
+    titles = {field.annotation: name.title() for name, field in schema.Config.model_fields.items()}
     found = {}
     for module in (schema, backends):
         for section in vars(module).values():
             if inspect.isclass(section) and issubclass(section, pydantic.BaseModel):
                 for name, field in section.model_fields.items():
                     is_section = isinstance(field.default, pydantic.BaseModel)
-                    found[f"{section.__name__}.{field.alias or name}"] = None if is_section else repr(field.default)
+                    title = titles.get(section, section.__name__)
+                    found[f"{title}.{field.alias or name}"] = None if is_section else repr(field.default)
     return found
 
 

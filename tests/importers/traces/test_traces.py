@@ -1,5 +1,6 @@
 import gzip
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -66,11 +67,16 @@ def test_kernels_without_a_record_are_reported_in_later_outputs(imported, spectr
         ("kineto/hta_a2a_ws128", "only 2 of an all-to-all's 128 ranks"),
         ("kineto/hta_no_rank/rank_not_found.json.gz", "which rank"),
         ("kineto/hta_no_rank/distributed_info_not_found.json.gz", "which rank"),
-        (".", "different kinds"),
     ],
 )
 def test_public_files_that_cannot_give_a_matrix(imported, name, cause):
     assert cause in imported(public_data(name), status=2)[1]
+
+
+def test_a_folder_of_both_kinds_of_trace_is_refused(imported, tmp_path):
+    for kind in ("execution_trace", "kineto"):
+        shutil.copytree(public_data(f"{kind}/dlrm_8rank"), tmp_path / "both" / kind)
+    assert "different kinds" in imported(tmp_path / "both", status=2)[1]
 
 
 def test_a_real_job_seen_three_ways(tmp_path, spectra, rank_demand):

@@ -1,0 +1,54 @@
+"""The flags that set config keys, declared once. It imports little, so that --help is quick."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Flag:
+    section: str
+    key: str
+    metavar: str
+    help: str
+    several: str  # an example of a list, for sweep
+
+
+FLAGS = {
+    "switches": Flag("fabric", "switches", "N", "How many parallel switches.", "2,4,8"),
+    "delay": Flag(
+        "fabric",
+        "reconfiguration_delay",
+        "TIME",
+        "How long a switch is dark while it changes, like 10us.",
+        "10us,1ms",
+    ),
+    "bandwidth": Flag(
+        "fabric", "port_bandwidth", "RATE", "Of one rack's port on one switch, like 400Gbps.", "400Gbps,800Gbps"
+    ),
+    "ranks_per_rack": Flag(
+        "topology", "ranks_per_rack", "N", "Consecutive ranks, or matrix rows, that share a rack.", "1,8"
+    ),
+    "method": Flag(
+        "planner",
+        "method",
+        "NAME",
+        "auto, spectra, spectra-no-equalize, eclipse, baseline or round-robin.",
+        "auto,spectra",
+    ),
+    "window": Flag(
+        "planner",
+        "window",
+        "NAME",
+        "iteration, or collective to keep the order within a step.",
+        "iteration,collective",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """What a command line says of the config: a file, and the flags that were given, which win over it."""
+
+    file: Path | None = None
+    flags: Mapping[str, str] = field(default_factory=dict)

@@ -1,0 +1,39 @@
+"""Where the controller's events go: into the journal, and on to rank 0."""
+
+import threading
+from contextlib import suppress
+from typing import BinaryIO
+
+from spectra_torch.protocol.messages import as_line
+from spectra_torch.runs.events import Event, Warned
+from spectra_torch.runs.folder import RunFolder
+from spectra_torch.runs.journal import append_event
+from spectra_torch.runs.totals import Totals
+
+
+class EventSink:
+    """Any thread may emit."""
+
+    def __init__(self, folder: RunFolder, to_rank_0: BinaryIO) -> None:
+        self._folder = folder
+        self._to_rank_0 = to_rank_0
+        self._totals = Totals()
+        self._lock = threading.RLock()
+
+    def emit(self, *events: Event) -> None:
+        with self._lock:
+            for event in events:
+                if self._totals.add(event):
+                    self._pass_on(event)
+
+    def disk_failed(self, error: OSError) -> None:
+        self.emit(Warned("disk", f"cannot write to {self._folder.path} ({error.strerror}); training goes on"))
+
+    def _pass_on(self, event: Event) -> None:
+        try:
+            append_event(self._folder.journal, event)
+        except OSError as error:
+            self.disk_failed(error)
+        with suppress(OSError):  # rank 0 may have died
+            self._to_rank_0.write(as_line(event))
+            self._to_rank_0.flush()

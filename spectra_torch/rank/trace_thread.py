@@ -1,0 +1,68 @@
+"""Writes a rank's trace from a thread of its own, so that a slow disk cannot hold up the training."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from spectra_torch.capture.recorder import RawStep
+from spectra_torch.outbox import Outbox
+from spectra_torch.runs.events import Loss, Warned
+from spectra_torch.traffic.trace import TraceWriter, encode_line
+
+# More would ride out a longer stall of the disk, and hold more calls in the rank's memory. A round figure.
+_QUEUED_STEPS = 256
+
+
+class TraceThread:
+    """Call `open`, then `write` for each step, then `finish` and `close`. What is not written counts in `missed`."""
+
+    def __init__(
+        self,
+        max_bytes: float | None,
+        missed: Counter[str],
+        warn: Callable[[Warned], None],
+        on_disk_error: Callable[[Exception], None],
+    ) -> None:
+        self._max_bytes = max_bytes
+        self._missed = missed
+        self._warn = warn
+        self._on_disk_error = on_disk_error
+        self._writer: TraceWriter | None = None
+        self._outbox = Outbox("spectra-trace", _QUEUED_STEPS, self._failed)
+
+    def open(self, make_writer: Callable[[], TraceWriter | None]) -> None:
+        """`make_writer` runs on the thread, and may wait until the run folder is known."""
+
+        def make() -> None:
+            self._writer = make_writer()
+
+        self._outbox.put(make)
+
+    def write(self, step: RawStep) -> None:
+        if not self._outbox.put(lambda: self._append(step)):
+            self._missed[Loss.STEPS_NOT_TRACED.value] += 1
+            self._warn(Warned("disk", "the disk cannot keep up, so traces miss steps; training goes on"))
+
+    def finish(self, timeout_s: float) -> None:
+        self._outbox.close(timeout_s)
+
+    def close(self) -> None:
+        if self._writer:
+            self._writer.close()
+
+    def _failed(self, error: Exception) -> None:
+        self._writer = None
+        self._on_disk_error(error)
+
+    def _append(self, step: RawStep) -> None:
+        writer = self._writer
+        self._writer = None  # and it stays so if the write fails, since the line may be torn
+        line = encode_line(step.record())
+        try:
+            if writer and self._max_bytes and writer.size + len(line) > self._max_bytes:
+                self._warn(Warned("trace-limit", "the traces have reached storage.max_trace_size, and end here"))
+            elif writer:
+                writer.append(line)
+                self._writer = writer
+        finally:
+            if self._writer is None:
+                self._missed[Loss.STEPS_NOT_TRACED.value] += 1

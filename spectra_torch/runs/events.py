@@ -1,0 +1,98 @@
+"""Everything that can happen in a run. The loop makes these, pipes carry them and the journal keeps them."""
+
+from enum import Enum
+
+from msgspec import Struct
+
+
+class _Event(Struct, frozen=True, tag=True, omit_defaults=True):
+    pass
+
+
+class ControllerStarted(_Event, frozen=True):
+    controller_pid: int
+
+
+class JobDescribed(_Event, frozen=True):
+    ranks: int
+    racks: tuple[str, ...]
+    fabric: str  # in words
+    method: str
+    window: str
+    estimated: bool
+
+
+class WireModelsUsed(_Event, frozen=True):
+    """All that have been used so far."""
+
+    wire_models: tuple[str, ...]
+
+
+class StepScored(_Event, frozen=True, kw_only=True):
+    """A step's figures. The fields are the keys of a step in summary.json, which docs/file-formats.md explains."""
+
+    step: int
+    based_on_step: int | None
+    bytes: float
+    bytes_on_plan: float
+    planned_s: float
+    completion_s: float
+    hindsight_s: float
+    lower_bound_s: float
+    round_robin_s: float
+    packet_s: float
+    reconfigurations: int
+    phases: int
+    in_order_s: float | None = None
+    as_one_sum_s: float | None = None
+    paper_s: float | None = None  # only the report asks for it
+    partial: bool = False
+    on_time: bool | None = None
+    waited_s: float | None = None
+
+
+class Warned(_Event, frozen=True):
+    """Only the first warning of each kind is kept and told."""
+
+    kind: str
+    text: str
+
+
+class Missed(_Event, frozen=True):
+    """`what` is a Loss, or what `unsized_calls` returns."""
+
+    what: str
+    count: int = 1
+
+
+class StepsTakenBack(_Event, frozen=True):
+    """plugin.step() has taken over from the optimizer, so the steps until now are void."""
+
+
+Event = ControllerStarted | JobDescribed | WireModelsUsed | StepScored | Warned | Missed | StepsTakenBack
+
+
+class Loss(str, Enum):
+    """What a run can miss. The values are the keys of `missed` in summary.json."""
+
+    CONTROLLER_RESTARTS = "controller restarts"
+    PLAN_FILES = "plan files"
+    PLANS_NOT_ACCEPTED = "plans that the backend did not accept"
+    RANK_REPORTS = "rank reports"
+    STEPS_NOT_REACHED = "last steps that the controller never reached"
+    STEPS_NOT_SENT = "steps not sent to the controller"
+    STEPS_NOT_TRACED = "steps not written to a trace"
+    STEPS_SKIPPED = "steps skipped by the controller"
+    STEPS_WITH_FAILED_SWITCH = "steps with a failed switch"
+
+    def times(self, count: int = 1) -> Missed:
+        return Missed(self.value, count)
+
+
+def unsized_calls(op: str) -> str:
+    return f"unsized {op} calls"
+
+
+def steps_not_reached(job_steps: int, next_step: int) -> list[Missed]:
+    """What was missed if the job ended after `job_steps` steps, with `next_step` still to be scored."""
+    return [Loss.STEPS_NOT_REACHED.times(job_steps - next_step)] if job_steps > next_step else []

@@ -1,0 +1,112 @@
+"""A run's events, added up in constant memory."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from enum import IntEnum
+
+from spectra_torch.runs.events import (
+    ControllerStarted,
+    Event,
+    JobDescribed,
+    Missed,
+    StepScored,
+    StepsTakenBack,
+    Warned,
+    WireModelsUsed,
+)
+from spectra_torch.runs.journal import fields_of
+
+# Step 0 holds start-up broadcasts, and DDP rebuilds its buckets in step 1, so plans made from them are warm-up.
+_START_UP_STEPS = 2
+_NOT_AVERAGED = ("step", "based_on_step", "partial", "on_time")
+
+
+class _Maturity(IntEnum):
+    """Of a step's plan. Means are over the steps of the highest maturity that the run has."""
+
+    BLIND = 0
+    FROM_START_UP = 1
+    SETTLED = 2
+
+
+def _maturity(step: StepScored) -> _Maturity:
+    if step.partial or step.based_on_step is None:
+        return _Maturity.BLIND
+    return _Maturity.FROM_START_UP if step.based_on_step < _START_UP_STEPS else _Maturity.SETTLED
+
+
+class _Sums:
+    def __init__(self) -> None:
+        self.steps = 0
+        self.on_time: int | None = None
+        self._sums: dict[str, float] = defaultdict(float)
+        self._counts: Counter[str] = Counter()
+
+    def add(self, step: StepScored) -> None:
+        self.steps += 1
+        if step.on_time is not None:
+            self.on_time = (self.on_time or 0) + int(step.on_time)
+        for key, value in fields_of(step).items():
+            if key not in _NOT_AVERAGED:
+                self._sums[key] += value
+                self._counts[key] += 1
+
+    def means(self) -> dict[str, float]:
+        return {key: total / self._counts[key] for key, total in self._sums.items()}
+
+
+class Totals:
+    def __init__(self, events: Iterable[Event] = ()) -> None:
+        self.controller_pid: int | None = None
+        self.job: JobDescribed | None = None
+        self.wire_models: tuple[str, ...] = ()
+        self.warnings: dict[str, str] = {}  # the first text of each kind
+        self.missed: Counter[str] = Counter()
+        self.steps = 0  # whole ones
+        self._by_maturity: dict[_Maturity, _Sums] = defaultdict(_Sums)
+        for event in events:
+            self.add(event)
+
+    def add(self, event: Event) -> bool:
+        """False for a warning of a kind that was there already. This is where warnings are de-duplicated."""
+        match event:
+            case Warned(kind, text):
+                if kind in self.warnings:
+                    return False
+                self.warnings[kind] = text
+            case Missed(what, count):
+                self.missed[what] += count
+            case StepScored():
+                if not event.partial:
+                    self.steps += 1
+                self._by_maturity[_maturity(event)].add(event)
+            case StepsTakenBack():
+                self.steps = 0
+                self._by_maturity.clear()
+            case ControllerStarted(pid):
+                self.controller_pid = pid
+            case JobDescribed():
+                self.job = event
+            case WireModelsUsed(names):
+                self.wire_models = names
+        return True
+
+    @property
+    def _averaged(self) -> _Sums:
+        return self._by_maturity[max(self._by_maturity)] if self._by_maturity else _Sums()
+
+    @property
+    def planned_steps(self) -> int:
+        """How many steps the means are over, or 0 if no step had a forecast."""
+        has_forecasts = max(self._by_maturity, default=_Maturity.BLIND) > _Maturity.BLIND
+        return self._averaged.steps if has_forecasts else 0
+
+    @property
+    def plans_on_time(self) -> int | None:
+        """Of the planned steps. Only a live run can tell."""
+        return self._averaged.on_time if self.planned_steps else None
+
+    @property
+    def mean(self) -> dict[str, float]:
+        """By the keys of a step. Empty if there was no step."""
+        return self._averaged.means()
