@@ -1,1 +1,10 @@
-"""Private: other tools' files in, traces out."""
+"""Private: other tools' files in, a run's traces out.
+
+A file passes through the modules in this order:
+
+1. `source` opens it, unpacks gzip, and tells its format from its content.
+2. `traces` reads it if it is a profiler or execution trace, and `tables` if it is a matrix.
+3. `writer` writes the result as one trace for each rank.
+
+On the way, `json_stream` reads long JSON a piece at a time, and `findings` collects what had to be inferred or guessed.
+"""

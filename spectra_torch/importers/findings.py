@@ -15,24 +15,38 @@ RECAPTURE = "Capture with `spectra run --capture-only`, or profile every rank on
 
 
 class Findings:
+    """Collects what one import inferred and guessed.
+
+    Call `note` and `guess` while reading, then `refuse_unaccepted`, and then read `notes` and `estimated`.
+    If reading fails, raise `in_context(error)` instead. `accepted` holds the values of --assume, each a
+    comma-separated list of keys of GUESSES, or "all".
+    """
+
     def __init__(self, accepted: Iterable[str]) -> None:
         self._accepted = {word.strip().lower() for words in accepted for word in words.split(",")}
-        for word in self._accepted - {*GUESSES, "all"}:
+        unknown = self._accepted - {*GUESSES, "all"}
+        if unknown:
+            word = next(iter(unknown))
             raise InputError(f"--assume: unknown guess {word!r}: {suggest(word, [*GUESSES, 'all'])}")
         self._notes: dict[str, str] = {}
         self._guesses: dict[str, str] = {}
 
     def note(self, kind: str, text: str) -> None:
+        """Keeps a remark for the user. Only the first of each kind is kept."""
         self._notes.setdefault(kind, text)
 
     def guess(self, kind: str, lack: str) -> None:
-        """The caller goes on with the guess, so that one message can list everything that is missing."""
+        """Records that the guess `kind`, a key of GUESSES, is needed. `lack` says what the traces do not show.
+
+        The caller goes on with the guess, so that one message can list everything that is missing.
+        """
         self._guesses.setdefault(kind, lack)
 
     def _lacks(self) -> str:
         return "".join(f"\n  {lack}. The guess {kind!r} would {GUESSES[kind]}." for kind, lack in self._guesses.items())
 
     def refuse_unaccepted(self) -> None:
+        """Raises InputError, listing every guess, unless the user accepted them all."""
         if "all" not in self._accepted and not self._accepted.issuperset(self._guesses):
             raise InputError(
                 f"these traces cannot give a matrix without guessing:{self._lacks()}\n{RECAPTURE}. "
@@ -40,7 +54,7 @@ class Findings:
             )
 
     def in_context(self, error: InputError) -> InputError:
-        """A wrong guess is the likeliest cause of a contradiction."""
+        """The error with the guesses so far in front, since a wrong guess is its likeliest cause."""
         if not self._guesses:
             return error
         return InputError(

@@ -10,34 +10,49 @@ import numpy as np
 from spectra_torch.errors import InputError
 from spectra_torch.files import unicode_encoding
 
+# These three are round figures, not tuned.
+# Refuses deeper JSON to spare the parsers' stack: a tenth of Python's default recursion limit.
 MAX_DEPTH = 100
+# An entry is built whole in memory, so this trades the largest readable entry against the memory a bad file takes.
 _MAX_ITEM_BYTES = 32_000_000
+# A larger chunk means fewer calls into the parsers, but more parsed entries held at once.
 _CHUNK_BYTES = 1 << 15
+
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
-_DEPTH_CHANGE = np.zeros(256, np.int32)
-_DEPTH_CHANGE[list(b"[{")], _DEPTH_CHANGE[list(b"]}")] = 1, -1
+_DEPTH_CHANGE = np.zeros(256, np.int32)  # by byte value
+_DEPTH_CHANGE[list(b"[{")] = 1
+_DEPTH_CHANGE[list(b"]}")] = -1
 
 
 class DepthGuard:
-    """Parsers need memory or stack for each level, so depth is checked before they see a chunk."""
+    """Refuses JSON that is nested past MAX_DEPTH, since parsers need memory or stack for each level.
+
+    Make one for each document, and call `check` on each chunk in order, before a parser sees that chunk.
+    """
 
     def __init__(self) -> None:
-        self._depth, self._in_string, self._escape = 0, 0, b""
+        self._depth = 0
+        self._in_string = False
+        self._open_escape = b""  # a backslash that ended the last chunk, and so escapes the next one's first byte
 
     def check(self, chunk: bytes) -> None:
-        chunk = (self._escape + chunk).replace(b"\\\\", b"")
-        self._escape = b"\\" * chunk.endswith(b"\\")
-        marks = np.frombuffer(chunk.replace(b'\\"', b"").translate(None, _NOT_STRUCTURE), np.uint8)
-        if len(marks):
-            in_string = (np.cumsum(marks == ord('"'), dtype=np.int32) + self._in_string) & 1
-            depth = np.cumsum(_DEPTH_CHANGE[marks] * (1 - in_string), dtype=np.int32) + self._depth
-            if depth.max() > MAX_DEPTH:
-                raise InputError(f"its JSON is nested past the limit of {MAX_DEPTH} levels")
-            self._depth, self._in_string = int(depth[-1]), int(in_string[-1])
+        chunk = (self._open_escape + chunk).replace(b"\\\\", b"")
+        self._open_escape = b"\\" if chunk.endswith(b"\\") else b""
+        quotes_and_brackets = chunk.replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
+        if not quotes_and_brackets:
+            return
+        marks = np.frombuffer(quotes_and_brackets, np.uint8)
+        # Each quote switches between inside and outside a string. Brackets inside one are only text.
+        in_string = np.logical_xor.accumulate(marks == ord('"')) ^ self._in_string
+        depth = self._depth + np.cumsum(np.where(in_string, 0, _DEPTH_CHANGE[marks]), dtype=np.int32)
+        if depth.max() > MAX_DEPTH:
+            raise InputError(f"its JSON is nested past the limit of {MAX_DEPTH} levels")
+        self._depth = int(depth[-1])
+        self._in_string = bool(in_string[-1])
 
 
 def _utf8_chunks(stream: IO[bytes]) -> Iterator[bytes]:
-    """Profilers copy names into their traces unchecked, so a bad byte is replaced."""
+    """The stream in chunks of UTF-8. A bad byte is replaced, since profilers copy names unchecked."""
     chunk = stream.read(_CHUNK_BYTES)
     decoder = codecs.getincrementaldecoder(unicode_encoding(chunk))(errors="replace")
     while chunk:
@@ -46,23 +61,29 @@ def _utf8_chunks(stream: IO[bytes]) -> Iterator[bytes]:
 
 
 def stream_items(stream: IO[bytes], list_key: str, header: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """The objects in the top-level list `list_key`. The top-level keys named in `header` get their values."""
-    items, values = ijson.sendable_list(), {key: ijson.sendable_list() for key in header}
+    """Yields the objects in the top-level list `list_key`, and raises InputError for JSON that cannot be read.
+
+    The top-level keys named in `header` get their values as a side effect, so read them after the last object.
+    """
+    items = ijson.sendable_list()
+    values = {key: ijson.sendable_list() for key in header}
     parser = ijson.items_coro(items, f"{list_key}.item")
     # Each key costs a parse of its own. Only the first is looked for past the list's start, where few files put it.
     lookouts = {key: ijson.items_coro(found, key) for key, found in values.items()}
-    guard, since_item = DepthGuard(), 0
+    guard = DepthGuard()
+    bytes_since_item = 0
     try:
         for chunk in _utf8_chunks(stream):
             guard.check(chunk)
-            for receiver in (parser, *lookouts.values()) if chunk else ():
-                receiver.send(chunk)
+            if chunk:  # an empty one would tell the parsers that the file has ended
+                for receiver in (parser, *lookouts.values()):
+                    receiver.send(chunk)
             for position, (key, found) in enumerate(values.items()):
-                if found or (items and position):
+                if found or (items and position > 0):
                     header[key] = found[0] if found else None
                     lookouts.pop(key, None)
-            since_item = 0 if items else since_item + len(chunk)
-            if since_item > _MAX_ITEM_BYTES:
+            bytes_since_item = 0 if items else bytes_since_item + len(chunk)
+            if bytes_since_item > _MAX_ITEM_BYTES:
                 raise InputError(f"it goes on past the limit of 32 MB without a whole entry of {list_key!r}")
             yield from (item for item in items if isinstance(item, dict))
             items.clear()

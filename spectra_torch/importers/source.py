@@ -14,9 +14,21 @@ from spectra_torch.errors import InputError
 from spectra_torch.files import unicode_encoding
 
 Kind = Literal["profiler trace", "execution trace", "array", "workbook", "text"]
-Progress = Callable[[float], None]
-# Real traces expand 10 to 30 times, and gzip's most is about 1,000.
-_MAX_EXPANSION, _EXPANSION_CHECKED_FROM = 500, 64_000_000
+Progress = Callable[[float], None]  # is given the bytes of the file that were read since its last call
+
+# Stops a gzip bomb but no real trace: those expand 10 to 30 times, and gzip's most is about 1,000.
+_MAX_EXPANSION = 500
+# The sizes below are round figures, not tuned.
+# Up to here a file may expand freely: a small matrix of zeros rightly does, and this much is cheap to unpack.
+_EXPANSION_CHECKED_FROM_BYTES = 64_000_000
+# Larger reads mean fewer calls, but more memory, and more unpacked between two checks of the expansion.
+_BUFFER_BYTES = 1 << 16
+_SKIP_BYTES = 1 << 20
+_MAX_READ_BYTES = 1 << 22
+# The format is told from this much. More would find a trace's keys behind a longer preamble, at a cost for each file.
+_HEAD_BYTES = 1 << 18
+
+_GZIP_MAGIC = b"\x1f\x8b"
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old Excel file: save it as .xlsx or CSV",
     b"\x80\x04": "a pickle, which is never loaded",
@@ -29,11 +41,13 @@ _FOREIGN = {
 
 
 class _Content(io.RawIOBase):
-    """A file's unpacked bytes. It reports progress in bytes of the file, and stops a gzip without end."""
+    """A file's unpacked bytes. It reports progress in bytes of the file, and refuses a gzip that expands too far."""
 
     def __init__(self, file: IO[bytes], on_progress: Progress) -> None:
-        self._file, self._on_progress, self._reported = file, on_progress, 0
-        zipped = file.read(2) == b"\x1f\x8b"
+        self._file = file
+        self._on_progress = on_progress
+        self._reported = 0
+        zipped = file.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
         file.seek(0)
         self._stream: Any = gzip.GzipFile(fileobj=file) if zipped else file
 
@@ -45,18 +59,18 @@ class _Content(io.RawIOBase):
 
     def seek(self, offset: int, whence: int = 0) -> int:
         if whence == io.SEEK_END and self._stream is not self._file:
-            while self.read(1 << 20):  # gzip would do the same, but unchecked
+            while self.read(_SKIP_BYTES):  # gzip would do the same, but unchecked
                 pass
             whence = io.SEEK_CUR
         return self._stream.seek(offset, whence)
 
     def readinto(self, buffer: Any) -> int:
         try:
-            data = self._stream.read(min(len(buffer), 1 << 22))
+            data = self._stream.read(min(len(buffer), _MAX_READ_BYTES))
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise InputError(f"the gzip is damaged or cut short ({error})") from None
         used = self._file.tell()
-        if self._stream.tell() > max(_EXPANSION_CHECKED_FROM, _MAX_EXPANSION * used):
+        if self._stream.tell() > max(_EXPANSION_CHECKED_FROM_BYTES, _MAX_EXPANSION * used):
             raise InputError(f"the gzip expands past the limit of {_MAX_EXPANSION} times its size")
         self._on_progress(max(used - self._reported, 0))
         self._reported = max(used, self._reported)
@@ -66,7 +80,10 @@ class _Content(io.RawIOBase):
 
 @contextmanager
 def open_source(path: Path, on_progress: Progress = lambda amount: None) -> Iterator[IO[bytes]]:
-    """An InputError raised while it is open gets the file's name in front."""
+    """Opens a file as a seekable stream of its bytes, unpacked if it is gzipped.
+
+    An InputError raised while it is open gets the file's name in front.
+    """
     try:
         file = path.open("rb")
     except OSError as error:
@@ -75,13 +92,14 @@ def open_source(path: Path, on_progress: Progress = lambda amount: None) -> Iter
         try:
             if not file.seekable():
                 raise InputError("it is a pipe: save it to a file first")
-            yield io.BufferedReader(_Content(file, on_progress), 1 << 16)
+            yield io.BufferedReader(_Content(file, on_progress), _BUFFER_BYTES)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
 
 def recognise(stream: IO[bytes]) -> Kind:
-    head = stream.read(1 << 18)
+    """Tells the format from the stream's first bytes, and rewinds it. Raises InputError if no reader takes it."""
+    head = stream.read(_HEAD_BYTES)
     stream.seek(0)
     if head.startswith(b"\x93NUMPY"):
         return "array"
@@ -91,7 +109,7 @@ def recognise(stream: IO[bytes]) -> Kind:
         if head.startswith(magic):
             raise InputError(f"it is {what}")
     text = head.decode(unicode_encoding(head), errors="replace").strip()
-    if not text and len(head) < 1 << 18:
+    if not text and len(head) < _HEAD_BYTES:
         raise InputError("the file is empty")
     if "\x00" in text:
         raise InputError("it is not a trace or a matrix in any known format")

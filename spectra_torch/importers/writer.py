@@ -8,14 +8,20 @@ from pathlib import Path
 from spectra_torch.traffic.records import RankHeader, RankStep
 from spectra_torch.traffic.trace import encode_line, trace_path
 
+# Trades memory against how often every rank's file is opened to append to it. A round figure, not tuned.
 _BUFFER_BYTES = 32_000_000
 
 
 class RunWriter:
-    """Headers come last, since an import knows what it had to guess only at its end."""
+    """Writes a trace for each rank into a folder.
+
+    Call `add` for each rank's steps in order, then `finish` once, with a header for every rank. Headers come last,
+    since an import knows what it had to guess only at its end. Until then the steps wait in memory or in spill files.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._size = folder, 0
+        self._folder = folder
+        self._pending_bytes = 0
         self._pending: dict[int, bytearray] = defaultdict(bytearray)
 
     def _spill_path(self, rank: int) -> Path:
@@ -24,13 +30,16 @@ class RunWriter:
     def add(self, rank: int, record: RankStep) -> None:
         line = encode_line(record)
         self._pending[rank] += line
-        self._size += len(line)
-        if self._size > _BUFFER_BYTES:
-            for owner, lines in self._pending.items():
-                with self._spill_path(owner).open("ab") as file:
-                    file.write(lines)
-            self._pending.clear()
-            self._size = 0
+        self._pending_bytes += len(line)
+        if self._pending_bytes > _BUFFER_BYTES:
+            self._spill()
+
+    def _spill(self) -> None:
+        for rank, lines in self._pending.items():
+            with self._spill_path(rank).open("ab") as file:
+                file.write(lines)
+        self._pending.clear()
+        self._pending_bytes = 0
 
     def finish(self, headers: Sequence[RankHeader]) -> None:
         for header in headers:
