@@ -1,1 +1,10 @@
-"""Private: matrices, as people save them."""
+"""Private: matrices, as people save them.
+
+A file passes through the modules in this order:
+
+1. `matrix` opens it and picks a reader by its format.
+2. `arrays` reads .npy and .npz. `cells` reads delimited text, JSON and workbooks.
+3. `grid` finds the matrix among the rows of cells that `cells` read, and `numerals` turns each cell into a number.
+4. `matrix` scales the numbers to bytes.
+5. `series` writes the matrices as a run's traces, if the file is being imported.
+"""

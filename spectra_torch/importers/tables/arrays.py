@@ -15,13 +15,21 @@ from spectra_torch.scheduling.demand import check_size, checked_demand
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.units import format_bytes
 
+# These limits are round figures, not tuned.
+# Trades the longest series against the time and disk that one import can take. As float64 it is 16 GB.
 MAX_SERIES_CELLS = 2_000_000_000
+# Trades the largest step against memory. An array in Fortran order is read whole, so there it limits the file.
 _MAX_BYTES_AT_ONCE = 1_000_000_000
+# Only this many arrays of an .npz are looked at, since each is held open. One matrix and a few extras is the usual.
+_MAX_ARRAYS = 100
 
 
 @dataclass(frozen=True)
 class Series:
-    """Matrices of shape [n, n], [step, n, n] or [step, phase, n, n], in an open stream."""
+    """Matrices of shape [n, n], [step, n, n] or [step, phase, n, n], in an open stream.
+
+    Get one from `open_series`, and iterate `steps` once, before that closes it.
+    """
 
     stream: IO[bytes]
     shape: tuple[int, ...]
@@ -42,7 +50,7 @@ class Series:
         return np.frombuffer(data, self.dtype).reshape(shape, order="F" if self.fortran_order else "C")
 
     def steps(self) -> Iterator[list[Floats]]:
-        """Each step's phases."""
+        """Yields each step's phases, each [n, n] in the file's own unit. Raises InputError at an invalid one."""
         n = self.shape[-1]
         if self.fortran_order or len(self.shape) == 2:
             blocks = iter(self._read(self.shape).reshape(self.step_count, -1, n, n))
@@ -54,18 +62,27 @@ class Series:
                 try:
                     phases.append(checked_demand(matrix))
                 except InputError as error:
-                    place = [f"step {step}, ", f"phase {phase}, "][: len(self.shape) - 2]
-                    raise InputError(f"{''.join(place)}{error}") from None
+                    raise InputError(f"{self._place(step, phase)}{error}") from None
             yield phases
+
+    def _place(self, step: int, phase: int) -> str:
+        """The start of a message about one matrix. It names only the axes that the file has."""
+        if len(self.shape) == 4:
+            return f"step {step}, phase {phase}, "
+        if len(self.shape) == 3:
+            return f"step {step}, "
+        return ""
 
 
 def _header(stream: IO[bytes]) -> Series:
     old = np.lib.format.read_magic(stream) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    return Series(stream, *read(stream))
+    shape, fortran_order, dtype = read(stream)
+    return Series(stream, shape, fortran_order, dtype)
 
 
 def _fault(series: Series) -> str | None:
+    """Why the array is not a series of matrices, or None if it is one."""
     if series.dtype.kind not in "buif":
         return "it holds pickled objects, which are never loaded" if series.dtype.hasobject else "it holds no numbers"
     if not 2 <= len(series.shape) <= 4 or series.shape[-1] != series.shape[-2] or min(series.shape) < 1:
@@ -74,7 +91,7 @@ def _fault(series: Series) -> str | None:
 
 
 def _only_series(archive: zipfile.ZipFile, stack: ExitStack) -> Series:
-    names = [name for name in archive.namelist() if name.endswith(".npy")][:100]
+    names = [name for name in archive.namelist() if name.endswith(".npy")][:_MAX_ARRAYS]
     found = {name.removesuffix(".npy"): _header(stack.enter_context(archive.open(name))) for name in names}
     usable = [name for name, series in found.items() if len(found) == 1 or not _fault(series)]
     if len(usable) != 1:
@@ -84,11 +101,16 @@ def _only_series(archive: zipfile.ZipFile, stack: ExitStack) -> Series:
 
 @contextmanager
 def open_series(stream: IO[bytes]) -> Iterator[Series]:
+    """Opens an .npy, or the one array of square matrices in an .npz. Raises InputError if there is no such array."""
     try:
         with ExitStack() as stack:
             zipped = stream.read(2) == b"PK"
             stream.seek(0)
-            series = _only_series(stack.enter_context(zipfile.ZipFile(stream)), stack) if zipped else _header(stream)
+            if zipped:
+                archive = stack.enter_context(zipfile.ZipFile(stream))
+                series = _only_series(archive, stack)
+            else:
+                series = _header(stream)
             if fault := _fault(series):
                 raise InputError(fault)
             check_size(series.shape[-1])

@@ -15,24 +15,29 @@ from spectra_torch.importers.tables.numerals import DecimalMark
 from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.scheduling.model import Floats
 
+# Refuses a mistyped or infinite --scale, and still allows a unit of terabytes. A round figure, not tuned.
+_MAX_SCALE = 1e15
+
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read a file's numbers."""
+    """How to read a file's numbers: `scale` is the bytes in one unit, and a `decimal` of None tries both marks."""
 
     scale: float = 1.0
     decimal: DecimalMark | None = None
 
     def __post_init__(self) -> None:
-        if not 0 < self.scale < 1e15:
+        if not 0 < self.scale < _MAX_SCALE:
             raise InputError(f"--scale must be a positive number, not {self.scale}")
 
 
 @dataclass(frozen=True)
 class Matrices:
+    """The matrices of an open file. `steps` can be iterated once, and only while the file is open."""
+
     labels: tuple[str, ...]
     step_count: int
-    steps: Iterator[list[Floats]]  # each step's phases, in bytes
+    steps: Iterator[list[Floats]]  # each step's phases, each [sender, receiver] in bytes
 
 
 def numbered_racks(count: int) -> tuple[str, ...]:
@@ -40,6 +45,10 @@ def numbered_racks(count: int) -> tuple[str, ...]:
 
 
 def in_racks(matrix: Floats, rows_per_rack: int) -> Floats:
+    """Sums [n, n] into [rack, rack], in the same unit, without the traffic inside a rack.
+
+    A rack is `rows_per_rack` consecutive rows, and the last may have fewer.
+    """
     starts = np.arange(0, len(matrix), rows_per_rack)
     summed = np.add.reduceat(np.add.reduceat(matrix, starts, axis=0), starts, axis=1)
     np.fill_diagonal(summed, 0)
@@ -48,8 +57,14 @@ def in_racks(matrix: Floats, rows_per_rack: int) -> Floats:
 
 @contextmanager
 def open_matrices(path: Path, reading: Reading, on_progress: Progress = lambda amount: None) -> Iterator[Matrices]:
+    """Opens an array, text or workbook file. Raises InputError, also while iterating, if it holds no valid matrix."""
+
     def scaled(steps: Iterable[Iterable[Floats]]) -> Iterator[list[Floats]]:
-        return ([m if reading.scale == 1 else checked_demand(m * reading.scale) for m in phases] for phases in steps)
+        for phases in steps:
+            if reading.scale == 1:
+                yield list(phases)
+            else:
+                yield [checked_demand(matrix * reading.scale) for matrix in phases]
 
     with open_source(path, on_progress) as stream:
         kind = recognise(stream)
@@ -58,7 +73,8 @@ def open_matrices(path: Path, reading: Reading, on_progress: Progress = lambda a
                 yield Matrices(numbered_racks(series.shape[-1]), series.step_count, scaled(series.steps()))
         elif kind in ("text", "workbook"):
             marks: Sequence[DecimalMark] = [reading.decimal] if reading.decimal else ["point", "comma"]
-            table = (read_text_table if kind == "text" else read_workbook)(stream, marks)
-            yield Matrices(table.labels or numbered_racks(table.steps.shape[-1]), len(table.steps), scaled(table.steps))
+            table = read_text_table(stream, marks) if kind == "text" else read_workbook(stream, marks)
+            labels = table.labels or numbered_racks(table.steps.shape[-1])
+            yield Matrices(labels, len(table.steps), scaled(table.steps))
         else:
             raise InputError(f"it is a PyTorch {kind}: make a run of it with `spectra import` first")

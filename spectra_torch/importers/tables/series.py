@@ -9,14 +9,19 @@ from spectra_torch.importers.writer import RunWriter
 from spectra_torch.scheduling.model import Floats, whole_where_exact
 from spectra_torch.traffic.records import TRACE_FORMAT, Group, RankHeader, RankStep, Transfer, pack_ranks
 
-# Each row's label is kept in this variable of its header, where `topology.rack_env` finds it.
+# Each row's label is kept in its header as if it were this environment variable, where `topology.rack_env` finds it.
+# Stored runs depend on both the name and the place, in their headers and their config, so neither may change.
 LABEL_VARIABLE = "MATRIX_ROW"
+# A matrix is written sparsely if at most one entry in this many is nonzero. A sparse entry also stores its receiver,
+# so it pays only where most are zero. A round figure, not tuned.
+_SPARSE_ONE_IN = 8
 
 
 def _transfers(matrix: Floats) -> list[Transfer]:
+    """Each sender's part of the all-to-all, from a matrix of bytes of shape [sender, receiver]."""
     rows = whole_where_exact(matrix)
     totals = rows.sum(axis=1).tolist()
-    if np.count_nonzero(rows) * 8 > rows.size:
+    if np.count_nonzero(rows) * _SPARSE_ONE_IN > rows.size:
         return [Transfer("all_to_all", 0, total, splits=tuple(row)) for total, row in zip(totals, rows.tolist())]
     sparse: list[dict[int, float]] = [{} for _ in totals]
     senders, receivers = np.nonzero(rows)
@@ -26,7 +31,10 @@ def _transfers(matrix: Floats) -> list[Transfer]:
 
 
 def write_series(folder: Path, labels: Sequence[str], steps: Iterable[Sequence[Floats]], session: str) -> None:
-    """`labels` is read only after the steps."""
+    """Writes a trace for each row into `folder`. A step is a sequence of phases, each [sender, receiver] in bytes.
+
+    `labels` names the rows. It is read only after the last step, so the caller may fill it while yielding the steps.
+    """
     writer = RunWriter(folder)
     for number, phases in enumerate(steps):
         groups = (Group("matrix", pack_ranks(range(len(phases[0]))), "matrix"),)
