@@ -17,11 +17,17 @@ from spectra_torch.units import counted
 def import_traces(
     paths: Sequence[Path], kind: Kind, folder: Path, session: str, findings: Findings, on_progress: Progress
 ) -> None:
-    read, files = read_kineto if kind == "profiler trace" else read_execution_trace, []
+    """Reads the files of one job, all of one `kind`, and writes a trace for each of its ranks into `folder`.
+
+    Raises InputError if they hold no traffic, contradict each other, or need a guess that was not accepted.
+    """
+    read = read_kineto if kind == "profiler trace" else read_execution_trace
+    files = []
     for path in paths:
         with open_source(path, on_progress) as stream:
             files.append(read(stream, path))
-    job, writer = Job(files, findings), RunWriter(folder)
+    job = Job(files, findings)
+    writer = RunWriter(folder)
     try:
         for number, calls in enumerate(job.steps()):
             for rank in range(job.world_size):
@@ -33,11 +39,10 @@ def import_traces(
         cause = f"the job has {counted(job.world_size, 'rank')}, and no collective moves a byte from one to another"
         raise InputError(f"there is no traffic to import: {cause}. Trace a job of two ranks or more")
     hosts = [job.hosts.get(rank) or "" for rank in range(job.world_size)]
-    hosts = hosts if all(hosts) else ["unknown"] * len(hosts)
-    notes, estimated = findings.notes, findings.estimated
-    writer.finish(
-        [
-            RankHeader(TRACE_FORMAT, rank, len(hosts), host, session, {}, () if rank else notes, estimated)
-            for rank, host in enumerate(hosts)
-        ]
-    )
+    if not all(hosts):
+        hosts = ["unknown"] * len(hosts)
+    headers = []
+    for rank, host in enumerate(hosts):
+        notes = findings.notes if rank == 0 else ()
+        headers.append(RankHeader(TRACE_FORMAT, rank, len(hosts), host, session, {}, notes, findings.estimated))
+    writer.finish(headers)

@@ -10,6 +10,11 @@ from spectra_torch.importers.traces.sightings import Sighting, Splits
 from spectra_torch.scheduling.demand import check_size
 from spectra_torch.scheduling.model import Floats
 
+# Sizes are whole bytes held as floats, so a gap of up to half a byte is rounding and a larger one is a mismatch.
+_TOLERANCE_BYTES = 0.5
+# Keeps a sender without shares from dividing by zero. Not tuned: any figure far below one byte would do.
+_MIN_SHARE = 1e-9
+
 
 def _row_size(calls: Sequence[Sighting]) -> float | None:
     """Elements in a row of dimension 0, which all members share."""
@@ -23,34 +28,51 @@ def _row_size(calls: Sequence[Sighting]) -> float | None:
 
 
 def _line(call: Sighting, splits: Splits | None, total: int | None, count: int, row_size: float | None) -> Floats:
-    """Bytes to or from each member, with NaN where the trace does not say."""
+    """Bytes to or from each member, of shape [count], with NaN where the trace does not say.
+
+    `splits` counts rows of `row_size` elements, and `total` counts elements.
+    """
     line = np.full(count, np.nan)
     if splits == () and call.single_tensor and total is not None:
         line[:] = total / count
     elif splits and (row_size or total == 0):
         cut = splits.index(None) if None in splits else len(splits)
-        head, tail = splits[:cut], splits[cut + 1 :]
+        head = splits[:cut]
+        tail = splits[cut + 1 :]
         if len(head) + len(tail) > count or (cut == len(splits) and len(head) != count):
             raise InputError(f"an all_to_all has {len(splits)} splits for a group of {count}")
-        line[: len(head)], line[count - len(tail) :] = head, tail
+        line[: len(head)] = head
+        line[count - len(tail) :] = tail
         line *= row_size or 0
     return line * (call.element_bytes or 0)
 
 
 def _fill_from_totals(matrix: Floats, totals: Floats) -> bool:
-    """A row's total gives its last unknown entry, or all of them if nothing is left."""
-    unknown, left = np.isnan(matrix), totals - np.nansum(matrix, axis=1)
-    solved = unknown & (((unknown.sum(axis=1) == 1) & (left >= 0)) | (left == 0))[:, None]
+    """Fills in the NaNs of `matrix` [n, n] that follow from its rows' `totals` [n], and says whether any did.
+
+    A row's total gives its last unknown entry, or all of them if nothing is left.
+    """
+    unknown = np.isnan(matrix)
+    left = totals - np.nansum(matrix, axis=1)
+    one_unknown = np.count_nonzero(unknown, axis=1) == 1
+    solvable = (one_unknown & (left >= 0)) | (left == 0)
+    solved = unknown & solvable[:, None]
     matrix[solved] = np.broadcast_to(left[:, None], matrix.shape)[solved]
     return bool(solved.any())
 
 
 def exchanged_bytes(seen: Mapping[int, Sighting], ranks: Sequence[int], where: str, findings: Findings) -> Floats:
-    """[sender, receiver], by position in the group. `seen` is by position too."""
+    """The bytes of one all-to-all, of shape [sender, receiver], by position in the group `ranks`.
+
+    `seen` holds the sightings of the members that have a trace, by position too. Raises InputError if they
+    contradict each other, naming the call as `where`. What has to be guessed is recorded in `findings`.
+    """
     count = len(ranks)
     check_size(count)
-    sent, received = np.full((count, count), np.nan), np.full((count, count), np.nan)
-    sent_total, received_total = np.full(count, np.nan), np.full(count, np.nan)
+    sent = np.full((count, count), np.nan)
+    received = np.full((count, count), np.nan)
+    sent_total = np.full(count, np.nan)
+    received_total = np.full(count, np.nan)
     row_size = _row_size(list(seen.values()))
     for position, call in seen.items():
         sent[position] = _line(call, call.splits_in, call.size_in, count, row_size)
@@ -59,7 +81,9 @@ def exchanged_bytes(seen: Mapping[int, Sighting], ranks: Sequence[int], where: s
             totals[position] = np.nan if size is None else size * (call.element_bytes or 0)
     if (sent < 0).any() or (received < 0).any():
         raise InputError(f"{where} has a negative split")
-    for sender, receiver in np.argwhere(np.abs(sent - received) > 0.5)[:1]:
+    mismatches = np.argwhere(np.abs(sent - received) > _TOLERANCE_BYTES)
+    if len(mismatches):
+        sender, receiver = mismatches[0]
         raise InputError(
             f"{where} does not add up: rank {ranks[sender]} sent {sent[sender, receiver]:,.0f} bytes to rank "
             f"{ranks[receiver]}, which received {received[sender, receiver]:,.0f}. Are the files from the same steps?"
@@ -67,8 +91,11 @@ def exchanged_bytes(seen: Mapping[int, Sighting], ranks: Sequence[int], where: s
     if all(call.single_tensor and call.splits_in == call.splits_out == () for call in seen.values()):
         return np.full((count, count), np.nanmax(sent))  # an even exchange is the same on every member
     matrix = np.where(np.isnan(sent), received, sent)
-    while _fill_from_totals(matrix, sent_total) | _fill_from_totals(matrix.T, received_total):
-        pass
+    while True:
+        filled_rows = _fill_from_totals(matrix, sent_total)
+        filled_columns = _fill_from_totals(matrix.T, received_total)
+        if not filled_rows and not filled_columns:
+            break
     between = ~np.eye(count, dtype=bool)
     if (np.isnan(sent) & ~np.isnan(matrix) & between).any():
         findings.note("splits", "some senders' splits are absent or cut, and follow from what was received")
@@ -80,7 +107,9 @@ def exchanged_bytes(seen: Mapping[int, Sighting], ranks: Sequence[int], where: s
 def _guess_the_rest(
     matrix: Floats, sent_total: Floats, received_total: Floats, seen: Mapping[int, Sighting], findings: Findings
 ) -> None:
-    unknown, count = np.isnan(matrix), len(matrix)
+    """Fills in the NaNs of `matrix` [sender, receiver] by sharing out what is left of each sender's total bytes."""
+    unknown = np.isnan(matrix)
+    count = len(matrix)
     if unknown[list(seen)].any():
         cut = any(None in (call.splits_in or ()) for call in seen.values())
         lack = "the profiler cut the lists of all-to-all splits short" if cut else "all-to-all splits are not recorded"
@@ -91,6 +120,8 @@ def _guess_the_rest(
         )
     to_send = np.where(np.isnan(sent_total), np.nanmean(sent_total), sent_total) - np.nansum(matrix, axis=1)
     to_receive = received_total - np.nansum(matrix, axis=0)
-    shares = unknown * (np.ones(count) if np.isnan(to_receive).any() else np.maximum(to_receive, 0))
-    guessed = shares * (np.maximum(to_send, 0) / shares.sum(axis=1).clip(1e-9))[:, None]
+    weights = np.ones(count) if np.isnan(to_receive).any() else np.maximum(to_receive, 0)
+    shares = np.where(unknown, weights, 0.0)
+    bytes_per_share = np.maximum(to_send, 0) / shares.sum(axis=1).clip(_MIN_SHARE)
+    guessed = shares * bytes_per_share[:, None]
     matrix[unknown] = guessed[unknown].round()

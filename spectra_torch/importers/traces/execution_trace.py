@@ -6,7 +6,7 @@ Nodes are numbered as they start, so their ids give the order.
 
 import json
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from msgspec.structs import replace
 
@@ -15,6 +15,8 @@ from spectra_torch.importers.json_stream import stream_items
 from spectra_torch.importers.traces.sightings import (
     C10D_ARGUMENTS,
     ROOTED,
+    SPLITS_IN_AT,
+    SPLITS_OUT_AT,
     RankFile,
     Sighting,
     check_record_count,
@@ -22,42 +24,67 @@ from spectra_torch.importers.traces.sightings import (
 )
 from spectra_torch.traffic.records import MAX_RANKS, Op
 
+# The format writes a tensor as [id, storage, offset, elements, bytes per element, device].
+_TENSOR_FIELDS = 6
+# In a `record_param_comms` node, at least a tensor, a group and a rank come before the collective's name.
+_EARLIEST_NAME_AT = 3
+
+
+class _Tensor(NamedTuple):
+    elements: int
+    element_bytes: int
+
 
 def _values(side: Any) -> list[Any]:
+    """The values of a node's inputs or outputs, which newer schemas keep under a key."""
     return side["values"] if isinstance(side, dict) else side
 
 
-def _tensors(value: Any) -> list[tuple[int, int]]:
-    """Elements and bytes per element of each tensor, which is [id, storage, offset, numel, bytes, device]."""
+def _tensors(value: Any) -> list[_Tensor]:
+    """The tensors in a value, which may be one tensor or nested lists of them."""
     if not isinstance(value, list):
         return []
-    if len(value) == 6 and isinstance(value[5], str) and isinstance(value[3], int):
-        return [(int(value[3]), int(value[4]))]
+    if len(value) == _TENSOR_FIELDS:
+        _, _, _, elements, element_bytes, device = value
+        if isinstance(device, str) and isinstance(elements, int):
+            return [_Tensor(int(elements), int(element_bytes))]
     return [tensor for member in value for tensor in _tensors(member)]
 
 
-def _sized(op: Op, sent: list[tuple[int, int]], received: list[tuple[int, int]]) -> Sighting:
-    """In units of the smallest element, since the tensors of a list may differ."""
-    unit = min((size for _, size in sent + received if size), default=1)
-    totals = (sum(count * size for count, size in side) // unit if side else None for side in (sent, received))
-    return Sighting(op, unit, *totals)  # type: ignore[arg-type]
+def _total(tensors: list[_Tensor], unit_bytes: int) -> int | None:
+    if not tensors:
+        return None
+    return sum(tensor.elements * tensor.element_bytes for tensor in tensors) // unit_bytes
+
+
+def _sized(op: Op, sent: list[_Tensor], received: list[_Tensor]) -> Sighting:
+    """A sighting whose sizes count the smallest element, since the tensors of a list may differ in type."""
+    unit_bytes = min((tensor.element_bytes for tensor in sent + received if tensor.element_bytes), default=1)
+    return Sighting(op, unit_bytes, size_in=_total(sent, unit_bytes), size_out=_total(received, unit_bytes))
 
 
 def _from_c10d(op: Op, name: str, inputs: list[Any]) -> Sighting:
     source, target, peer = C10D_ARGUMENTS[op]
-    sent, received = _tensors(inputs[source]), _tensors(inputs[target])
+    sent = _tensors(inputs[source])
+    received = _tensors(inputs[target])
     sighting = _sized(op, sent, received)
     if op != "all_to_all":
         return replace(sighting, peer=None if peer is None or "any_source" in name else int(inputs[peer]))
     if "base" in name:
-        return replace(sighting, single_tensor=True, splits_in=(*inputs[4],), splits_out=(*inputs[3],))
-    counts_in, counts_out = (tuple(count for count, _ in side) for side in (sent, received))
+        splits_in = (*inputs[SPLITS_IN_AT],)
+        splits_out = (*inputs[SPLITS_OUT_AT],)
+        return replace(sighting, single_tensor=True, splits_in=splits_in, splits_out=splits_out)
+    counts_in = tuple(tensor.elements for tensor in sent)
+    counts_out = tuple(tensor.elements for tensor in received)
     return replace(sighting, single_tensor=False, row_size=1, splits_in=counts_in, splits_out=counts_out)
 
 
 def _from_comms(op: Op, inputs: list[Any], name_at: int, outputs: list[Any]) -> Sighting:
     """Inputs are [tensor, sequence, group, rank, name, input splits, output splits, ...], with a tail that varies."""
-    group, rank, splits_in, splits_out = (inputs[name_at + offset] for offset in (-2, -1, 1, 2))
+    group = inputs[name_at - 2]
+    rank = inputs[name_at - 1]
+    splits_in = inputs[name_at + 1]
+    splits_out = inputs[name_at + 2]
     tail = inputs[name_at + 3 :]
     start, stride, size = tail[:3] if len(tail) >= 3 else (-1, -1, None)
     evenly_spaced = start >= 0 and stride > 0 and size is not None and size <= MAX_RANKS
@@ -81,19 +108,22 @@ def _note_groups(file: RankFile, text: str) -> None:
         size = int(group.get("group_size") or 0)
         if not group["ranks"] and 0 < size <= MAX_RANKS:  # no ranks means all of them
             file.world_size = size
-        file.groups[str(group.get("pg_name"))] = tuple(map(int, group["ranks"] or range(min(size, MAX_RANKS))))
+        ranks = group["ranks"] or range(min(size, MAX_RANKS))
+        file.groups[str(group.get("pg_name"))] = tuple(map(int, ranks))
 
 
 def _read(stream: IO[bytes], file: RankFile) -> None:
     header: dict[str, Any] = {"schema": None, "start_ts": None}
-    calls: dict[int, Sighting] = {}
-    records: list[tuple[int, Any, Sighting]] = []
+    calls: dict[int, Sighting] = {}  # by node id
+    records: list[tuple[int, Any, Sighting]] = []  # each `record_param_comms` node: its id, its parent's, its sighting
     for node in stream_items(stream, "nodes", header):
-        name, op = node["name"], None
+        name = node["name"]
+        op = None
         if name == "record_param_comms":
             inputs = _values(node["inputs"])
-            name_at = next(at for at, value in enumerate(inputs) if at >= 3 and isinstance(value, str))
-            name, op = inputs[name_at], op_named(inputs[name_at])
+            name_at = next(at for at, value in enumerate(inputs) if at >= _EARLIEST_NAME_AT and isinstance(value, str))
+            name = inputs[name_at]
+            op = op_named(name)
             if op and op != "no payload":
                 sighting = file.shared(_from_comms(op, inputs, name_at, _values(node["outputs"])))
                 records.append((node["id"], node.get("ctrl_deps", node.get("parent")), sighting))
@@ -118,10 +148,12 @@ def _read(stream: IO[bytes], file: RankFile) -> None:
             calls[parent] = file.shared(calls[parent].completed_by(sighting))
         else:
             calls[number] = sighting
-    file.calls, file.began = list(calls.items()), float(header["start_ts"] or 0)
+    file.calls = list(calls.items())
+    file.began = float(header["start_ts"] or 0)
 
 
 def read_execution_trace(stream: IO[bytes], path: Path) -> RankFile:
+    """Reads one rank's execution trace, which `path` only names. Raises InputError if it is malformed."""
     file = RankFile(path)
     try:
         _read(stream, file)

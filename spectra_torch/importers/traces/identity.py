@@ -7,6 +7,8 @@ from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import RECAPTURE, Findings
 from spectra_torch.importers.traces.sightings import RankFile, Sighting
 
+# Every rank gets a file, traced or not, so this trades the largest job against what one bad number can write.
+# A round figure (2**17), not tuned.
 MAX_IMPORTED_RANKS = 131_072
 
 
@@ -15,6 +17,7 @@ def _stated_ranks(file: RankFile, call: Sighting) -> tuple[int, ...] | None:
 
 
 def _size_shown(call: Sighting) -> int | None:
+    """The size of the call's group, if the call states it or its splits or sizes imply it."""
     if call.group_size:
         return call.group_size
     if call.splits_in and None not in call.splits_in:
@@ -25,7 +28,10 @@ def _size_shown(call: Sighting) -> int | None:
 
 
 def _only_group_size(file: RankFile) -> int | None:
-    """Old execution traces know a group by its address. If all calls share one, any of them may show its size."""
+    """The size of the file's only group, or None if it has several or no call shows the size.
+
+    Old execution traces know a group by its address. If all calls share one, any of them may show its size.
+    """
     calls = [call for _, call in file.calls]
     if len({call.group_handle for call in calls}) != 1 or calls[0].group_handle is None:
         return None
@@ -33,14 +39,18 @@ def _only_group_size(file: RankFile) -> int | None:
 
 
 def _rank_of(file: RankFile, findings: Findings) -> int:
+    """The rank that the file states, or else the one that its calls show, or else the one in its name."""
     if file.rank is not None:
         return file.rank
-    placed = [(call, _stated_ranks(file, call)) for _, call in file.calls if call.own_position is not None]
-    for call, ranks in placed:
-        if ranks and 0 <= (position := call.own_position or 0) < len(ranks):
-            return ranks[position]
-    if placed and len({call.group_handle for _, call in file.calls}) == 1:
-        return placed[0][0].own_position or 0
+    positions = []
+    for _, call in file.calls:
+        if call.own_position is not None:
+            ranks = _stated_ranks(file, call)
+            if ranks and 0 <= call.own_position < len(ranks):
+                return ranks[call.own_position]
+            positions.append(call.own_position)
+    if positions and len({call.group_handle for _, call in file.calls}) == 1:
+        return positions[0]
     if labelled := re.search(r"rank[-_ ]?(\d+)", file.path.name, re.IGNORECASE):
         findings.note("ranks", "the traces do not state their ranks, so those were read from the files' names")
         return int(labelled[1])
@@ -56,16 +66,23 @@ def _rank_of(file: RankFile, findings: Findings) -> int:
     return int(numbers[-1])
 
 
+def _world_size_shown(file: RankFile) -> int:
+    """The fewest ranks that the job can have, given this file's rank and groups."""
+    sizes = [(file.rank or 0) + 1, _only_group_size(file) or 0]
+    for call in {call for _, call in file.calls}:
+        if ranks := _stated_ranks(file, call):
+            sizes.append(max(ranks) + 1)
+    return max(sizes)
+
+
 def identify(files: Sequence[RankFile], findings: Findings) -> int:
-    """Sets each file's rank, and returns the size of the job."""
+    """Sets each file's rank, and returns the size of the job. Raises InputError if the files disagree on that."""
     for file in files:
         file.rank = _rank_of(file, findings)
     stated = {file.world_size for file in files if file.world_size}
     if len(stated) > 1:
         raise InputError(f"the files are from different jobs: their world sizes are {sorted(stated)}")
-    highest = max(file.rank or 0 for file in files)
-    groups = (ranks for file in files for call in {c for _, c in file.calls} if (ranks := _stated_ranks(file, call)))
-    shown = max([highest + 1, *(max(ranks) + 1 for ranks in groups), *(_only_group_size(file) or 0 for file in files)])
+    shown = max(_world_size_shown(file) for file in files)
     world_size = stated.pop() if stated else shown
     if shown > world_size:
         raise InputError(f"the traces name rank {shown - 1}, but the job has {world_size} ranks")
@@ -75,12 +92,18 @@ def identify(files: Sequence[RankFile], findings: Findings) -> int:
 
 
 class GroupFinder:
+    """Finds the group of each call in one file. Make it after `identify`, then call `ranks_of` in any order."""
+
     def __init__(self, file: RankFile, world_size: int, findings: Findings) -> None:
-        self._file, self._world, self._findings = file, tuple(range(world_size)), findings
-        self._rank, self._only_size = file.rank or 0, _only_group_size(file)
+        self._file = file
+        self._world = tuple(range(world_size))
+        self._findings = findings
+        self._rank = file.rank or 0
+        self._only_size = _only_group_size(file)
         self._own_groups = {ranks for ranks in file.groups.values() if self._rank in ranks}
 
     def ranks_of(self, call: Sighting) -> tuple[int, ...]:
+        """The group's ranks: as the trace states them, or else the only group that fits, or else a recorded guess."""
         if stated := _stated_ranks(self._file, call):
             if self._rank not in stated or min(stated) < 0:
                 raise InputError(f"{self._file.path}: rank {self._rank} is not in the group of its {call.op}")
@@ -94,5 +117,7 @@ class GroupFinder:
             return (self._rank,)
         writer = "gloo's trace" if (call.backend or self._file.backend) == "gloo" else self._file.path.name
         self._findings.guess("groups", f"{writer} does not record which process group each {call.op} ran on")
-        first = self._rank // size * size if size else 0
-        return self._world[first : first + size] if size else self._world
+        if not size:
+            return self._world
+        first = self._rank // size * size
+        return self._world[first : first + size]

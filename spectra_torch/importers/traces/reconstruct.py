@@ -3,6 +3,8 @@
 from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from operator import itemgetter
+from pathlib import Path
 from typing import NamedTuple
 
 from spectra_torch.config.hostlists import in_natural_order
@@ -13,9 +15,19 @@ from spectra_torch.importers.traces.identity import GroupFinder, identify
 from spectra_torch.importers.traces.sightings import ROOTED, RankFile, Sighting
 from spectra_torch.traffic.records import Call, Group, Op, pack_ranks
 
+# A step's transfers are all held at once, so this trades the largest job against memory. A round figure, not tuned.
 _MAX_TRANSFERS_PER_STEP = 20_000_000
-# Each rank's calls in one step, with the file that they are from.
-_Step = dict[int, tuple[RankFile, list[Sighting]]]
+
+
+class _TracedStep(NamedTuple):
+    """One rank's calls in one step."""
+
+    number: int | None  # None if the file has no step markers
+    file: RankFile
+    calls: list[Sighting]
+
+
+_Step = dict[int, _TracedStep]  # by rank
 
 
 class _Key(NamedTuple):
@@ -23,28 +35,31 @@ class _Key(NamedTuple):
 
     op: Op
     group: Group
-    ends: tuple[int, ...]
-    number: int
+    ends: tuple[int, ...]  # the sender and receiver of a send, and empty for any other op
+    number: int  # how many with the same op, group and ends came before it in the step
 
 
-def _steps_of(file: RankFile, findings: Findings) -> Iterator[tuple[int | None, list[Sighting]]]:
-    # By time, since DDP's all-reduces run on another thread than the marker.
-    markers = sorted(
-        {number: start for start, number in sorted(file.markers, reverse=True)}.items(), key=lambda m: m[1]
-    )
-    if not markers:
+def _steps_of(file: RankFile, findings: Findings) -> list[_TracedStep]:
+    """Splits a file's calls into steps. Calls before the first marker belong to the first step."""
+    # By time, since DDP's all-reduces run on another thread than the marker. Of a repeated marker the earliest counts.
+    start_of = {number: start for start, number in sorted(file.markers, reverse=True)}
+    numbers = sorted(start_of, key=lambda number: start_of[number])
+    starts = [start_of[number] for number in numbers]
+    steps = [_TracedStep(number, file, []) for number in numbers]
+    if not steps:
+        steps = [_TracedStep(None, file, [])]
         findings.note(
             "markers", "a trace has no step marker, so it counts as one step: call profiler.step() to get them"
         )
-    steps: list[list[Sighting]] = [[] for _ in range(len(markers) or 1)]
-    starts = [start for _, start in markers]
-    for start, call in sorted(file.calls, key=lambda timed: timed[0]):
-        steps[max(bisect_right(starts, start) - 1, 0)].append(call)
-    return ((markers[index][0] if markers else None, calls) for index, calls in enumerate(steps))
+    for start, call in sorted(file.calls, key=itemgetter(0)):  # by start alone, as sightings have no order
+        index = max(bisect_right(starts, start) - 1, 0)
+        steps[index].calls.append(call)
+    return steps
 
 
 def _line_up(files: Sequence[RankFile], findings: Findings) -> list[_Step]:
-    by_rank: dict[int, list[tuple[int | None, RankFile, list[Sighting]]]] = defaultdict(list)
+    """The job's steps in order. Ranks are matched by step number if those are unique, and else by position."""
+    by_rank: dict[int, list[_TracedStep]] = defaultdict(list)
     earlier: dict[int, RankFile] = {}
     for file in sorted(files, key=lambda file: (file.began, in_natural_order(str(file.path)))):
         rank = file.rank or 0
@@ -53,26 +68,32 @@ def _line_up(files: Sequence[RankFile], findings: Findings) -> list[_Step]:
             findings.note("copies", f"{file.path.name} is a copy of {twin.path.name}, and counts once")
             continue
         earlier[rank] = file
-        by_rank[rank] += ((number, file, calls) for number, calls in _steps_of(file, findings))
-    numbers = [[number for number, _, _ in steps] for steps in by_rank.values()]
+        by_rank[rank] += _steps_of(file, findings)
+    numbers = [[traced.number for traced in own] for own in by_rank.values()]
     by_number = all(None not in own and len(set(own)) == len(own) for own in numbers)
     lined_up: dict[int, _Step] = defaultdict(dict)
     for rank in sorted(by_rank):
-        for position, (number, file, calls) in enumerate(by_rank[rank]):
-            lined_up[number or 0 if by_number else position][rank] = file, calls
+        for position, traced in enumerate(by_rank[rank]):
+            place = (traced.number or 0) if by_number else position
+            lined_up[place][rank] = traced
     steps = [lined_up[number] for number in sorted(lined_up)]
-    while len(steps) > 1 and not any(calls for _, calls in steps[-1].values()):
+    while len(steps) > 1 and not any(traced.calls for traced in steps[-1].values()):
         steps.pop()  # the profiler opens a step as it stops
     return steps
 
 
 def _payload_bytes(call: Sighting, members: int) -> int | None:
-    """The `bytes` of a Transfer, where this sighting shows it."""
-    whole, part = {"all_gather": (call.size_out, call.size_in), "reduce_scatter": (call.size_in, call.size_out)}.get(
-        call.op, (call.size_in, None)
-    )
-    if call.op == "scatter":
-        whole, part = (None, call.size_out) if call.size_out else (call.size_in, None)
+    """The `bytes` of the call's Transfer in a group of `members` ranks, or None if this sighting does not show it."""
+    whole = call.size_in  # elements of all members together
+    part = None  # elements of one member
+    if call.op == "all_gather":
+        whole = call.size_out
+        part = call.size_in
+    elif call.op == "reduce_scatter":
+        part = call.size_out
+    elif call.op == "scatter" and call.size_out:
+        whole = None
+        part = call.size_out
     elif call.op == "recv":
         whole = call.size_in or call.size_out
     # Some versions of torch record one rank's part on both sides of the list forms.
@@ -81,6 +102,12 @@ def _payload_bytes(call: Sighting, members: int) -> int | None:
 
 
 class Job:
+    """The calls of all of a job's ranks, rebuilt from the files of some of them.
+
+    Making one settles `world_size` and `hosts`. Then iterate `steps` to its end: only after that are `has_traffic`
+    and the findings complete. Both raise InputError for files that lack too much or contradict each other.
+    """
+
     def __init__(self, files: Sequence[RankFile], findings: Findings) -> None:
         self._findings = findings
         unrecorded = sum((file.unrecorded for file in files), Counter[str]())
@@ -94,7 +121,7 @@ class Job:
         self.world_size = identify(files, findings)
         self.hosts = {file.rank or 0: file.host for file in files}
         self._finders = {file.path: GroupFinder(file, self.world_size, findings) for file in files}
-        self._groups: dict[tuple[object, ...], Group] = {}
+        self._groups: dict[tuple[Path, Sighting], Group] = {}
         self._steps = _line_up(files, findings)
         self.has_traffic = False
 
@@ -106,18 +133,20 @@ class Job:
         return group
 
     def steps(self) -> Iterator[dict[int, list[Call]]]:
+        """Yields each step's calls, by rank. A rank that takes part in none is left out."""
         for number, step in enumerate(self._steps):
             yield self._calls_of(number, step)
 
     def _calls_of(self, number: int, step: _Step) -> dict[int, list[Call]]:
         programs: dict[int, list[_Key]] = defaultdict(list)
         sightings: dict[_Key, dict[int, Sighting]] = defaultdict(dict)
-        for rank, (file, calls) in step.items():
+        for rank, traced in step.items():
             seen = Counter[tuple[Op, Group, tuple[int, ...]]]()
-            for call in calls:
-                if kind := self._kind_of(rank, file, call):
-                    programs[rank].append(_Key(*kind, seen[kind]))
-                    sightings[programs[rank][-1]][rank] = call
+            for call in traced.calls:
+                if kind := self._kind_of(rank, traced.file, call):
+                    key = _Key(*kind, seen[kind])
+                    programs[rank].append(key)
+                    sightings[key][rank] = call
                     seen[kind] += 1
         if sum(len(key.ends or key.group.members) for key in sightings) > _MAX_TRANSFERS_PER_STEP:
             raise InputError(f"step {number} is past the limit of {_MAX_TRANSFERS_PER_STEP:,} transfers")
@@ -140,6 +169,7 @@ class Job:
         return f"MISSING: {text}. Any collective among those ranks alone is absent: import every rank's trace"
 
     def _kind_of(self, rank: int, file: RankFile, call: Sighting) -> tuple[Op, Group, tuple[int, ...]] | None:
+        """The op, group and ends of the call's _Key, or None for a call that adds no traffic."""
         group = self._group_of(file, call)
         if len(group.members) == 1:
             return None
@@ -157,33 +187,36 @@ class Job:
         return "send", group, (rank, other) if call.op == "send" else (other, rank)
 
     def _parts(self, key: _Key, by_rank: Mapping[int, Sighting], where: str) -> dict[int, Call]:
-        group, ranks = key.group, key.group.members
+        """Each participant's call in one collective, by rank, from the sightings of those that have a trace."""
+        group = key.group
+        ranks = group.members
         if key.op == "all_to_all":
             by_position = {ranks.index(rank): call for rank, call in by_rank.items()}
             rows = exchanged_bytes(by_position, ranks, where, self._findings).round().astype(int).tolist()
-            self.has_traffic |= any(map(any, rows))
-            return {
-                r: (key.op, group, sum(row), None, (*row,) if len(set(row)) > 1 else None)
-                for r, row in zip(ranks, rows)
-            }
+            calls: dict[int, Call] = {}
+            for rank, row in zip(ranks, rows):
+                if any(row):
+                    self.has_traffic = True
+                uneven_splits = tuple(row) if len(set(row)) > 1 else None
+                calls[rank] = (key.op, group, sum(row), None, uneven_splits)
+            return calls
         sizes = {rank: _payload_bytes(call, len(ranks)) or 0 for rank, call in by_rank.items()}
         if len(set(sizes.values())) > 1:
-            if (
-                key.op == "all_gather"
-                and len(by_rank) == len(ranks)
-                and all(c.size_in is not None for c in by_rank.values())
-            ):
+            all_parts_known = len(by_rank) == len(ranks) and all(call.size_in is not None for call in by_rank.values())
+            if key.op == "all_gather" and all_parts_known:
                 # An uneven list: torch records each rank's own part times the size of the group.
                 splits = tuple((by_rank[r].size_in or 0) * (by_rank[r].element_bytes or 0) for r in ranks)
                 self.has_traffic = True
                 return dict.fromkeys(ranks, (key.op, group, sum(splits), None, splits))
-            low, high = min(sizes, key=sizes.__getitem__), max(sizes, key=sizes.__getitem__)
+            low = min(sizes, key=lambda rank: sizes[rank])
+            high = max(sizes, key=lambda rank: sizes[rank])
             raise InputError(
                 f"{where} does not add up: it is {sizes[low]:,} bytes on rank {low} "
                 f"and {sizes[high]:,} on rank {high}. Are the files from the same steps?"
             )
         size = next(iter(sizes.values()))
-        self.has_traffic |= size > 0
+        if size > 0:
+            self.has_traffic = True
         if key.ends:
             sender, receiver = key.ends
             return {sender: ("send", group, size, receiver, None), receiver: ("recv", group, size, sender, None)}

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import astuple
@@ -12,6 +12,7 @@ from msgspec.structs import astuple
 from spectra_torch.errors import InputError
 from spectra_torch.traffic.records import Op
 
+# A file's records are all held at once, so this trades the longest trace against memory. A round figure, not tuned.
 MAX_RECORDS = 3_000_000
 ROOTED: frozenset[Op] = frozenset({"broadcast", "reduce", "gather", "scatter"})
 _OPS: dict[str, Op] = {
@@ -27,25 +28,40 @@ _OPS: dict[str, Op] = {
     "recv": "recv",
 }
 _NO_PAYLOAD = re.compile("wait|init|barrier|coalesced$|monitored|checkfornan|allreducebarrier|split|startcoal")
-# For each op of the dispatcher, the positions of its input, its output, and its root or peer.
-C10D_ARGUMENTS: dict[Op, tuple[int, int, int | None]] = {
-    "all_reduce": (0, 0, None),
-    "all_gather": (1, 0, None),
-    "reduce_scatter": (1, 0, None),
-    "all_to_all": (1, 0, None),
-    "broadcast": (0, 0, 2),
-    "reduce": (0, 0, 3),
-    "gather": (1, 0, 3),
-    "scatter": (1, 0, 3),
-    "send": (0, 0, 2),
-    "recv": (0, 0, 2),
+
+
+class Arguments(NamedTuple):
+    """Positions among the arguments of one of the dispatcher's c10d ops."""
+
+    source: int
+    target: int
+    peer: int | None  # the root or the other end
+
+
+C10D_ARGUMENTS: dict[Op, Arguments] = {
+    "all_reduce": Arguments(source=0, target=0, peer=None),
+    "all_gather": Arguments(source=1, target=0, peer=None),
+    "reduce_scatter": Arguments(source=1, target=0, peer=None),
+    "all_to_all": Arguments(source=1, target=0, peer=None),
+    "broadcast": Arguments(source=0, target=0, peer=2),
+    "reduce": Arguments(source=0, target=0, peer=3),
+    "gather": Arguments(source=1, target=0, peer=3),
+    "scatter": Arguments(source=1, target=0, peer=3),
+    "send": Arguments(source=0, target=0, peer=2),
+    "recv": Arguments(source=0, target=0, peer=2),
 }
-# One None in it stands for all the entries that the profiler cut out.
+# The positions of the splits among the arguments of c10d::alltoall_base_.
+SPLITS_OUT_AT = 3
+SPLITS_IN_AT = 4
+# Rows for each member of a group. One None in it stands for all the entries that the profiler cut out.
 Splits = tuple[int | None, ...]
 
 
 def op_named(name: str) -> Op | Literal["no payload"] | None:
-    """From any of torch's spellings, like `c10d::_allgather_base_`, `nccl:all_to_all` or `all_to_allv`."""
+    """The op in any of torch's spellings, like `c10d::_allgather_base_`, `nccl:all_to_all` or `all_to_allv`.
+
+    It is "no payload" for a call that moves no data, like a barrier, and None for an unknown name.
+    """
     letters = re.sub("[^a-z]", "", name.rpartition(":")[2].lower())
     if _NO_PAYLOAD.match(letters):
         return "no payload"
@@ -72,17 +88,24 @@ class Sighting(Struct, frozen=True, gc=False):
     backend: str | None = None
 
     def completed_by(self, other: "Sighting") -> "Sighting":
+        """This sighting, with each field that it lacks taken from `other`."""
         return Sighting(*(theirs if ours is None else ours for ours, theirs in zip(astuple(self), astuple(other))))
 
 
 @dataclass
 class RankFile:
+    """What one file shows of one rank.
+
+    A reader fills it, `identity.identify` then settles `rank`, and from there on it is only read.
+    A start in `markers` or `calls` is in microseconds in a profiler trace, and a node's id in an execution trace.
+    """
+
     path: Path
     rank: int | None = None
     world_size: int | None = None
     host: str | None = None
     backend: str | None = None
-    began: float = 0.0
+    began: float = 0.0  # only orders the files of one rank, so its unit is the format's own
     groups: dict[str, tuple[int, ...]] = field(default_factory=dict)  # by name, where the trace lists them
     markers: list[tuple[float, int]] = field(default_factory=list)  # when each step starts, and its number
     calls: list[tuple[float, Sighting]] = field(default_factory=list)
@@ -90,10 +113,11 @@ class RankFile:
     _alike: dict[Sighting, Sighting] = field(default_factory=dict)
 
     def shared(self, sighting: Sighting) -> Sighting:
-        """Steps repeat themselves, so one copy of each sighting keeps a long trace small."""
+        """The one stored copy of this sighting. Steps repeat themselves, so sharing keeps a long trace small."""
         return self._alike.setdefault(sighting, sighting)
 
     def note_step(self, name: str, start: float) -> None:
+        """Adds a marker if `name` is that of a profiler step."""
         if match := re.fullmatch(r"ProfilerStep#(\d+)", name):
             self.markers.append((start, int(match[1])))
 
