@@ -20,9 +20,8 @@ def _shaped(kind, n, rng):
 
 
 KINDS = ["ties", "wide", "blocks", "idle racks", "hot column", "sparse"]
-demands = st.builds(
-    _shaped, st.sampled_from(KINDS), st.integers(1, 9), st.integers(0, 2**32).map(np.random.default_rng)
-)
+generators = st.integers(0, 2**32).map(np.random.default_rng)
+demands = st.builds(_shaped, st.sampled_from(KINDS), st.integers(1, 9), generators)
 switch_counts = st.sampled_from([1, 2, 3, 4, 8, 13])
 delays = st.sampled_from([0.0, 1e-9, 0.01, 0.3, 1e6])
 
