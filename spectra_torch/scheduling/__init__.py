@@ -1,1 +1,20 @@
-"""Private: matrix in, schedule out. Pure functions that know no torch, bytes, files or config."""
+"""Private: matrix in, schedule out. Pure functions that know no torch, bytes, files or config.
+
+Begin at paper.py, the published algorithm, and bounds.py, which says how short a schedule could be. Then:
+
+    api.py        `schedule` and `lower_bound`: they check the input and call a method
+    model.py      `Schedule` and `Slot`, the result
+    graph.py      demand as a list of entries, the form that the algorithms work on
+    auto/         the default method, a search that improves on the paper's schedule
+    baselines.py  the methods that the paper compares itself with, and round-robin
+    matching.py   the maximum-weight matching that the decompositions share
+    demand.py     what counts as a demand matrix
+    methods.py    the names of the methods
+    verify.py     an independent check that a schedule is sound and covers its demand
+    workloads.py  seeded models of demand, for tests and benchmarks
+    jit.py        the decorator that compiles a kernel with Numba
+
+A line is a row or a column of the demand, an entry is one of its cells, and the degree is the most positive
+entries in any line. δ is the delay of one reconfiguration. In shapes, n counts ports and k slots; an array
+of [2n] holds the rows and then the columns.
+"""

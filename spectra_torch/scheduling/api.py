@@ -16,12 +16,13 @@ from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.scheduling.methods import METHODS
 from spectra_torch.scheduling.model import Floats, Schedule
 
+# These limits refuse input that would run for very long. They are round figures, not tuned.
 MAX_SWITCHES = 1024
-
-
 # Entries times the degree. Dense demand reaches it a little past n = 1,024.
 MAX_WORK = 2_000_000_000
+# For "eclipse" and "baseline", which solve many matchings for each slot or a linear program for each switch.
 MAX_ENTRIES_FOR_BASELINES = 20_000
+
 _OTHER_METHODS: dict[str, Callable[[Floats, int, float], Schedule]] = {
     "spectra": paper.spectra,
     "spectra-no-equalize": partial(paper.spectra, equalized=False),
@@ -43,7 +44,8 @@ def _check_work(demand: Floats, method: str) -> None:
     if demand.size <= MAX_ENTRIES_FOR_BASELINES:
         return
     present = demand > 0
-    entries, degree = int(present.sum()), int(max(present.sum(axis=0).max(), present.sum(axis=1).max()))
+    entries = int(present.sum())
+    degree = int(max(present.sum(axis=0).max(), present.sum(axis=1).max()))
     if method in ("eclipse", "baseline") and entries > MAX_ENTRIES_FOR_BASELINES:
         raise InputError(f"{entries:,} entries are past the limit of {MAX_ENTRIES_FOR_BASELINES:,} for {method}")
     if entries * degree > MAX_WORK:
@@ -51,8 +53,12 @@ def _check_work(demand: Floats, method: str) -> None:
 
 
 def _check_start(start: Schedule, n: int) -> None:
-    if not isinstance(start, Schedule) or any(len(s.permutation) != n for slots in start.switches for s in slots):
-        raise InputError(f"start must be the schedule of an earlier {n} x {n} demand")
+    message = f"start must be the schedule of an earlier {n} x {n} demand"
+    if not isinstance(start, Schedule):
+        raise InputError(message)
+    for slots in start.switches:
+        if any(len(slot.permutation) != n for slot in slots):
+            raise InputError(message)
 
 
 def schedule(
@@ -64,10 +70,29 @@ def schedule(
     time_limit_s: float | None = None,
     start: Schedule | None = None,
 ) -> Schedule:
-    """Cover `demand` (n x n, row = sender, in the time unit of `delay`) on parallel switches.
+    """Schedule `demand` on parallel circuit switches, so that the last switch finishes early.
 
-    For `auto` only: at `time_limit_s` it returns its best so far, which is at least the paper's schedule;
-    and `start`, a schedule of similar demand, can save it the search.
+    Times have no fixed unit: `demand`, `delay` and the result share whichever one you choose.
+
+    Args:
+        demand: [n, n], with n up to 4,096. `demand[i, j]` is how long sender i needs a circuit to receiver j.
+            Entries are finite and not negative.
+        switches: The number of parallel switches, from 1 to 1,024.
+        delay: δ, the time that a switch takes to set up each slot, in the unit of `demand`.
+        method: "auto" is our search, which without `start` is never worse than "spectra", the paper's algorithm.
+            "spectra-no-equalize", "eclipse", "baseline" and "round-robin" are for comparison.
+        time_limit_s: For "auto" only. After this many seconds of wall time the search returns its best so far.
+            It is checked between steps, and a first schedule is always finished. With no limit, the same
+            arguments always give the same result.
+        start: For "auto" only. The schedule of a similar [n, n] demand. If its permutations come close to the
+            lower bound on this demand, they are kept and the search is skipped.
+
+    Returns:
+        A sequence of slots for each switch. Together they connect every pair for at least its demand.
+
+    Raises:
+        InputError: An argument is not as described, `start` or `time_limit_s` is given with a method other than
+            "auto", or the demand has more entries than the method accepts.
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}: {suggest(str(method), METHODS)}")
@@ -85,13 +110,27 @@ def schedule(
 
 
 def lower_bound(demand: ArrayLike, switches: int = 4, delay: float = 0.01) -> float:
-    """A makespan that no schedule of `demand` can beat."""
+    """A makespan that no schedule of `demand` can beat. The best schedule may be longer than this.
+
+    Args:
+        demand: [n, n], with n up to 4,096. `demand[i, j]` is how long sender i needs a circuit to receiver j,
+            in any unit of time. Entries are finite and not negative.
+        switches: The number of parallel switches, from 1 to 1,024.
+        delay: δ, the time that a switch takes to set up each slot, in the unit of `demand`.
+
+    Returns:
+        The bound, in the unit of `demand`. It is 0 if there is no demand.
+
+    Raises:
+        InputError: An argument is not as described.
+    """
     return best_bound(*_checked(demand, switches, delay))
 
 
 def warm_up() -> None:
     """Loads every kernel, compiling it if no cache has it, so that no later call has to."""
     demand = np.random.default_rng(0).lognormal(0, 2, (8, 8))
-    schedule(demand, 2, 0.1, start=schedule(demand.T, 2, 0.1))
+    earlier = schedule(demand.T, 2, 0.1)
+    schedule(demand, 2, 0.1, start=earlier)
     schedule(demand, 2, 0.1, "eclipse")
     lower_bound(demand, 2, 0.1)

@@ -10,6 +10,11 @@ from spectra_torch.scheduling.graph import Cover, Graph, graph_of
 from spectra_torch.scheduling.matching import UNIT, match
 from spectra_torch.scheduling.model import IDLE, Assignment, Floats, Ints, Schedule, loads, to_schedule
 
+# The solver's shares are rounded to this many decimals, so that its noise leaves no sliver of an entry to cost
+# a slot. A round figure, not tuned.
+_SHARE_DECIMALS = 9
+_TINY = 1e-300  # keeps a divisor above 0
+
 
 def eclipse(demand: Floats, switches: int, delay: float) -> Schedule:
     """Eclipse's greedy decomposition in place of Decompose, then the paper's Schedule and Equalize."""
@@ -27,19 +32,33 @@ def eclipse(demand: Floats, switches: int, delay: float) -> Schedule:
 
 
 def _most_useful_slot(graph: Graph, delay: float, prices: Ints) -> tuple[float, Ints]:
-    """Bisects the sorted entries for a length at which demand served per unit of time peaks."""
+    """The duration and the entries [n] of a slot at which demand served per unit of time peaks.
+
+    It bisects the sizes of the entries, so the peak may be a local one. `prices` [n] is updated in place.
+    """
     lengths = np.unique(graph.demand[graph.demand > 0])
 
-    def slot(index: int) -> tuple[float, Ints]:
-        served, entries = np.minimum(graph.demand, lengths[index]), np.empty_like(prices)
-        match(graph.starts, graph.columns, np.ceil(served / lengths[index] * UNIT).astype(np.int64), prices, entries)
+    def best_slot(length: float) -> tuple[float, Ints]:
+        """The most demand that a slot of `length` can serve, and its entries [n]."""
+        served = np.minimum(graph.demand, length)
+        weights = np.ceil(served / length * UNIT).astype(np.int64)
+        entries = np.empty_like(prices)
+        match(graph.starts, graph.columns, weights, prices, entries)
         entries[served[entries] == 0] = IDLE
-        return served[entries[entries != IDLE]].sum() / (lengths[index] + delay), entries
+        return served[entries[entries != IDLE]].sum(), entries
 
-    peak = bisect_left(range(len(lengths) - 1), True, key=lambda index: slot(index)[0] > slot(index + 1)[0])
-    entries = slot(peak)[1]
+    def rate(length: float) -> float:
+        total, _ = best_slot(length)
+        return total / (length + delay)
+
+    def falls_after(index: int) -> bool:
+        return rate(lengths[index]) > rate(lengths[index + 1])
+
+    peak = bisect_left(range(len(lengths) - 1), True, key=falls_after)
+    _, entries = best_slot(lengths[peak])
     # At least one entry must end, or the loop might not.
-    return max(lengths[peak], graph.demand[entries[entries != IDLE]].min()), entries
+    smallest = graph.demand[entries[entries != IDLE]].min()
+    return max(lengths[peak], smallest), entries
 
 
 def less_style(demand: Floats, switches: int, delay: float) -> Schedule:
@@ -47,42 +66,60 @@ def less_style(demand: Floats, switches: int, delay: float) -> Schedule:
     left, parts = demand, []
     for shares in range(switches, 0, -1):
         part = _sparse_share(left, shares) if shares > 1 and left.any() else left
-        parts.append(paper.spectra(part, 1, delay).switches[0])
+        (slots,) = paper.spectra(part, 1, delay).switches
+        parts.append(slots)
         left = left - part
     return Schedule(tuple(parts), delay)
 
 
 def _sparse_share(demand: Floats, shares: int) -> Floats:
-    """A vertex of {0 <= X <= demand, with 1/shares of every line's sum}. Most of its entries are 0 or whole."""
+    """One switch's part [n, n] of `demand` [n, n], with 1/shares of every line's sum.
+
+    It is a vertex of the polytope of such parts, so it takes most entries whole or not at all.
+    """
     from scipy.optimize import linprog
     from scipy.sparse import csr_array
 
     rows, columns = np.nonzero(demand)
-    sizes, each = demand[rows, columns] / demand.max(), np.arange(len(rows))
-    lines = csr_array((np.ones(2 * len(rows)), (np.append(rows, len(demand) + columns), np.append(each, each))))
-    bounds = np.column_stack([np.zeros(len(rows)), sizes])
-    solved = linprog(np.zeros(len(rows)), A_eq=lines, b_eq=lines @ sizes / shares, bounds=bounds, method="highs-ds")
-    fraction = np.clip(solved.x / np.maximum(sizes, 1e-300), 0, 1).round(9) if solved.success else 1 / shares
+    count = len(rows)
+    sizes = demand[rows, columns] / demand.max()
+    # lines[line, entry] is 1 where the entry lies in that line.
+    line_index = np.append(rows, len(demand) + columns)
+    entry_index = np.tile(np.arange(count), 2)
+    lines = csr_array((np.ones(2 * count), (line_index, entry_index)))
+    bounds = np.column_stack([np.zeros(count), sizes])
+    solved = linprog(np.zeros(count), A_eq=lines, b_eq=lines @ sizes / shares, bounds=bounds, method="highs-ds")
+    if solved.success:
+        fraction = np.clip(solved.x / np.maximum(sizes, _TINY), 0, 1).round(_SHARE_DECIMALS)
+    else:
+        fraction = 1 / shares
     part = np.zeros_like(demand)
     part[rows, columns] = demand[rows, columns] * fraction
     return part
 
 
 def _turns(demand: Floats, switches: int, delay: float) -> tuple[Ints, Assignment]:
-    shifts = np.arange(0 if demand.diagonal().any() else 1, len(demand) if demand.any() else 0)
+    """The cyclic shifts [k] that round-robin plays, and the time that each switch gives to each."""
+    first = 0 if demand.diagonal().any() else 1
+    end = len(demand) if demand.any() else 0
+    shifts = np.arange(first, end)
     assignment: Assignment = [{} for _ in range(switches)]
     if len(shifts):
-        pieces = pack(np.full(len(shifts), demand.max()), switches, delay, most_tries=1)
-        for shift, switch, piece in zip(*(column.tolist() for column in pieces)):
-            assignment[switch][shift] = piece
+        slots, switch_of, pieces = pack(np.full(len(shifts), demand.max()), switches, delay, most_tries=1)
+        for slot, switch, piece in zip(slots.tolist(), switch_of.tolist(), pieces.tolist()):
+            assignment[switch][slot] = piece
     return shifts, assignment
 
 
 def round_robin(demand: Floats, switches: int, delay: float) -> Schedule:
     """Every cyclic shift in turn, each for as long as the largest entry. The identity only if it is needed."""
     shifts, assignment = _turns(demand, switches, delay)
-    return to_schedule(assignment, (shifts[:, None] + np.arange(len(demand))) % len(demand), delay)
+    n = len(demand)
+    permutations = (shifts[:, None] + np.arange(n)) % n
+    return to_schedule(assignment, permutations, delay)
 
 
 def round_robin_makespan(demand: Floats, switches: int, delay: float) -> float:
-    return max(loads(_turns(demand, switches, delay)[1], delay))
+    """The makespan of `round_robin` on `demand` [n, n], without building its permutations."""
+    _, assignment = _turns(demand, switches, delay)
+    return max(loads(assignment, delay))

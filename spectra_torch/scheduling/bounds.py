@@ -6,9 +6,15 @@ from spectra_torch.scheduling.graph import Graph, graph_of
 from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.model import Floats, Ints
 
+# Each halves the error of the slot-count bound for one pass over the entries. 48 come near a float's 53 bits;
+# fewer would give a weaker bound that still holds. Not tuned.
+_BISECTIONS = 48
+# Keeps a quotient that rounding put just above a whole number from counting one slot too many. Not tuned.
+_ROUNDING = 1e-9
+
 
 def paper_bound(demand: Floats, switches: int, delay: float) -> float:
-    """The larger of the paper's Theorems 1 and 2, over all lines that are not empty."""
+    """The larger of the paper's Theorems 1 and 2, over all lines of `demand` [n, n] that are not empty."""
     best = 0.0
     for lines in (demand, demand.T):
         weight, degree = lines.sum(axis=1), np.count_nonzero(lines, axis=1)
@@ -20,7 +26,7 @@ def paper_bound(demand: Floats, switches: int, delay: float) -> float:
 
 
 def _theorem_2(lines: Floats, s: int, delay: float) -> float:
-    """For lines with exactly s entries: the best case over m, the number of reconfigurations."""
+    """For `lines` [count, n] with exactly s entries each: the best case over m, the number of reconfigurations."""
     largest = np.zeros((len(lines), s + 1))
     largest[:, :s] = -np.sort(-lines, axis=1)[:, :s]
     # The paper lets m reach s², but from m = s on the term only grows.
@@ -36,60 +42,87 @@ def best_bound(demand: Floats, switches: int, delay: float) -> float:
 
 
 def own_bound(graph: Graph, switches: int, delay: float) -> float:
+    """The larger of our slot-count and whole-slot bounds."""
     n = len(graph.starts) - 1
-    weights = np.concatenate([np.bincount(lines, graph.demand, n) for lines in (graph.rows, graph.columns)])
+    weights = _line_sums(graph, graph.demand)
     if not weights.any():
         return 0.0
     present = graph.demand > 0
-    counts = np.concatenate([np.bincount(lines, present, n) for lines in (graph.rows, graph.columns)], dtype=float)
+    counts = _line_sums(graph, np.where(present, 1.0, 0.0))
     best = _slot_count_bound(graph.rows, graph.columns, graph.demand, counts, weights.max(), switches, delay)
     if switches > 1:
-        for line in {int((weights + delay * counts).argmax()), int((counts + weights / weights.max() / 2).argmax())}:
-            sizes = graph.demand[(graph.rows == line if line < n else graph.columns == line - n) & present]
+        # Any line gives a whole-slot bound, so only the two most promising are tried.
+        costliest = int((weights + delay * counts).argmax())
+        fullest = int((counts + weights / weights.max() / 2).argmax())  # weight adds less than 1, to break ties
+        for line in {costliest, fullest}:
+            in_line = graph.rows == line if line < n else graph.columns == line - n
+            sizes = graph.demand[in_line & present]
             best = max(best, _whole_slot_bound(np.cumsum(np.sort(sizes)), switches, delay))
     return float(best)
+
+
+def _line_sums(graph: Graph, values: Floats) -> Floats:
+    """[2n]: the sum of `values` [entries] over each row, and then over each column."""
+    n = len(graph.starts) - 1
+    by_row = np.bincount(graph.rows, values, n)
+    by_column = np.bincount(graph.columns, values, n)
+    return np.concatenate([by_row, by_column])
 
 
 @kernel
 def _slot_count_bound(
     rows: Ints, columns: Ints, demand: Floats, counts: Floats, heaviest: float, switches: int, delay: float
 ) -> float:
-    """The slots' lengths must serve the heaviest line, and their number the line that needs the most."""
-    n, most, largest = len(counts) // 2, float(switches), 0.0
+    """The least makespan with room for the heaviest line's demand, and a δ for each slot that any one line needs.
+
+    `rows`, `columns` and `demand` are [entries]. `counts` [2n] is the number of positive entries in each line.
+    """
+    n = len(counts) // 2
+    most = float(switches)
     for count in counts:
         most = max(most, count)
     # `longest` is the makespan less δ, which no slot can outlast.
     low = (heaviest + delay * (most - switches)) / switches
+    high = 0.0
     for size in demand:
-        largest = max(largest, size)
-    high, needed = largest, np.empty(2 * n)
-    for _ in range(48):
+        high = max(high, size)
+    needed = np.empty(2 * n)
+    for _ in range(_BISECTIONS):
         if high <= low:
             break
-        longest, most = (low + high) / 2, 0.0
+        longest = (low + high) / 2
         for line in range(2 * n):
             needed[line] = counts[line]
         for entry in range(len(demand)):
             if demand[entry] > longest:
                 for line in (rows[entry], n + columns[entry]):
-                    needed[line] += np.ceil(demand[entry] / longest - 1e-9) - 1
+                    needed[line] += np.ceil(demand[entry] / longest - _ROUNDING) - 1
+        most = 0.0
         for count in needed:
             most = max(most, count)
-        low, high = (low, longest) if heaviest + delay * (most - switches) <= switches * longest else (longest, high)
+        if heaviest + delay * (most - switches) <= switches * longest:
+            high = longest
+        else:
+            low = longest
     return low + delay
 
 
 @kernel
 def _whole_slot_bound(smallest: Floats, switches: int, delay: float) -> float:
-    """For one line, whose m smallest entries sum to smallest[m - 1]: slots do not divide evenly among switches."""
+    """A bound from one line: its slots do not divide evenly among the switches, so some switches hold more.
+
+    `smallest` is [entries of the line], and its m smallest entries sum to smallest[m - 1].
+    """
     count, best = len(smallest), np.inf
     for splits in range(switches + 1):
         slots = count + splits
         bound = (smallest[-1] + delay * slots) / switches
         # The last case stands for any larger number of splits too, so it keeps only the average.
-        for fullest in range(1, switches if splits < switches else 0):
-            held = fullest * (slots // switches) + min(fullest, slots % switches)
-            whole = min(held - 2 * splits, count)
-            bound = max(bound, (delay * held + (smallest[whole - 1] if whole > 0 else 0.0)) / fullest)
+        if splits < switches:
+            for fullest in range(1, switches):
+                held = fullest * (slots // switches) + min(fullest, slots % switches)
+                whole = min(held - 2 * splits, count)
+                carried = smallest[whole - 1] if whole > 0 else 0.0
+                bound = max(bound, (delay * held + carried) / fullest)
         best = min(best, bound)
     return best

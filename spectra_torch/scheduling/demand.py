@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from spectra_torch.errors import InputError
 from spectra_torch.scheduling.model import Floats
 
+# matching.py packs a column's number into 12 bits.
 MAX_PORTS = 4096
 # Far enough below the largest float that no sum of entries overflows.
 MAX_ENTRY = 1e290
@@ -26,13 +27,17 @@ def checked_demand(demand: ArrayLike) -> Floats:
         raise InputError(f"demand must be a square matrix, not of shape {matrix.shape}")
     check_size(len(matrix))
     if matrix.dtype.kind not in "buif":
-        raise InputError(
-            f"demand must hold real numbers, not {'complex ones' if matrix.dtype.kind == 'c' else 'text or gaps'}"
-        )
+        found = "complex ones" if matrix.dtype.kind == "c" else "text or gaps"
+        raise InputError(f"demand must hold real numbers, not {found}")
     matrix = np.ascontiguousarray(matrix, dtype=np.float64)
     if not (matrix.min() >= 0 and matrix.max() <= MAX_ENTRY):
         row, column = np.argwhere(~((matrix >= 0) & (matrix <= MAX_ENTRY)))[0]
         value = matrix[row, column]
-        fault = "NaN" if np.isnan(value) else f"negative ({value:g})" if value < 0 else f"too large ({value:g})"
+        if np.isnan(value):
+            fault = "NaN"
+        elif value < 0:
+            fault = f"negative ({value:g})"
+        else:
+            fault = f"too large ({value:g})"
         raise InputError(f"demand[{row}, {column}] (row {row}, column {column}, counted from 0) is {fault}")
     return matrix

@@ -1,6 +1,6 @@
 """Compiles kernels with Numba, and keeps the result wherever it can be written.
 
-Numba watches only a kernel's own file. After editing matching.py, delete this folder's __pycache__.
+Numba watches only a kernel's own file. After editing matching.py, delete __pycache__ here and in auto/.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,10 @@ Kernel = TypeVar("Kernel", bound=Callable[..., object])
 
 
 def kernel(function: Kernel) -> Kernel:
-    """The cache goes beside the source, or in the user's cache folder if the install is read-only."""
+    """Compiles `function` on its first call.
+
+    The cache goes beside the source, or in the user's cache folder if the install is read-only.
+    """
     try:
         return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
     except RuntimeError:  # nowhere to write: compile in each process

@@ -7,8 +7,10 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+# In place of an output or an entry, for an input that has no circuit.
 IDLE = -1
-
+# A float holds every whole number below this exactly.
+_EXACT_BELOW = 2**53
 
 # For each switch, the time it gives to each permutation (by index), in play order.
 Assignment = list[dict[int, float]]
@@ -16,7 +18,12 @@ Assignment = list[dict[int, float]]
 
 @dataclass(frozen=True, slots=True)
 class Slot:
-    """One setting of a switch. `permutation[i]` is the output of input i, or -1 if it is idle."""
+    """One setting of a switch, and how long it is held.
+
+    Args:
+        duration: How long the circuits carry traffic, in the unit of the demand. It excludes the delay.
+        permutation: [n]. `permutation[i]` is the output of input i, or -1 if input i is idle.
+    """
 
     duration: float
     permutation: tuple[int, ...]
@@ -24,26 +31,46 @@ class Slot:
 
 @dataclass(frozen=True)
 class Schedule:
-    """One sequence of slots per switch, in play order. Every slot pays `delay` before it starts."""
+    """What each switch plays to cover a demand. The switches start together and run independently.
+
+    Args:
+        switches: For each switch, its slots in play order. An unused switch has none.
+        delay: δ, in the unit of the demand. Every slot pays it before it starts, a switch's first slot too.
+    """
 
     switches: tuple[tuple[Slot, ...], ...]
     delay: float
 
     @property
     def makespan(self) -> float:
-        return max(sum((self.delay + slot.duration for slot in slots), 0.0) for slots in self.switches)
+        """The time at which the last switch finishes.
+
+        Returns:
+            The largest sum, over one switch's slots, of `delay` plus the slot's duration. It is in the unit of
+            the demand, and 0 if there are no slots.
+        """
+        finishes = []
+        for slots in self.switches:
+            finishes.append(sum((self.delay + slot.duration for slot in slots), 0.0))
+        return max(finishes)
 
 
 def loads(assignment: Assignment, delay: float) -> list[float]:
+    """[switches]: the time at which each switch finishes."""
     return [sum(slots.values()) + delay * len(slots) for slots in assignment]
 
 
 def to_schedule(assignment: Assignment, permutations: Ints, delay: float) -> Schedule:
+    """The schedule that plays `assignment`, whose keys are rows of `permutations` [k, n]."""
     rows = permutations.tolist()
-    switches = (tuple(Slot(time, tuple(rows[index])) for index, time in slots.items()) for slots in assignment)
+    switches = []
+    for slots in assignment:
+        switches.append(tuple(Slot(duration, tuple(rows[index])) for index, duration in slots.items()))
     return Schedule(tuple(switches), delay)
 
 
 def whole_where_exact(matrix: Floats) -> Floats | Ints:
-    """So that counts of bytes are written without a `.0`."""
-    return matrix.astype(np.int64) if matrix.max() < 2**53 and (matrix == matrix.round()).all() else matrix
+    """`matrix` as integers if that loses nothing, so that counts of bytes are written without a `.0`."""
+    if matrix.max() < _EXACT_BELOW and (matrix == matrix.round()).all():
+        return matrix.astype(np.int64)
+    return matrix

@@ -8,41 +8,50 @@ from spectra_torch.scheduling.matching import UNIT, match
 from spectra_torch.scheduling.model import IDLE, Assignment, Floats, Ints, Schedule, loads, to_schedule
 
 # Algorithm 4 never ends at δ = 0 unless a gap this small, relative to the makespan, counts as closed.
+# A smaller one takes more moves for a makespan that is hardly shorter. A round figure, not tuned.
 _CLOSED_GAP = 1e-9
 
 
 def decompose(graph: Graph) -> Cover:
     """Algorithm 1: cover the demand with as many permutations as its degree."""
-    return refine(graph, Cover(*_peel(*graph)))
+    durations, entries = _peel(graph.starts, graph.rows, graph.columns, graph.demand)
+    return refine(graph, Cover(durations, entries))
 
 
 @kernel
 def _peel(starts: Ints, rows: Ints, columns: Ints, demand: Floats) -> tuple[Floats, Ints]:
-    """Lines 2 to 10. Rows are lines 0..n-1 and columns n..2n-1."""
+    """Lines 2 to 10 of Algorithm 1: from a Graph's arrays, durations [degree] and entries [degree, n]."""
     n = len(starts) - 1
-    remaining, uncovered = demand.copy(), np.zeros(len(demand), np.int64)
-    counts, largest, degree = np.zeros(2 * n, np.int64), 0.0, 0
+    remaining = demand.copy()
+    uncovered = np.zeros(len(demand), np.bool_)  # positive, and in no slot yet
+    counts = np.zeros(2 * n, np.int64)  # of uncovered entries, in each row and then each column
+    largest, degree = 0.0, 0
     for entry in range(len(demand)):
         if demand[entry] > 0:
-            uncovered[entry], largest = 1, max(largest, demand[entry])
+            uncovered[entry] = True
+            largest = max(largest, demand[entry])
             for line in (rows[entry], n + columns[entry]):
                 counts[line] += 1
                 degree = max(degree, counts[line])
     # A critical line has the most uncovered entries. A bonus that outweighs any matching's demand makes the
     # matching take one of them, which turns the paper's node-coverage constraint into plain weights.
-    bonus, weights, prices = np.zeros(2 * n, np.int64), np.empty(len(demand), np.int64), np.zeros(n, np.int64)
-    durations, entries = np.empty(degree), np.empty((degree, n), np.int64)
+    bonus = np.zeros(2 * n, np.int64)
+    weights = np.empty(len(demand), np.int64)
+    prices = np.zeros(n, np.int64)
+    durations = np.empty(degree)
+    entries = np.empty((degree, n), np.int64)
     for slot in range(degree):
         more_are_critical = False
         for line in range(2 * n):
-            if counts[line] == degree - slot and not bonus[line]:
-                bonus[line], more_are_critical = (n + 1) * UNIT, True
+            if counts[line] == degree - slot and bonus[line] == 0:
+                bonus[line] = (n + 1) * UNIT
+                more_are_critical = True
                 if line >= n:
                     prices[line - n] += bonus[line]
         if more_are_critical:
             for entry in range(len(demand)):
                 extra = bonus[rows[entry]] + bonus[n + columns[entry]]
-                weights[entry] = int(remaining[entry] / largest * UNIT) + uncovered[entry] * extra
+                weights[entry] = int(remaining[entry] / largest * UNIT) + (extra if uncovered[entry] else 0)
         matched = entries[slot]
         match(starts, columns, weights, prices, matched)
         # Line 5 takes the minimum over the whole permutation, which is 0 on sparse demand.
@@ -57,9 +66,10 @@ def _peel(starts: Ints, rows: Ints, columns: Ints, demand: Floats) -> tuple[Floa
                 continue
             remaining[entry] = max(remaining[entry] - durations[slot], 0.0)
             weights[entry] = int(remaining[entry] / largest * UNIT)
-            counts[row] -= uncovered[entry]
-            counts[n + columns[entry]] -= uncovered[entry]
-            uncovered[entry] = 0
+            if uncovered[entry]:
+                counts[row] -= 1
+                counts[n + columns[entry]] -= 1
+                uncovered[entry] = False
     return durations, entries
 
 
@@ -70,6 +80,7 @@ def refine(graph: Graph, cover: Cover) -> Cover:
 
 @kernel
 def _refine(demand: Floats, durations: Floats, entries: Ints) -> Floats:
+    """The new durations [k], for `demand` [entries], `durations` [k] and `entries` [k, n]."""
     remaining, refined = demand.copy(), durations.copy()
     for slot in range(len(entries)):
         for entry in entries[slot]:
@@ -88,7 +99,7 @@ def _refine(demand: Floats, durations: Floats, entries: Ints) -> Floats:
 
 
 def assign(durations: Floats, switches: int, delay: float) -> Assignment:
-    """Algorithm 3 (Schedule): longest first, each onto the least loaded switch."""
+    """Algorithm 3 (Schedule): slots of `durations` [k], longest first, each onto the least loaded switch."""
     assignment: Assignment = [{} for _ in range(switches)]
     load = [0.0] * switches
     times = durations.tolist()
@@ -120,11 +131,13 @@ def equalize(assignment: Assignment, delay: float) -> Assignment:
 
 
 def spectra(demand: Floats, switches: int, delay: float, *, equalized: bool = True) -> Schedule:
+    """The whole algorithm on `demand` [n, n]: Decompose, Schedule and, if `equalized`, Equalize."""
     graph = graph_of(demand)
     return onto_switches(graph, decompose(graph), switches, delay, equalized=equalized)
 
 
 def onto_switches(graph: Graph, cover: Cover, switches: int, delay: float, *, equalized: bool = True) -> Schedule:
+    """Algorithms 3 and 4, for any cover of `graph`."""
     assignment = assign(cover.durations, switches, delay)
     if equalized:
         assignment = equalize(assignment, delay)

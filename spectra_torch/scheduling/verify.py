@@ -8,6 +8,7 @@ import numpy as np
 
 from spectra_torch.scheduling.model import IDLE, Floats, Schedule
 
+# The relative error that is forgiven: far above what sums of floats lose, far below a real fault. Not tuned.
 _ROUNDING = 1e-9
 
 
@@ -41,7 +42,8 @@ def timeline_faults(timeline: Timeline, n: int, delay: float, held: Sequence[Seq
         free_at = 0.0
         for index, (start, duration, permutation) in enumerate(slots):
             where = f"switch {switch}, slot {index}"
-            if fault := _matching_fault(permutation, n):
+            fault = _matching_fault(permutation, n)
+            if fault is not None:
                 yield f"{where}: {fault}"
             dark = 0.0 if current is None or tuple(current) == tuple(permutation) else delay
             if not (math.isfinite(start + duration) and start >= 0 and duration >= 0):
@@ -54,18 +56,20 @@ def timeline_faults(timeline: Timeline, n: int, delay: float, held: Sequence[Seq
 
 
 def cover_faults(timeline: Timeline, demand: Floats, labels: Sequence[object]) -> Iterator[str]:
-    """Pairs whose circuits are up for less time than they need. The timeline must be sound."""
+    """Pairs whose circuits are up for less time than `demand` [n, n] needs. The timeline must be sound."""
     served = np.zeros_like(demand)
     for slots in timeline:
         for slot in slots:
             outputs = np.array(slot.permutation)
-            served[np.flatnonzero(outputs != IDLE), outputs[outputs != IDLE]] += slot.duration
+            inputs = np.flatnonzero(outputs != IDLE)
+            served[inputs, outputs[inputs]] += slot.duration
     for row, column in np.argwhere(served < demand * (1 - _ROUNDING)):
         share = served[row, column] / demand[row, column]
         yield f"{labels[row]} -> {labels[column]} is not covered: its circuits carry {share:.4%} of its demand"
 
 
 def schedule_faults(schedule: Schedule, demand: Floats) -> list[str]:
+    """What is wrong with `schedule` as a cover of `demand` [n, n]. Empty if nothing is."""
     timeline = []
     for slots in schedule.switches:
         clock, timed = 0.0, []
@@ -74,4 +78,6 @@ def schedule_faults(schedule: Schedule, demand: Floats) -> list[str]:
             clock += schedule.delay + slot.duration
         timeline.append(timed)
     faults = list(timeline_faults(timeline, len(demand), schedule.delay, [None] * len(timeline)))
-    return faults or list(cover_faults(timeline, demand, range(len(demand))))
+    if faults:
+        return faults
+    return list(cover_faults(timeline, demand, range(len(demand))))
