@@ -11,18 +11,34 @@ from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.matching import UNIT, match
 from spectra_torch.scheduling.model import IDLE, Floats, Ints
 
+# The cap on an exponent. A higher one tells large pieces apart better, but lets one drown the rest.
+# Halving or doubling it moved makespans by under 0.1%.
 _STEEPEST = 8.0
+# exp(x) is taken as (1 + x / 2**s) ** 2**s, by s squarings. More are closer and slower. Not tuned.
+_SQUARINGS = 6
+_POWER = 2**_SQUARINGS
+# Keeps that base positive, and its power far above the smallest float. Not tuned.
+_LEAST_BASE = 0.02
+_TINY = 1e-300  # keeps a divisor above 0
 
 
 def redeal(graph: Graph, cover: Cover, softness: float) -> Cover:
-    """No more slots than `cover`. A piece `softness` x the mean below a maximum counts 1/e as much."""
+    """The pieces of `cover` in new slots, and no more slots than before.
+
+    A piece is the part of an entry's demand that one slot carries. In a soft maximum, a piece that lies
+    `softness` times the mean piece below the largest counts 1/e as much.
+    """
     n = len(graph.starts) - 1
     rows, slots = np.nonzero(cover.entries.T != IDLE)
-    entries, durations = cover.entries[slots, rows], cover.durations[slots]
-    sizes = graph.demand[entries] * (durations / np.bincount(entries, durations)[entries])
+    entries = cover.entries[slots, rows]  # [pieces], row by row
+    durations = cover.durations[slots]
+    covered = np.bincount(entries, durations)
+    sizes = graph.demand[entries] * (durations / covered[entries])
     descending = np.argsort(-sizes, kind="stable")
-    # A spare piece that no row owns keeps a list of exactly n² from being taken for a dense matrix.
-    columns = np.append(graph.columns[entries], [0] * (len(rows) == n * n)).astype(np.int64)
+    columns = graph.columns[entries]
+    if len(columns) == n * n:
+        # A spare piece that no row owns keeps `match` from taking the list for a dense matrix.
+        columns = np.append(columns, 0)
     starts = np.searchsorted(rows, np.arange(n + 1))
     lengths, pieces = _peel(starts, np.ascontiguousarray(rows), columns, sizes, descending, softness * sizes.mean())
     return Cover(lengths, np.where(pieces == IDLE, IDLE, entries[pieces]))
@@ -31,8 +47,8 @@ def redeal(graph: Graph, cover: Cover, softness: float) -> Cover:
 @kernel
 def _growth(exponent: float) -> float:
     """Near enough to exp, at a fraction of its cost, and capped so that one piece cannot drown the rest."""
-    value = max(1 + min(exponent, _STEEPEST) / 64, 0.02)
-    for _ in range(6):
+    value = max(1 + min(exponent, _STEEPEST) / _POWER, _LEAST_BASE)
+    for _ in range(_SQUARINGS):
         value *= value
     return value
 
@@ -41,20 +57,33 @@ def _growth(exponent: float) -> float:
 def _peel(
     starts: Ints, rows: Ints, columns: Ints, sizes: Floats, descending: Ints, softness: float
 ) -> tuple[Floats, Ints]:
-    n, sharpness = len(starts) - 1, 1 / softness
-    counts, degree = np.zeros(2 * n, np.int64), 0
+    """Deals the pieces into slots: their durations [degree], and each row's piece or IDLE [degree, n].
+
+    `starts` is [n + 1]. `rows`, `columns`, `sizes` and `descending`, the order by size, are [pieces], but for
+    a spare last column.
+    """
+    n = len(starts) - 1
+    sharpness = 1 / softness
+    counts = np.zeros(2 * n, np.int64)  # of the pieces that each line has left
+    degree = 0
     for piece in descending:
         for line in (rows[piece], n + columns[piece]):
             counts[line] += 1
             degree = max(degree, counts[line])
-    ranked, place = np.empty((2 * n, degree), np.int64), np.zeros(2 * n, np.int64)
+    ranked = np.empty((2 * n, degree), np.int64)  # those pieces, largest first
+    place = np.zeros(2 * n, np.int64)
     for piece in descending:
         for line in (rows[piece], n + columns[piece]):
             ranked[line, place[line]] = piece
             place[line] += 1
-    durations, pieces = np.zeros(degree), np.empty((degree, n), np.int64)
-    gains, weights, prices = np.zeros(len(sizes)), np.zeros(len(columns), np.int64), np.zeros(n, np.int64)
-    peaks, totals, shares = np.empty(degree + 1), np.empty(degree + 1), np.empty((2 * n, degree))
+    durations = np.zeros(degree)
+    pieces = np.empty((degree, n), np.int64)
+    gains = np.zeros(len(sizes))  # how far dealing a piece now would lower the soft maxima
+    weights = np.zeros(len(columns), np.int64)
+    prices = np.zeros(n, np.int64)
+    peaks = np.empty(degree + 1)  # the largest piece of each rank, over all lines
+    shares = np.empty((2 * n, degree))  # each line's term in the soft maximum of each rank
+    totals = np.empty(degree + 1)  # the sum of those terms for each rank
     for slot in range(degree):
         for rank in range(degree + 1):
             peaks[rank] = totals[rank] = 0.0
@@ -66,21 +95,30 @@ def _peel(
                 shares[line, rank] = _growth((sizes[ranked[line, rank]] - peaks[rank]) * sharpness)
                 totals[rank] += shares[line, rank]
         # After this slot, rank t of a line holds its piece t, or piece t + 1 if an earlier one has gone.
-        largest = 1e-300
+        largest = _TINY
         for line in range(2 * n):
             gain = 0.0
             for rank in range(counts[line] - 1, -1, -1):
                 piece = ranked[line, rank]
                 if rank < degree - slot - 1:
                     kept = _growth((sizes[piece] - peaks[rank + 1]) * sharpness)
-                    gain += (kept - (shares[line, rank + 1] if rank + 1 < counts[line] else 0.0)) / totals[rank + 1]
-                gains[piece] = gain if line < n else gains[piece] + gain
+                    following = shares[line, rank + 1] if rank + 1 < counts[line] else 0.0
+                    gain += (kept - following) / totals[rank + 1]
+                # Rows come first, so a piece's row sets its gain and its column adds to it.
+                if line < n:
+                    gains[piece] = gain
+                else:
+                    gains[piece] += gain
                 largest = max(largest, gains[piece])
         for line in range(2 * n):
+            # A line with a piece for every slot that is left must be served, as in the paper's Decompose.
             critical = (n + 1) * UNIT if counts[line] == degree - slot else 0
             for rank in range(counts[line]):
                 piece = ranked[line, rank]
-                weights[piece] = critical + (1 + int(gains[piece] / largest * UNIT) if line < n else weights[piece])
+                if line < n:
+                    weights[piece] = critical + 1 + int(gains[piece] / largest * UNIT)
+                else:
+                    weights[piece] += critical
         matched = pieces[slot]
         match(starts, columns, weights, prices, matched)
         for row in range(n):
@@ -88,11 +126,14 @@ def _peel(
             if piece == IDLE or weights[piece] == 0:
                 matched[row] = IDLE
                 continue
-            durations[slot], weights[piece] = max(durations[slot], sizes[piece]), 0
+            durations[slot] = max(durations[slot], sizes[piece])
+            weights[piece] = 0
             for line in (row, n + columns[piece]):
                 counts[line] -= 1
-                passed = False
-                for rank in range(counts[line]):
-                    passed = passed or ranked[line, rank] == piece
-                    ranked[line, rank] = ranked[line, rank + passed]
+                # Close the gap that the piece leaves in the line's ranking.
+                gap = 0
+                while ranked[line, gap] != piece:
+                    gap += 1
+                for rank in range(gap, counts[line]):
+                    ranked[line, rank] = ranked[line, rank + 1]
     return durations, pieces

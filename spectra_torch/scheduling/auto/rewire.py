@@ -6,6 +6,11 @@ from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.matching import UNIT, match
 from spectra_torch.scheduling.model import IDLE, Floats, Ints
 
+# How steeply spare time lowers an entry's claim to a free port. More favours the very tightest entries, and less
+# the filling of many ports. Halving or doubling it moved makespans by about 0.01%.
+_SPARE_PENALTY = 20
+_TINY = 1e-300  # keeps a divisor above 0
+
 
 @kernel
 def rewire(
@@ -13,10 +18,12 @@ def rewire(
 ) -> None:
     """From the last slot to the first, frees the ports whose entries are covered without it.
 
-    With `refill`, free ports then go to the entries with the least to spare. `entries` is changed in place.
+    With `refill`, free ports then go to the entries with the least to spare. The first four arrays are a
+    Graph's, `durations` is [k], and `entries` [k, n] is changed in place.
     """
     n = len(starts) - 1
-    spare, holders = np.empty(len(demand)), np.zeros(len(demand), np.int64)
+    spare = np.empty(len(demand))  # each entry's time beyond its demand
+    holders = np.zeros(len(demand), np.int64)  # the number of slots that serve it
     for entry in range(len(demand)):
         spare[entry] = -demand[entry]
     for slot in range(len(entries)):
@@ -24,17 +31,21 @@ def rewire(
             if entry != IDLE:
                 spare[entry] += durations[slot]
                 holders[entry] += 1
-    weights, prices, matched = np.empty(len(demand), np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
-    busy = np.empty(2 * n, np.int64)
+    weights = np.empty(len(demand), np.int64)
+    prices = np.empty(n, np.int64)
+    matched = np.empty(n, np.int64)
+    busy = np.empty(2 * n, np.bool_)
     for slot in range(len(entries) - 1, -1, -1):
-        duration, free_rows = durations[slot], n
+        duration = durations[slot]
+        free_rows = n
         for port in range(n):
-            busy[port] = busy[n + port] = prices[port] = 0
+            busy[port] = busy[n + port] = False
+            prices[port] = 0
         for row, entry in enumerate(entries[slot]):
             if entry == IDLE:
                 continue
             if holders[entry] == 1 or spare[entry] < duration:
-                busy[row] = busy[n + columns[entry]] = 1
+                busy[row] = busy[n + columns[entry]] = True
                 free_rows -= 1
             else:
                 spare[entry] -= duration
@@ -45,7 +56,7 @@ def rewire(
         for entry in range(len(demand)):
             weights[entry] = 0
             if demand[entry] > 0 and not (busy[rows[entry]] or busy[n + columns[entry]]):
-                tightness = duration / (duration + 20 * max(spare[entry], 0.0) + 1e-300)
+                tightness = duration / (duration + _SPARE_PENALTY * max(spare[entry], 0.0) + _TINY)
                 weights[entry] = 1 + int(UNIT * tightness * tightness)
         match(starts, columns, weights, prices, matched)
         for row, found in enumerate(matched):

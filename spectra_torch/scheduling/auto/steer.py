@@ -15,22 +15,49 @@ from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.matching import UNIT, match
 from spectra_torch.scheduling.model import IDLE, Floats, Ints
 
+# Of the soft maximum of the lines' numbers of entries. More heeds only the fullest line, and less the nearly full
+# too. Halving or doubling it moved makespans by under 0.1%.
 _COUNT_SHARPNESS = 2.5
+# Matchings tried for each slot, each for another length. More choose better slots, but use up the search's budget
+# sooner. 1 or 6 moved makespans by under 0.2%.
+_TRIALS = 3
+# Each finds a trial length more exactly, for a pass over the lines. 6 or 24 moved makespans by 0.03% at most.
+_BISECTIONS = 12
+# Guards, not tuned: the share of δ that keeps the rate from overflowing when next to no demand is left, and a cap
+# that keeps log(1 - x) finite.
+_LEAST_COST = 1e-9
+_ALMOST_ONE = 1 - 1e-16
 
 
 class Style(NamedTuple):
+    """The settings of one steered decomposition."""
+
     sharpness: float  # of the soft maximum of the lines' costs
     shared: float  # the part of δ that is charged to the fullest line, and not to each line for itself
-    trials: int = 3  # matchings tried for each slot
+    trials: int = _TRIALS
 
 
 def steer(graph: Graph, delay: float, style: Style, batch: int) -> Iterator[Cover]:
     """Slots in batches of `batch`, so that a caller can give up in between. All of them cover the demand."""
-    left, n = graph.demand.copy(), len(graph.starts) - 1
-    own, shared = delay * (1 - style.shared), delay * style.shared
+    n = len(graph.starts) - 1
+    left = graph.demand.copy()
+    own_delay = delay * (1 - style.shared)
+    shared_delay = delay * style.shared
     while left.any():
-        durations, entries = np.empty(batch), np.empty((batch, n), np.int64)
-        count = _steer(*graph[:3], left, own, shared, style.sharpness, style.trials, durations, entries)
+        durations = np.empty(batch)
+        entries = np.empty((batch, n), np.int64)
+        count = _steer(
+            graph.starts,
+            graph.rows,
+            graph.columns,
+            left,
+            own_delay,
+            shared_delay,
+            style.sharpness,
+            style.trials,
+            durations,
+            entries,
+        )
         yield Cover(durations[:count], entries[:count])
 
 
@@ -47,11 +74,20 @@ def _steer(
     durations: Floats,
     entries: Ints,
 ) -> int:
-    n, gamma = len(starts) - 1, _COUNT_SHARPNESS
-    cost, count, largest = np.empty(2 * n), np.empty(2 * n), np.empty(2 * n)
-    urgency, crowding = np.empty(2 * n), np.empty(2 * n)
-    relief, weights = np.empty(len(left)), np.empty(len(left), np.int64)
-    prices, matched = np.zeros(n, np.int64), np.empty(n, np.int64)
+    """Fills `durations` [batch] and `entries` [batch, n] with slots, and returns their number.
+
+    The first three arrays are a Graph's. What the slots serve is taken off `left` [entries], the demand.
+    """
+    n = len(starts) - 1
+    cost = np.empty(2 * n)  # each line's demand, plus its own part of δ for each entry
+    count = np.empty(2 * n)  # its number of entries
+    largest = np.empty(2 * n)  # its largest entry
+    urgency = np.empty(2 * n)  # its share in the soft maximum of `cost`
+    crowding = np.empty(2 * n)  # its share in the soft maximum of `count`
+    relief = np.empty(len(left))  # the part of its lines' urgency that goes if an entry is finished
+    weights = np.empty(len(left), np.int64)
+    prices = np.zeros(n, np.int64)
+    matched = np.empty(n, np.int64)
     for slot in range(len(durations)):
         for line in range(2 * n):
             cost[line] = count[line] = largest[line] = 0.0
@@ -64,27 +100,34 @@ def _steer(
         worst = _largest(cost)
         if worst == 0:
             return slot
-        rate = sharpness / (worst + 1e-9 * shared_delay)
+        rate = sharpness / (worst + _LEAST_COST * shared_delay)
         _soften(cost, rate, urgency)
-        _soften(count, gamma, crowding)
-        for entry in range(len(left)):  # if the slot finishes it
+        _soften(count, _COUNT_SHARPNESS, crowding)
+        for entry in range(len(left)):
             relief[entry] = -math.expm1(-rate * (left[entry] + own_delay)) if left[entry] > 0 else 0.0
-        one_fewer = -math.expm1(-gamma) * shared_delay * rate / gamma
+        # The worth of one entry fewer in a line, on the scale of `relief`.
+        one_fewer = -math.expm1(-_COUNT_SHARPNESS) * shared_delay * rate / _COUNT_SHARPNESS
 
         best_score, last_length = -np.inf, -1.0
         for trial in range(trials):
+            # Find the best matching for a slot about as long as the largest entries of the urgent lines.
             length = _weighted_quantile(largest, urgency, (trial + 0.5) / trials)
             if length == last_length:
                 continue
-            last_length, partial = length, -math.expm1(-rate * length)
+            last_length = length
+            partial = -math.expm1(-rate * length)  # the relief from an entry that outlasts the slot
             scale = UNIT / (one_fewer - math.expm1(-rate * (length + own_delay)))
             for entry in range(len(left)):
                 row, column = rows[entry], n + columns[entry]
-                gain = (urgency[row] + urgency[column]) * (relief[entry] if left[entry] <= length else partial)
-                gain += (crowding[row] + crowding[column]) * one_fewer if left[entry] <= length else 0.0
+                if left[entry] <= length:
+                    gain = (urgency[row] + urgency[column]) * relief[entry]
+                    gain += (crowding[row] + crowding[column]) * one_fewer
+                else:
+                    gain = (urgency[row] + urgency[column]) * partial
                 # Never 0 for an entry with demand, so that lines with time to spare ride along.
                 weights[entry] = int(gain * scale) + 1 if left[entry] > 0 else 0
             match(starts, columns, weights, prices, matched)
+            # Try ending the slot with each matched entry. Its score is the fall in the bound per unit of time.
             for candidate in matched:
                 if candidate == IDLE or left[candidate] == 0:
                     continue
@@ -97,13 +140,16 @@ def _steer(
                     elif entry != IDLE and left[entry] > 0:
                         finished += (urgency[row] + urgency[n + columns[entry]]) * relief[entry]
                         thinned += crowding[row] + crowding[n + columns[entry]]
-                fall = -math.log1p(-min(finished - unfinished * math.expm1(-rate * length), 1 - 1e-16)) / rate
-                fall -= math.log1p(thinned * math.expm1(-gamma)) / gamma * shared_delay
+                relieved = min(finished - unfinished * math.expm1(-rate * length), _ALMOST_ONE)
+                fall = -math.log1p(-relieved) / rate
+                fall -= math.log1p(thinned * math.expm1(-_COUNT_SHARPNESS)) / _COUNT_SHARPNESS * shared_delay
                 score = fall / (length + own_delay + shared_delay)
                 if score > best_score:
-                    best_score, durations[slot] = score, length
+                    best_score = score
+                    durations[slot] = length
                     for row in range(n):
-                        entries[slot, row] = matched[row] if matched[row] != IDLE and left[matched[row]] > 0 else IDLE
+                        entry = matched[row]
+                        entries[slot, row] = entry if entry != IDLE and left[entry] > 0 else IDLE
         for entry in entries[slot]:
             if entry != IDLE:
                 left[entry] = max(left[entry] - durations[slot], 0.0)
@@ -120,7 +166,7 @@ def _largest(values: Floats) -> float:
 
 @kernel
 def _soften(values: Floats, rate: float, shares: Floats) -> None:
-    """Each positive value's share in the soft maximum."""
+    """Fills `shares` [2n] with each positive value's share in the soft maximum of `values` [2n]."""
     peak, total = _largest(values), 0.0
     for index, value in enumerate(values):
         shares[index] = math.exp(rate * (value - peak)) if value > 0 else 0.0
@@ -131,17 +177,23 @@ def _soften(values: Floats, rate: float, shares: Floats) -> None:
 
 @kernel
 def _weighted_quantile(values: Floats, weights: Floats, below: float) -> float:
-    """The smallest positive value with at least `below` weight at or under it, to within a bisection."""
-    low = high = 0.0
-    for value in values:
-        high = max(high, value)
-    for _ in range(12):
-        middle, weight, nearest = (low + high) / 2, 0.0, 0.0
+    """The smallest positive one of `values` [2n] with at least `below` of `weights` [2n] at or under it.
+
+    It is found by bisection, so the answer may be a slightly larger one of the values.
+    """
+    low = 0.0
+    high = _largest(values)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        weight = nearest = 0.0
         for index in range(len(values)):
             if values[index] <= middle:
                 weight += weights[index]
                 nearest = max(nearest, values[index])
-        low, high = (low, nearest) if weight >= below and nearest > 0 else (middle, high)
+        if weight >= below and nearest > 0:
+            high = nearest
+        else:
+            low = middle
         if high <= low:
             break
     return high

@@ -5,6 +5,8 @@ import numpy as np
 from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.model import IDLE, Floats, Ints
 
+# How many of the next longer slots each slot tries, and the most passes over all slots. More of either finds more
+# trades and takes longer. Halving or doubling either moved makespans by under 0.1%.
 _NEIGHBOURS = 8
 _SWEEPS = 6
 
@@ -13,11 +15,13 @@ _SWEEPS = 6
 def swap_chains(columns: Ints, demand: Floats, durations: Floats, entries: Ints) -> None:
     """Moves each slot's largest piece to a longer slot, where that shortens the two. Works in place.
 
-    Slots come longest first. Two matchings fall into paths and cycles, and any of those can change sides.
+    Two matchings fall into paths and cycles, and any of those can change sides. `columns` and `demand` are
+    [entries]. `durations` [k] and `entries` [k, n] come longest first; refit the durations afterwards.
     """
     k, n = entries.shape
-    covered = np.zeros(len(demand))
-    sizes, row_at = np.zeros((k, n)), np.empty((k, n), np.int64)
+    covered = np.zeros(len(demand))  # each entry's time in all slots
+    sizes = np.zeros((k, n))  # [slot, row]: the piece of its entry's demand that a circuit carries
+    row_at = np.empty((k, n), np.int64)  # [slot, column]: the row that is connected to it, or IDLE
     for slot in range(k):
         for column in range(n):
             row_at[slot, column] = IDLE
@@ -30,7 +34,8 @@ def swap_chains(columns: Ints, demand: Floats, durations: Floats, entries: Ints)
         for row, entry in enumerate(entries[slot]):
             if entry != IDLE:
                 sizes[slot, row] = demand[entry] * (durations[slot] / covered[entry])
-                top[slot] = row if sizes[slot, row] > sizes[slot, top[slot]] else top[slot]
+                if sizes[slot, row] > sizes[slot, top[slot]]:
+                    top[slot] = row
     chain = np.empty(n, np.int64)
     for _ in range(_SWEEPS):
         changed = False
@@ -52,8 +57,12 @@ def swap_chains(columns: Ints, demand: Floats, durations: Floats, entries: Ints)
 
 @kernel
 def _chain(first: int, one: int, other: int, entries: Ints, columns: Ints, row_at: Ints, chain: Ints) -> int:
-    """Lists the rows that two slots link to row `first`, and returns their number."""
-    chain[0], length = first, 1
+    """Lists in `chain` [n] the rows on row `first`'s path or cycle through two slots, and returns their number.
+
+    `entries` and `row_at` are [k, n], and `columns` is [entries].
+    """
+    chain[0] = first
+    length = 1
     for out, back in ((one, other), (other, one)):
         row = first
         while entries[out, row] != IDLE:
@@ -71,6 +80,7 @@ def _chain(first: int, one: int, other: int, entries: Ints, columns: Ints, row_a
 def _trade(
     rows: Ints, one: int, other: int, entries: Ints, columns: Ints, row_at: Ints, sizes: Floats, top: Ints
 ) -> None:
+    """Exchanges the circuits of `rows` between two slots. Updates `entries`, `row_at`, `sizes` [k, n] and `top` [k]."""
     for row in rows:
         for slot in (one, other):
             if entries[slot, row] != IDLE:
@@ -81,4 +91,5 @@ def _trade(
         for row, entry in enumerate(entries[slot]):
             if entry != IDLE:
                 row_at[slot, columns[entry]] = row
-            top[slot] = row if sizes[slot, row] > sizes[slot, top[slot]] else top[slot]
+            if sizes[slot, row] > sizes[slot, top[slot]]:
+                top[slot] = row
