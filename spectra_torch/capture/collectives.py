@@ -20,9 +20,16 @@ def describe_group(group: dist.ProcessGroup, device: str) -> tuple[Group, list[i
 
 
 class CollectiveHooks:
+    """Adds every c10d call of this process to a recorder, from construction until `remove()`.
+
+    In between, call `forget_groups()` each time the default group is destroyed. A call that cannot be sized
+    still runs, and goes to `on_error` with the name of its op.
+    """
+
     def __init__(self, recorder: Recorder, on_error: Callable[[str, Exception], None]) -> None:
         self._recorder = recorder
-        # By name, because holding a process group would keep it alive after it is destroyed.
+        # By name and by whether the tensors are on the CPU, since each device may have its own backend.
+        # Not by the group itself, because holding a process group would keep it alive after it is destroyed.
         self._groups: dict[tuple[str, bool], tuple[Group, list[int]]] = {}
         self._observers = torch_private.OpObservers(on_error)
         try:
@@ -34,25 +41,31 @@ class CollectiveHooks:
             raise
 
     def _observer(self, name: str, group_at: int) -> Callable[[tuple[Any, ...]], None]:
-        size, groups, add = SIZERS.get(name), self._groups, self._recorder.add
+        # Looked up once, here, because `observe` runs on every collective.
+        sizer = SIZERS.get(name)
+        groups = self._groups
+        add = self._recorder.add
         unbox = torch_private.group_unboxer()
 
         def observe(args: tuple[Any, ...]) -> None:
-            if size is None:
+            if sizer is None:
                 raise NotImplementedError("this op is new to spectra-torch")
-            process_group, tensor = unbox(args[group_at]), args[0]
+            process_group = unbox(args[group_at])
+            tensor = args[0]
+            # Any one tensor tells the device. The first argument is one, or a list, or a list of lists.
             while type(tensor) is list:
                 tensor = (tensor or args[1])[0]  # only the root of a gather has outputs
             key = process_group.group_name, tensor.is_cpu
             known = groups.get(key)
             if known is None:
                 known = groups[key] = describe_group(process_group, tensor.device.type)
-            add(size(args, known[0], known[1]))
+            group, ranks = known
+            add(sizer(args, group, ranks))
 
         return observe
 
     def forget_groups(self) -> None:
-        """Names start again once the default group has been destroyed."""
+        """Drops the cached groups, whose names torch reuses once the default group has been destroyed."""
         self._groups.clear()
 
     def remove(self) -> None:

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 
 import torch
 import torch.distributed as dist
@@ -15,6 +16,11 @@ _SYMMETRIC_MEMORY = "torch.distributed._symmetric_memory"
 
 
 def declared_call(bytes_to: Mapping[int, int] | Sequence[int], group: dist.ProcessGroup | None) -> Call:
+    """The all-to-all that stands for traffic which this rank declares.
+
+    `bytes_to` is by global rank if it is a mapping, and otherwise in group order. No `group` means all ranks.
+    Raises ValueError if the sizes do not fit the group or are not on the host.
+    """
     ranks = range(dist.get_world_size()) if group is None else torch_private.global_ranks(group)
     if isinstance(bytes_to, Mapping):
         if strangers := set(bytes_to).difference(ranks):
@@ -31,7 +37,9 @@ def declared_call(bytes_to: Mapping[int, int] | Sequence[int], group: dist.Proce
 
 def libraries_that_bypass_c10d() -> list[str]:
     loaded = [name for name in _BYPASSING if name in sys.modules]
-    return [*loaded, "symmetric memory"] if _symmetric_memory_is_wanted() else loaded
+    if _symmetric_memory_is_wanted():
+        loaded.append("symmetric memory")
+    return loaded
 
 
 def _symmetric_memory_is_wanted() -> bool:
@@ -41,6 +49,10 @@ def _symmetric_memory_is_wanted() -> bool:
         return False
     if torch_private.symmetric_memory_was_used(module):
         return True
-    others = (other for name, other in list(sys.modules.items()) if name.partition(".")[0] != "torch")
-    scopes = (vars(other) for other in others if type(other) is type(sys))
-    return any(value is module for scope in scopes for value in list(scope.values()))
+    # Both loops go over copies, since another thread may be importing.
+    for name, other in list(sys.modules.items()):
+        if name.partition(".")[0] == "torch" or type(other) is not ModuleType:
+            continue
+        if any(value is module for value in list(vars(other).values())):
+            return True
+    return False

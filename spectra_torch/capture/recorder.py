@@ -8,9 +8,14 @@ from dataclasses import dataclass
 
 from spectra_torch.traffic.records import MAX_STEPS_TAKEN_BACK, Call, RankStep, condense, index_calls
 
-# Calls (a split counts a quarter) kept one by one. Past it a step is summed, which loses only its order.
+# How many calls of a step are kept one by one. Past that they are summed, which loses only their order.
+# More room keeps the order of longer steps and costs each rank memory. A round figure, not tuned: at
+# roughly 100 bytes a call, it is a few MB.
 _ROOM = 60_000
+# The same for the copy of the first steps that `take_back_steps` needs. Half, as it is held on top of a step.
 _EARLY_ROOM = 30_000
+# How many splits take the room of one call. An estimate: a split is one int, and a call a tuple of five fields.
+_SPLITS_PER_CALL = 4
 
 
 @dataclass(frozen=True)
@@ -26,28 +31,53 @@ class RawStep:
     unsized: dict[str, int]
 
     def record(self, *, ordered: bool = True) -> RankStep:
+        """The step as it is stored and sent. Unless `ordered`, calls that differ only in size are summed."""
         groups, transfers = index_calls(self.calls if ordered else condense(self.calls))
         return RankStep(
-            self.step, groups, transfers, self.partial, self.restart, self.began_at, self.waited_s, self.unsized
+            step=self.step,
+            groups=groups,
+            transfers=transfers,
+            partial=self.partial,
+            restart=self.restart,
+            began_at=self.began_at,
+            waited_s=self.waited_s,
+            unsized=self.unsized,
         )
 
 
 class Recorder:
-    """`add` may be called from any thread. `ship` takes each step, and returns how long it waited."""
+    """Holds the calls of the current step, and ships each step as it ends.
+
+    The order of calls:
+
+    1. `begin()` starts the clock of the first step.
+    2. `add()` or `add_unsized()` for each collective. `add` may be called from any thread.
+    3. `cut()` ends the step. Where the end is not yet certain, `mark()` notes the place instead, and
+       `cut_at_mark()`, or an `add()` that finds the mark confirmed, ends the step there. Then 2 again.
+
+    `take_back_steps()` may come in between, when the script turns out to end its own steps.
+
+    Args:
+        ship: Takes each finished step, and returns the seconds that it made the training wait.
+        on_overflow: Called when a step has outgrown its room, and has been summed.
+    """
 
     def __init__(self, ship: Callable[[RawStep], float], on_overflow: Callable[[], None]) -> None:
-        self._ship, self._on_overflow = ship, on_overflow
+        self._ship = ship
+        self._on_overflow = on_overflow
         self.step = 0
         self.calls_seen = 0
         # Set while a boundary is marked but not yet certain: tells whether the next iteration has begun.
         self._confirms_mark: Callable[[], bool] | None = None
-        self._mark = (0, 0.0)
+        self._mark = (0, 0.0)  # the number of calls before it and its time, as one value for other threads to read
         self._calls: list[Call] = []
         self._unsized: Counter[str] = Counter()
         self._early_calls: list[Call] | None = []  # of the first steps, while they can be taken back
         self._restart = False
-        self._room, self._early_room = _ROOM, _EARLY_ROOM
-        self._began_at, self._waited_s = time.time(), 0.0
+        self._room = _ROOM
+        self._early_room = _EARLY_ROOM
+        self._began_at = time.time()
+        self._waited_s = 0.0
         self._lock = threading.RLock()
 
     def add(self, call: Call) -> None:
@@ -55,7 +85,11 @@ class Recorder:
             self.cut_at_mark()
         self._calls.append(call)
         self.calls_seen += 1
-        self._room -= 1 if call[4] is None else 1 + len(call[4]) // 4
+        _op, _group, _size, _peer, splits = call
+        if splits is None:
+            self._room -= 1
+        else:
+            self._room -= 1 + len(splits) // _SPLITS_PER_CALL
         if self._room < 0:
             self._make_room()
 
@@ -74,16 +108,23 @@ class Recorder:
         self._on_overflow()
 
     def mark(self, confirms: Callable[[], bool]) -> None:
-        """The step may have ended here. A later mark replaces this one."""
+        """Notes that the step may have ended here. A later mark replaces this one.
+
+        Each `add` then asks `confirms` whether the next iteration has begun, and cuts at the mark if it has.
+        """
         self._mark = len(self._calls), time.time()
         self._confirms_mark = confirms
 
     def take_back_steps(self) -> None:
-        """The script marks its own steps after all, so what has been cut so far belongs to its first."""
+        """Makes the steps cut so far part of step 0 again, because the script ends its own steps after all.
+
+        It works only once, and only within the first MAX_STEPS_TAKEN_BACK steps.
+        """
         with self._lock:
             if self._early_calls is not None and self.step:
                 self._calls[:0] = self._early_calls
-                self.step, self._restart = 0, True
+                self.step = 0
+                self._restart = True
             self._early_calls = None
 
     def _keep_if_early(self, calls: list[Call]) -> None:
@@ -93,14 +134,17 @@ class Recorder:
         self._early_calls += calls
         self._early_room -= _ROOM - self._room
         if self._early_room < 0:
-            self._early_calls, self._early_room = condense(self._early_calls), _EARLY_ROOM
+            self._early_calls = condense(self._early_calls)
+            self._early_room = _EARLY_ROOM
 
     def cut_at_mark(self) -> None:
         with self._lock:
             if self._confirms_mark is not None:
-                self._cut(*self._mark)
+                count, marked_at = self._mark
+                self._cut(count, marked_at)
 
     def cut(self, *, partial: bool = False) -> None:
+        """Ends the step now. `partial` says that it is the traffic after the last boundary."""
         with self._lock:
             self._cut(len(self._calls), time.time(), partial)
 
@@ -108,9 +152,20 @@ class Recorder:
         self._confirms_mark = None
         calls = self._calls[:count]
         del self._calls[:count]
-        unsized, self._unsized = self._unsized, Counter()
-        step = RawStep(self.step, calls, partial, self._restart, self._began_at, self._waited_s, dict(unsized))
+        unsized = self._unsized
+        self._unsized = Counter()
+        step = RawStep(
+            step=self.step,
+            calls=calls,
+            partial=partial,
+            restart=self._restart,
+            began_at=self._began_at,
+            waited_s=self._waited_s,
+            unsized=dict(unsized),
+        )
         self._keep_if_early(calls)
-        self.step, self._room, self._restart = self.step + 1, _ROOM, False
+        self.step += 1
+        self._room = _ROOM
+        self._restart = False
         self._waited_s = self._ship(step)
         self._began_at = time.time() if self._waited_s else ended_at

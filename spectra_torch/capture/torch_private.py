@@ -38,7 +38,7 @@ def missing_apis() -> list[str]:
 
 
 def hide_from_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
-    """After a graph break, Dynamo would compile `function` as if it were the user's code."""
+    """Makes Dynamo skip `function`, which after a graph break it would compile as if it were the user's code."""
     frames = _torch._C._dynamo.eval_frame
     if not hasattr(frames, "set_code_exec_strategy"):
         return torch.compiler.disable(function)
@@ -48,7 +48,7 @@ def hide_from_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def never_traced(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function that compiled code calls directly. Dynamo is imported only if it is called."""
+    """Keeps Dynamo out of a function that compiled code calls directly. Dynamo is imported only at the first call."""
     return _torch._disable_dynamo(function)
 
 
@@ -75,13 +75,15 @@ class _Routes(dict[int, tuple[Any, bool]]):
     def learn(self, keyset: Any) -> tuple[Any, bool]:
         keys = _torch._C.DispatchKey
         below = keyset & _torch._C._dispatch_keyset_full_after(keys.BackendSelect)
-        return self.setdefault(keyset.raw_repr(), (below, not keyset.has(keys.Meta)))
+        is_real = not keyset.has(keys.Meta)
+        return self.setdefault(keyset.raw_repr(), (below, is_real))
 
 
 class OpObservers:
     """Kernels that run a c10d op unchanged and then show its arguments to an observer.
 
     They sit on BackendSelect, which every call passes: from Python, from DDP's reducer or from compiled code.
+    Call `add()` once for each op, and `remove()` to take all the kernels away.
     """
 
     def __init__(self, on_error: Callable[[str, Exception], None]) -> None:
@@ -91,7 +93,9 @@ class OpObservers:
     def add(self, name: str, observe: Callable[[tuple[Any, ...]], None]) -> None:
         if _torch._C._dispatch_has_kernel_for_dispatch_key(f"c10d::{name}", "BackendSelect"):
             raise RuntimeError(f"another library already hooks c10d::{name}")
-        op, on_error, routes = _overload(name), self._on_error, _Routes()
+        op = _overload(name)
+        on_error = self._on_error
+        routes = _Routes()
         # What op.redispatch calls, without its Python frame.
         redispatch = getattr(getattr(op, "_handle", None), "redispatch_boxed", op.redispatch)
 

@@ -10,9 +10,18 @@ from msgspec import Meta, Struct
 from spectra_torch.errors import InputError
 
 TRACE_FORMAT = 1
+# Bounds what a damaged file can make us allocate. A round figure, meant to be above any real job.
 MAX_RANKS = 1 << 20
-# A first plugin.step() takes back up to this many steps that optimizers ended before it.
+# A first plugin.step() takes back up to this many steps that optimizers ended before it. More allows for more
+# optimizer steps in the first iteration, and keeps a copy of the early calls for longer. A round figure.
 MAX_STEPS_TAKEN_BACK = 32
+# Two ranks are no shorter as a run than as a list.
+_SHORTEST_RUN = 3
+# Every step names the same groups again, so they are unpacked once. Not tuned: it is meant to hold all the
+# groups of a large job, while a file full of different ones cannot grow it without end.
+_CACHED_GROUPS = 16384
+# Enough of a bad list of ranks to recognise it, in a message of one line.
+_QUOTED_CHARACTERS = 60
 
 Op = Literal[
     "all_reduce",
@@ -33,13 +42,14 @@ Bytes = Annotated[int, Meta(ge=0)] | Annotated[float, Meta(ge=0)]
 
 def pack_ranks(ranks: Sequence[int]) -> str:
     """Ranks in order, with evenly spaced runs as `first-last:stride`, so that large groups stay short."""
-    parts, first = [], 0
+    parts = []
+    first = 0
     while first < len(ranks):
         last = first
         stride = ranks[first + 1] - ranks[first] if first + 1 < len(ranks) else 0
         while stride > 0 and last + 1 < len(ranks) and ranks[last + 1] - ranks[last] == stride:
             last += 1
-        if last - first < 2:
+        if last - first + 1 < _SHORTEST_RUN:
             last = first
             parts.append(str(ranks[first]))
         else:
@@ -48,8 +58,9 @@ def pack_ranks(ranks: Sequence[int]) -> str:
     return ",".join(parts)
 
 
-@lru_cache(maxsize=16384)
+@lru_cache(maxsize=_CACHED_GROUPS)
 def unpack_ranks(text: str) -> tuple[int, ...]:
+    """The ranks that `pack_ranks` wrote as `text`. Raises InputError if it is no such list."""
     ranks: list[int] = []
     try:
         for part in text.split(","):
@@ -60,7 +71,7 @@ def unpack_ranks(text: str) -> tuple[int, ...]:
                 raise ValueError
             ranks.extend(run)
     except (ValueError, OverflowError):
-        raise InputError(f"{text[:60]!r} is not a list of ranks, like 0-7 or 1,3") from None
+        raise InputError(f"{text[:_QUOTED_CHARACTERS]!r} is not a list of ranks, like 0-7 or 1,3") from None
     return tuple(ranks)
 
 
@@ -104,6 +115,8 @@ class Transfer(Struct, frozen=True, omit_defaults=True, gc=False):
 
 
 # A Transfer that names its group, and so stands alone: op, group, bytes, peer, splits.
+# It is a plain tuple because one is built for every collective in the training thread, where a NamedTuple
+# would cost a Python call more. Unpack it by name.
 Call = tuple[Op, Group, float, int | None, tuple[float, ...] | None]
 
 
@@ -130,14 +143,19 @@ class RankStep(Struct, frozen=True, omit_defaults=True):
     missed: dict[str, int] = {}  # what the rank could not do since its last report; never in a trace
 
     def calls(self) -> list[Call]:
-        return [(t.op, self.groups[t.group], t.bytes, t.peer, t.splits) for t in self.transfers]
+        return [
+            (transfer.op, self.groups[transfer.group], transfer.bytes, transfer.peer, transfer.splits)
+            for transfer in self.transfers
+        ]
 
 
 def index_calls(calls: Iterable[Call]) -> tuple[tuple[Group, ...], tuple[Transfer, ...]]:
+    """The distinct groups of `calls`, and the calls as transfers that name their groups by index."""
     groups: dict[Group, int] = {}
-    transfers = [
-        Transfer(op, groups.setdefault(g, len(groups)), size, peer, splits) for op, g, size, peer, splits in calls
-    ]
+    transfers = []
+    for op, group, size, peer, splits in calls:
+        group_index = groups.setdefault(group, len(groups))
+        transfers.append(Transfer(op, group_index, size, peer, splits))
     return tuple(groups), tuple(transfers)
 
 
@@ -145,9 +163,11 @@ def condense(calls: Iterable[Call]) -> list[Call]:
     """Sum calls that differ only in size. Wire models are linear, so only their order is lost."""
     alike: dict[tuple[Op, Group, int | None, bool], list[Call]] = defaultdict(list)
     for call in calls:
-        alike[call[0], call[1], call[3], call[4] is None].append(call)
+        op, group, _size, peer, splits = call
+        alike[op, group, peer, splits is None].append(call)
     sums: list[Call] = []
     for (op, group, peer, even), members in alike.items():
-        _, _, sizes, _, splits = zip(*members)
-        sums.append((op, group, sum(sizes), peer, None if even else tuple(map(sum, zip(*splits)))))
+        _ops, _groups, sizes, _peers, all_splits = zip(*members)
+        summed_splits = None if even else tuple(map(sum, zip(*all_splits)))
+        sums.append((op, group, sum(sizes), peer, summed_splits))
     return sums
