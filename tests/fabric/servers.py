@@ -9,14 +9,19 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 SECRET = "s3cret/Token"
 YANG = "application/yang-data+json"
+HANG_S = 60  # outlasts any client's timeout in the tests; `close` cuts it short
+SHUTDOWN_POLL_S = 0.02  # the default of 0.5 s would be added to every test
 
 
 class Server:
     """`script` holds what the next requests get in place of an answer: (status, headers), or "hang"."""
 
     def __init__(self, tls=None):
-        self.requests, self.script, self.always = [], [], None
-        self._released, self._lock = threading.Event(), threading.Lock()
+        self.requests = []
+        self.script = []
+        self.always = None
+        self._released = threading.Event()
+        self._lock = threading.Lock()
         owner = self
 
         class Handler(BaseHTTPRequestHandler):
@@ -24,17 +29,23 @@ class Server:
             disable_nagle_algorithm = True
 
             def respond(self):
-                self.body, self.at = self.rfile.read(int(self.headers.get("Content-Length", 0))), time.time()
+                self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+                self.at = time.time()
                 owner.requests.append((self.command, self.path, self.headers, self.body, self.at))
                 scripted = owner.script.pop(0) if owner.script else owner.always
                 if scripted == "hang":
-                    self.close_connection = owner._released.wait(60)
+                    self.close_connection = owner._released.wait(HANG_S)
                     return
                 with owner._lock:
-                    status, content = (scripted[0], dict(self.headers)) if scripted else owner.answer(self)
+                    if scripted:
+                        status, more_headers = scripted
+                        content = dict(self.headers)  # quotes the credentials back, as a careless server would
+                    else:
+                        status, content = owner.answer(self)
+                        more_headers = {}
                 body = b"" if content is None else json.dumps(content).encode()
                 self.send_response(status)
-                for name, value in {"Content-Length": len(body), **(scripted[1] if scripted else {})}.items():
+                for name, value in {"Content-Length": len(body), **more_headers}.items():
                     self.send_header(name, str(value))
                 self.end_headers()
                 self.wfile.write(body)
@@ -48,7 +59,7 @@ class Server:
         if tls:
             self._server.socket = tls.wrap_socket(self._server.socket, server_side=True)
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self._server.server_port}"
-        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
+        threading.Thread(target=self._server.serve_forever, args=(SHUTDOWN_POLL_S,), daemon=True).start()
 
     def close(self):
         self._released.set()
@@ -74,7 +85,10 @@ class Polatis(Server):
     """8 x 8, with another tenant's circuit on it. `log` has (ingress, egress, up at, down at)."""
 
     def __init__(self):
-        self.circuits, self.log, self.violations, self.forgets = {8: (16, 0.0)}, [], [], False
+        self.circuits = {8: (16, 0.0)}
+        self.log = []
+        self.violations = []
+        self.forgets = False
         super().__init__()
 
     def _refuse(self, status, why):

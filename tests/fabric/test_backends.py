@@ -1,4 +1,5 @@
 import json
+import re
 import ssl
 import sys
 import time
@@ -105,7 +106,8 @@ def test_http_retries_with_one_key_and_honours_retry_after(serve, apply, plan_fi
 @pytest.mark.parametrize("kind", [Site, Polatis])
 def test_each_failure_gets_one_clear_message(serve, apply, kind, answer, tries, cause):
     server = serve(kind)
-    server.always, limits = answer, {"retries": 2, "timeout": "300ms"}
+    server.always = answer
+    limits = {"retries": 2, "timeout": "300ms"}
     backend = server.backend(**limits) if kind is Site else polatis_backend([server], **limits)
     assert cause in apply(backend, status=1).stderr
     assert len(server.requests) == tries
@@ -125,8 +127,20 @@ def test_retries_stop_once_the_plan_is_stale(serve, plan_file):
     assert len(site.requests) == 2
 
 
+def test_retry_after_holds_for_later_requests(serve, plan_file):
+    site = serve(Site)
+    site.script = [(429, {"Retry-After": 3600})]
+    backend = open_backend(load_config({"fabric": {**FABRIC, "backend": site.backend()}}).fabric)
+    for cause in ("429 Too Many Requests", "the server asked for a pause"):
+        with pytest.raises(BackendError, match=cause):
+            backend.stage(Plan.load(plan_file))
+    backend.close()
+    assert len(site.requests) == 1
+
+
 def test_the_token_reaches_no_other_host(serve, apply, monkeypatch):
-    site, other = serve(Site), serve(Site)
+    site = serve(Site)
+    other = serve(Site)
     monkeypatch.setenv("HTTP_PROXY", other.url)
     monkeypatch.setenv("NO_PROXY", "")
     site.always = 307, {"Location": other.url}
@@ -136,7 +150,8 @@ def test_the_token_reaches_no_other_host(serve, apply, monkeypatch):
 
 
 def test_tls_is_verified(serve, apply, tmp_path):
-    authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority = trustme.CA()
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     authority.issue_cert("127.0.0.1").configure_cert(context)
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     site = serve(Site, context)
@@ -149,7 +164,7 @@ def one_switch(**ports):
     switch = {
         "url": "http://127.0.0.1:1",
         "size": 8,
-        "ports": {r: dict(zip(["ingress", "egress"], p)) for r, p in ports.items()},
+        "ports": {rack: {"ingress": ingress, "egress": egress} for rack, (ingress, egress) in ports.items()},
     }
     return {"type": "polatis", "password_env": "PATH", "switches": [switch]}
 
@@ -182,9 +197,10 @@ def test_a_saved_config_holds_no_secret():
 
 
 def test_nothing_is_sent_by_a_dry_run_an_unfit_plan_or_an_offline_command(serve, apply, spectra, tmp_path, plan_file):
-    site, device = serve(Site), serve(Polatis)
-    changes = [line.split("/pair=") for line in apply(polatis_backend([device]), "--dry-run").stdout.splitlines()]
-    assert [(words[0].split()[0], words[1][0]) for words in changes if words[1:]] == [
+    site = serve(Site)
+    device = serve(Polatis)
+    dry_run = apply(polatis_backend([device]), "--dry-run").stdout
+    assert re.findall(r"(?m)^(\S+) .*/pair=(\d+)", dry_run) == [
         ("PUT", "1"),
         ("PUT", "3"),
         ("DELETE", "1"),
@@ -248,11 +264,9 @@ def test_a_failed_switch_leaves_the_plans_and_comes_back(tmp_path, spectra):
     fabric = {"switches": 3, "port_bandwidth": "8bps", "reconfiguration_delay": "1s", "backend": outage}
     (run / "config.yaml").write_text(yaml.safe_dump({"fabric": fabric}))
     reply = spectra("replay", run, "--json", "--out", tmp_path / "again")
-    assert [
-        plan["step"]
-        for plan in plans(tmp_path / "again").values()
-        if not plan["phases"][0]["switches"][1] and plan["step"] > 1
-    ] == [5, 6]
+    later_plans = [plan for plan in plans(tmp_path / "again").values() if plan["step"] > 1]
+    without_switch_1 = [plan["step"] for plan in later_plans if not plan["phases"][0]["switches"][1]]
+    assert without_switch_1 == [5, 6]
     assert [step["completion_s"] for step in reply.json["steps"][3:]] == pytest.approx(
         [20, 30, 30, 30, 20, 20], rel=1e-3
     )
@@ -283,10 +297,8 @@ def test_the_example_receiver_takes_a_plan(apply, monkeypatch):
 
 
 def test_the_shipped_schema_describes_plans(plan_file):
-    schema, plan = (
-        json.loads((files("spectra_torch") / "plan.schema.json").read_text()),
-        json.loads(plan_file.read_text()),
-    )
+    schema = json.loads((files("spectra_torch") / "plan.schema.json").read_text())
+    plan = json.loads(plan_file.read_text())
     assert schema["$defs"] == json.loads(json.dumps(msgspec.json.schema(Plan)["$defs"]))
     jsonschema.validate(plan, schema)
     with pytest.raises(jsonschema.ValidationError):
