@@ -5,12 +5,18 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause."""
+    """Input that the user can correct: a bad argument, config, matrix, trace or plan file.
+
+    It is a ValueError with one argument, the message. That names the cause, and is fit to show without a traceback.
+    """
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The end of a message about an unknown `word`: the nearest choice, or all of them."""
     choices = list(choices)
     nearest = get_close_matches(word.lower(), choices, n=1)
-    nearest = nearest or [choice for choice in choices if word and word.lower() in choice]
-    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices) or 'nothing'}"
+    if not nearest and word:
+        nearest = [choice for choice in choices if word.lower() in choice]
+    if nearest:
+        return f"did you mean {nearest[0]!r}?"
+    return f"choose from {', '.join(choices) or 'nothing'}"

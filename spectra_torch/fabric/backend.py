@@ -9,37 +9,83 @@ from spectra_torch.planning.verify import fabric_faults
 
 
 class BackendError(Exception):
-    """A fabric refused a plan or could not be reached. The message is shown to the user."""
+    """A fabric refused a plan or could not be reached.
+
+    A backend raises it with one argument, the message. That is shown to the user, so it should name the cause
+    and must hold no secret.
+    """
 
 
 class Backend(Protocol):
-    """Called from one thread, in step order. A call may block, but only for a bounded time."""
+    """Takes plans to a fabric. Any class with these four methods is a backend.
+
+    It is made from a `BackendSettings`. For each step, `stage` brings the plan and `start` says that the step
+    begins. Plans for later steps may be staged first, and a step's own plan may come late or never. `health`
+    may be asked between any two calls, and `close` comes last.
+
+    Calls come from one thread, in step order. A call may block, but only for a bounded time.
+    """
 
     def stage(self, plan: Plan) -> None:
-        """Take the plan of a coming step. Returning means that it is accepted."""
+        """Takes the plan of a coming step. Returning means that it is accepted.
+
+        Args:
+            plan: The circuits of step `plan.step`, with times in seconds.
+
+        Raises:
+            BackendError: The plan is unsound or does not fit (see `BackendSettings.check`), or the fabric
+                cannot be reached. The backend must still take later plans.
+        """
 
     def start(self, step: int) -> None:
-        """`step` begins now. It must not wait for the plan to be played, and there may be no plan."""
+        """Says that a step begins now. It must not wait for the plan to be played.
+
+        Args:
+            step: The step's number, from 0. There may be no plan for it.
+
+        Raises:
+            BackendError: The fabric cannot be reached.
+        """
 
     def health(self) -> Mapping[int, str]:
-        """The switches, counted from 0, that cannot be used at present, each with the reason."""
+        """Tells which switches cannot be used at present.
+
+        Returns:
+            The reason for each such switch, by its index from 0. Empty if all of them work.
+        """
 
     def close(self) -> None:
-        """Leave the fabric in a safe state. It may be called twice."""
+        """Leaves the fabric in a safe state, without waiting for a plan to end. It may be called twice."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class BackendSettings:
-    """What a backend is made from."""
+    """What a backend is made from.
+
+    Attributes:
+        switches: The number of parallel switches.
+        port_bandwidth_bps: The bandwidth of one port, in bits per second.
+        reconfiguration_delay_s: δ, the seconds for which a switch is dark while its circuits change.
+        options: The config's `fabric.backend` section.
+        is_stale: Given a step's number, tells whether that step is over, so that work on its plan can stop.
+            It may be called from any thread. By default no step is stale.
+    """
 
     switches: int
     port_bandwidth_bps: float
     reconfiguration_delay_s: float
-    options: Mapping[str, Any] = field(default_factory=dict)  # the config's `backend` section
-    # Whether a step is over, so that work on its plan can stop. It may be asked from any thread.
+    options: Mapping[str, Any] = field(default_factory=dict)
     is_stale: Callable[[int], bool] = lambda step: False
 
     def check(self, plan: Plan) -> None:
-        """Raises BackendError unless `plan` is sound and fits this fabric."""
+        """Checks that a plan is sound and fits this fabric. Call it first in `Backend.stage`.
+
+        Args:
+            plan: The plan to check.
+
+        Raises:
+            BackendError: The plan is unsound, or needs more switches, faster ports or a shorter dark time
+                than the fabric has. The message names the first fault.
+        """
         if faults := fabric_faults(plan, self.switches, self.port_bandwidth_bps, self.reconfiguration_delay_s):
             raise BackendError(f"the plan for step {plan.step} is refused: {faults[0]}")

@@ -8,37 +8,68 @@ from spectra_torch.fabric.backend import Backend, BackendError, BackendSettings
 from spectra_torch.planning.plan import PLAN_FORMAT, Permutation, Phase, Plan, PlanSlot
 
 _FORWARD, _BACKWARD = (1, 2, 0), (2, 0, 1)
-_Slots = list[tuple[float, Permutation]]
+_Slots = list[tuple[float, Permutation]]  # of one switch: each slot's start in seconds, and its circuits
+
+# Any fabric would do. The slots in the tests last 1 s and are written for this δ.
+_PORT_BANDWIDTH_BPS = 8e9
+_DELAY_S = 0.5
+# Longer than any backend should take to start and close, even on a busy machine. Only a backend that
+# wrongly waits pays for it. A round figure: half of it is the line between waiting and not waiting.
+_LONG_SLOT_S = 60
 
 
 class BackendConformance:
-    """The fabric has two switches, δ = 0.5 s, and the racks r0, r1 and r2."""
+    """The tests that every backend must pass, as a base class for pytest.
+
+    Subclass it under a name that pytest collects, and override `make_backend`:
+
+        class TestMine(BackendConformance):
+            def make_backend(self, settings):
+                return MyBackend(settings)
+
+    Each test makes its own backend and closes it. The fabric has two switches, ports of 8 Gbps, δ = 0.5 s,
+    and the racks r0, r1 and r2. A test raises AssertionError, or the backend's own error, if it fails.
+    """
 
     def make_backend(self, settings: BackendSettings) -> Backend:
-        """Your backend, on a stand-in for its fabric. Add its options with `dataclasses.replace`."""
+        """Makes the backend under test, on a stand-in for its fabric.
+
+        Args:
+            settings: The fabric of the tests, with no options. Add yours with `dataclasses.replace`.
+
+        Returns:
+            A new backend, which the test closes.
+
+        Raises:
+            NotImplementedError: The subclass does not override this method.
+        """
         raise NotImplementedError
 
     @contextmanager
     def _opened(self) -> Iterator[Backend]:
-        backend = self.make_backend(BackendSettings(switches=2, port_bandwidth_bps=8e9, reconfiguration_delay_s=0.5))
+        settings = BackendSettings(switches=2, port_bandwidth_bps=_PORT_BANDWIDTH_BPS, reconfiguration_delay_s=_DELAY_S)
+        backend = self.make_backend(settings)
         try:
             yield backend
         finally:
             backend.close()
 
     def _plan(self, step: int, *switches: _Slots, duration_s: float = 1.0) -> Plan:
-        phase = Phase(tuple(tuple(PlanSlot(start, duration_s, to) for start, to in slots) for slots in switches))
+        timelines = []
+        for slots in switches:
+            timelines.append(tuple(PlanSlot(start_s, duration_s, permutation) for start_s, permutation in slots))
         return Plan(
             format=PLAN_FORMAT,
             step=step,
             based_on_step=None,
             racks=("r0", "r1", "r2"),
-            port_bandwidth_bps=8e9,
-            reconfiguration_delay_s=0.5,
-            phases=(phase,),
+            port_bandwidth_bps=_PORT_BANDWIDTH_BPS,
+            reconfiguration_delay_s=_DELAY_S,
+            phases=(Phase(tuple(timelines)),),
         )
 
     def test_takes_plans_ahead_of_their_steps_and_stays_healthy(self) -> None:
+        """A plan may be staged before the step ahead of it starts, and may leave ports and switches idle."""
         with self._opened() as backend:
             backend.stage(self._plan(0, [(0, _FORWARD), (1.5, _BACKWARD)], [(0, (1, None, None))]))
             for step in range(3):
@@ -47,6 +78,7 @@ class BackendConformance:
             assert dict(backend.health()) == {}
 
     def test_a_step_may_have_no_plan_or_a_late_one(self) -> None:
+        """A step may start before its plan is staged, steps may be skipped, and a plan may be empty."""
         with self._opened() as backend:
             backend.start(7)
             backend.stage(self._plan(7, [(0, _FORWARD)], []))
@@ -55,6 +87,7 @@ class BackendConformance:
             assert dict(backend.health()) == {}
 
     def test_refuses_unsound_plans_and_goes_on(self) -> None:
+        """`stage` raises BackendError for each unsound plan, and takes a sound one afterwards."""
         unsound: dict[str, list[_Slots]] = {
             "two circuits into one port": [[(0, (1, 1, 0))], []],
             "no dark time": [[(0, _FORWARD), (1, _BACKWARD)], []],
@@ -70,9 +103,10 @@ class BackendConformance:
             backend.stage(self._plan(0, [(0, _FORWARD)], []))
 
     def test_neither_start_nor_close_waits_for_the_plan(self) -> None:
+        """`start` and `close` return long before a plan of one minute has been played."""
         with self._opened() as backend:
-            backend.stage(self._plan(0, [(0, _FORWARD)], [], duration_s=60))
+            backend.stage(self._plan(0, [(0, _FORWARD)], [], duration_s=_LONG_SLOT_S))
             began = time.monotonic()
             backend.start(0)
             backend.close()
-            assert time.monotonic() - began < 30
+            assert time.monotonic() - began < _LONG_SLOT_S / 2

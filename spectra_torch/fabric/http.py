@@ -12,6 +12,10 @@ from spectra_torch.fabric.remote import Client, secret_in
 from spectra_torch.planning.plan import Plan
 
 _JSON = {"Content-Type": "application/json"}
+# The two parts of an Idempotency-Key that must not repeat by chance. 64 bits each make that negligible and
+# keep the header short; neither was tuned.
+_RUN_ID_BYTES = 8
+_DIGEST_HEX_DIGITS = 16
 
 
 def _start_body(step: int) -> bytes:
@@ -19,19 +23,30 @@ def _start_body(step: int) -> bytes:
 
 
 class HttpBackend:
+    """Posts each plan at `stage` and each step's number at `start`. `health` is what the site last reported.
+
+    The calls come in the order that `Backend` gives.
+    """
+
     def __init__(self, settings: BackendSettings) -> None:
-        self._settings, self._config = settings, HttpConfig.model_validate(settings.options)
+        self._settings = settings
+        self._config = HttpConfig.model_validate(settings.options)
         token = secret_in(self._config.token_env)
-        self._client = Client(self._config, _JSON | ({"Authorization": f"Bearer {token}"} if token else {}), [token])
+        headers = dict(_JSON)
+        if token:
+            headers["Authorization"] = f"Bearer {token}"
+        self._client = Client(self._config, headers, secrets=[token])
         # Another run may well make the very same plan, and that is not a retry.
-        self._run = secrets.token_hex(8)
+        self._run = secrets.token_hex(_RUN_ID_BYTES)
         self._failed: dict[int, str] = {}
 
     def _post(self, url: str, step: int, body: bytes) -> None:
-        key = {"Idempotency-Key": f"{self._run}-{step}-{hashlib.sha256(body).hexdigest()[:16]}"}
+        digest = hashlib.sha256(body).hexdigest()[:_DIGEST_HEX_DIGITS]
+        key = {"Idempotency-Key": f"{self._run}-{step}-{digest}"}
         reply = self._client.request("POST", url, body, headers=key, is_stale=lambda: self._settings.is_stale(step))
         with suppress(ValueError, LookupError, TypeError, OverflowError, RecursionError):  # the reply need not say
-            self._failed = dict.fromkeys(map(int, json.loads(reply.body)["failed_switches"]), "the site reports it")
+            failed_switches = json.loads(reply.body)["failed_switches"]
+            self._failed = {int(switch): "the site reports it" for switch in failed_switches}
 
     def stage(self, plan: Plan) -> None:
         self._settings.check(plan)
@@ -49,6 +64,7 @@ class HttpBackend:
 
 
 def describe(config: HttpConfig, plan: Plan) -> Iterator[str]:
+    """The requests that staging and starting `plan` would send, as text without secrets."""
     authorization = f"Authorization: Bearer ${config.token_env}\n" if config.token_env else ""
     for url, body in ((config.url, plan.to_json()), (config.start_url, _start_body(plan.step))):
         if url:

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from statistics import mean, median
 from typing import NamedTuple
@@ -14,8 +14,15 @@ from spectra_torch.fabric.restconf import Circuits, Device, changes, circuits_of
 from spectra_torch.planning.plan import Plan
 from spectra_torch.units import format_seconds
 
-_PROBE_EVERY_S = 0.5  # of a failed switch
+# How often a failed switch is tried again. Sooner brings it back into the plans earlier, and sends a sick
+# device more requests. A round figure, not tuned on hardware.
+_PROBE_EVERY_S = 0.5
+# How long `close` lets changes under way finish, which delays the job's exit. It is more than one request's
+# default timeout, and must stay below the time that the controller gives a backend to close.
 _CLOSE_S = 3.0
+# The rotations whose changes are timed. Each differs from the one before in every circuit. Three is the fewest
+# whose median ignores one outlier; more would slow the start.
+_TIMED_ROTATIONS = (2, 1, 2)
 
 
 class _Setting(NamedTuple):
@@ -25,13 +32,18 @@ class _Setting(NamedTuple):
 
 
 def _settings_of(plan: Plan, index: int, switch: PolatisSwitch) -> list[_Setting]:
-    """The host cannot see a collective end, so each phase follows the last at its planned time."""
+    """What switch `index` plays for `plan`, in order.
+
+    The host cannot see a collective end, so each phase follows the last at its planned time.
+    """
     for rack in plan.racks:
         if rack not in switch.ports:
             raise BackendError(f"rack {rack} has no ports in the map of switch {index}")
-    settings, offset_s = [], 0.0
+    settings = []
+    offset_s = 0.0
     for phase in plan.phases:
-        for slot in phase.switches[index] if index < len(phase.switches) else ():
+        slots = phase.switches[index] if index < len(phase.switches) else ()
+        for slot in slots:
             circuits = circuits_of(switch, plan.racks, slot.permutation)
             settings.append(_Setting(offset_s + slot.start_s, slot.duration_s, circuits))
         offset_s += phase.duration_s
@@ -39,16 +51,18 @@ def _settings_of(plan: Plan, index: int, switch: PolatisSwitch) -> list[_Setting
 
 
 def _rotation(device: Device, by: int) -> Circuits:
+    """Circuits from each rack to the one `by` places after it."""
     racks = list(device.switch.ports)
     return circuits_of(device.switch, racks, tuple((index + by) % len(racks) for index in range(len(racks))))
 
 
 def _control_latency_s(device: Device) -> float:
     """The time to replace all our circuits and read them back. What was up is put back afterwards."""
-    before, times = device.read(), []
+    before = device.read()
+    times = []
     try:
         device.set(_rotation(device, 1))
-        for by in (2, 1, 2):
+        for by in _TIMED_ROTATIONS:
             began = time.monotonic()
             device.set(_rotation(device, by))
             times.append(time.monotonic() - began)
@@ -58,23 +72,45 @@ def _control_latency_s(device: Device) -> float:
     return median(times)
 
 
+def _slowest_latency_s(probes: list[Future[float]]) -> float:
+    """Among the switches that answered. If none did, this raises the first one's error."""
+    latencies_s = [probe.result() for probe in probes if not probe.exception()]
+    if not latencies_s:
+        return probes[0].result()
+    return max(latencies_s)
+
+
+def _first_circuits(settings: list[_Setting]) -> Circuits | None:
+    return settings[0].circuits if settings else None
+
+
 class _Clock:
-    """Plays one switch's part of each step. A new step cuts the last one short."""
+    """Plays one switch's part of each step, on a thread that starts at once. A new step cuts the last one short.
+
+    Call `order(due=...)` as each step starts and `order(early=...)` when the next one's plan is known. End with
+    `order(close=True)` and join `thread`. `fault` says why the switch is failed, for as long as it is.
+    """
 
     def __init__(self, device: Device, delay_s: float, clear_on_exit: bool) -> None:
-        self._device, self._delay_s, self._clear_on_exit = device, delay_s, clear_on_exit
+        self._device = device
+        self._delay_s = delay_s
+        self._clear_on_exit = clear_on_exit
         self._changed = threading.Condition()
-        self._due: tuple[float, list[_Setting]] | None = None
+        self._due: tuple[float, list[_Setting]] | None = None  # when the step began, and what to play
         self._early: Circuits | None = None  # the next step's first circuits, to put up once this one is played
-        self._closing = self._busy = False
+        self._closing = False
+        self._busy = False
         self.fault: str | None = None
         self.thread = threading.Thread(target=self._run, name="spectra-polatis", daemon=True)
         self.thread.start()
 
     def order(self, *, due: list[_Setting] | None = None, early: Circuits | None = None, close: bool = False) -> None:
         with self._changed:
-            self._due = self._due if due is None else (time.monotonic(), due)
-            self._early, self._closing = early, self._closing or close
+            if due is not None:
+                self._due = (time.monotonic(), due)
+            self._early = early
+            if close:
+                self._closing = True
             self._changed.notify_all()
 
     def wait_until_played(self) -> None:
@@ -82,9 +118,10 @@ class _Clock:
             self._changed.wait_for(lambda: not (self._busy or self._due) or not self.thread.is_alive())
 
     def _sleep_until(self, moment: float) -> bool:
-        """False if there are new orders."""
+        """Returns True at `moment`, or False as soon as a new step or the order to close comes."""
         with self._changed:
-            return not self._changed.wait_for(lambda: self._due or self._closing, moment - time.monotonic())
+            interrupted = self._changed.wait_for(lambda: self._due or self._closing, moment - time.monotonic())
+            return not interrupted
 
     def _play(self, began: float, settings: list[_Setting]) -> None:
         for index, setting in enumerate(settings):
@@ -98,7 +135,7 @@ class _Clock:
                 return
 
     def _probe(self) -> None:
-        """A failed switch is back once a real change works. No plan is using it."""
+        """Clears the fault if a real change works. That disturbs nothing, since no plan uses a failed switch."""
         self._device.set({} if self._device.read() else _rotation(self._device, 1))
         self.fault = None
 
@@ -110,13 +147,18 @@ class _Clock:
                 self._changed.wait_for(lambda: self._due or self._early or self._closing, _PROBE_EVERY_S)
                 if self._closing:
                     break
-                due, early, self._busy = self._due, self._early, True
-                self._due, self._early = None, early if due else None
+                due = self._due
+                early = self._early
+                self._busy = True
+                self._due = None
+                if not due:  # otherwise the early circuits wait until the step is played
+                    self._early = None
             try:
                 if self.fault:
                     self._probe()
                 if due:
-                    self._play(*due)
+                    began, settings = due
+                    self._play(began, settings)
                 elif early:
                     self._device.set(early)
             except BackendError as error:
@@ -128,16 +170,21 @@ class _Clock:
 
 
 class PolatisBackend:
+    """Plays plans on Polatis switches, with calls in the order that `Backend` gives.
+
+    Construction changes our circuits to measure each switch's latency, and raises BackendError if δ is shorter
+    or no switch answers. `wait_until_played()` after `start` blocks until the step has been played.
+    """
+
     def __init__(self, settings: BackendSettings) -> None:
-        self._settings, self._config = settings, PolatisConfig.model_validate(settings.options)
-        devices, delay_s = (
-            [Device(self._config, switch) for switch in self._config.switches],
-            settings.reconfiguration_delay_s,
-        )
+        self._settings = settings
+        self._config = PolatisConfig.model_validate(settings.options)
+        devices = [Device(self._config, switch) for switch in self._config.switches]
+        delay_s = settings.reconfiguration_delay_s
         with ThreadPoolExecutor(len(devices)) as pool:
             probes = [pool.submit(_control_latency_s, device) for device in devices]
         try:
-            self._latency_s = max([probe.result() for probe in probes if not probe.exception()] or [probes[0].result()])
+            self._latency_s = _slowest_latency_s(probes)
             if delay_s < self._latency_s:
                 raise BackendError(self._too_short(f"reconfiguration_delay is {format_seconds(delay_s)}"))
         except BaseException:
@@ -147,7 +194,7 @@ class PolatisBackend:
         self._clocks = [_Clock(device, delay_s, self._config.on_exit == "clear") for device in devices]
         for clock, probe in zip(self._clocks, probes):
             clock.fault = str(probe.exception()) if probe.exception() else None
-        self._staged: dict[int, list[list[_Setting]]] = {}
+        self._staged: dict[int, list[list[_Setting]]] = {}  # by step, then by switch
         self._step: int | None = None
 
     def _too_short(self, what: str) -> str:
@@ -167,15 +214,16 @@ class PolatisBackend:
             self.start(plan.step)
         elif self._step is not None and plan.step == self._step + 1:
             for clock, part in zip(self._clocks, parts):
-                clock.order(early=part[0].circuits if part else None)
+                clock.order(early=_first_circuits(part))
 
     def start(self, step: int) -> None:
-        self._step, nothing = step, [list[_Setting]()] * len(self._clocks)
-        for clock, part, following in zip(
-            self._clocks, self._staged.get(step, nothing), self._staged.get(step + 1, nothing)
-        ):
-            clock.order(due=part, early=following[0].circuits if following else None)
-        self._staged = {number: parts for number, parts in self._staged.items() if number > step}
+        self._step = step
+        nothing: list[list[_Setting]] = [[] for _ in self._clocks]
+        parts = self._staged.get(step, nothing)
+        next_parts = self._staged.get(step + 1, nothing)
+        for clock, part, next_part in zip(self._clocks, parts, next_parts):
+            clock.order(due=part, early=_first_circuits(next_part))
+        self._staged = {number: staged for number, staged in self._staged.items() if number > step}
 
     def wait_until_played(self) -> None:
         for clock in self._clocks:
@@ -193,17 +241,18 @@ class PolatisBackend:
 
 
 def describe(config: PolatisConfig, plan: Plan) -> Iterator[str]:
+    """The requests that playing `plan` would send, a line each, with comment lines between them."""
     yield "# First each switch's latency is measured, on our ports. These requests take those ports to be free."
     for index, switch in enumerate(config.switches):
         present: Circuits = {}
         settings = _settings_of(plan, index, switch)
         steps = [(f"for the slot at {format_seconds(setting.start_s)}", setting.circuits) for setting in settings]
-        for when, wanted in steps + [("on exit", {})] * (config.on_exit == "clear"):
+        if config.on_exit == "clear":
+            steps.append(("on exit", {}))
+        for when, wanted in steps:
             if wanted != present:
                 yield f"# switch {index}, {when}"
-                yield from (
-                    f"{verb} {url} {(body or b'').decode()}".strip()
-                    for verb, url, body in changes(switch, present, wanted)
-                )
+                for method, url, body in changes(switch, present, wanted):
+                    yield f"{method} {url} {body.decode()}" if body else f"{method} {url}"
                 yield f"GET {list_url(switch)}"
             present = wanted

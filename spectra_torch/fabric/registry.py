@@ -17,11 +17,12 @@ Factory = Callable[[BackendSettings], Backend]
 
 
 class MockBackend(MockFabric):
-    """The mock, with the config's outages."""
+    """The mock, with the config's outages: `health` reports those of the step that `start` last named."""
 
     def __init__(self, settings: BackendSettings) -> None:
         super().__init__(settings.switches, settings.port_bandwidth_bps, settings.reconfiguration_delay_s)
-        self._config, self._step = MockConfig.model_validate(settings.options), 0
+        self._config = MockConfig.model_validate(settings.options)
+        self._step = 0
 
     def start(self, step: int) -> None:
         self._step = step
@@ -51,7 +52,10 @@ def injected_outages(fabric: Fabric, step: int) -> Mapping[int, str]:
 
 
 def check_backend(fabric: Fabric, *, with_secrets: bool) -> None:
-    """All that can be checked without contacting anything."""
+    """Raises InputError for whatever is wrong with the backend's config and shows without contacting anything.
+
+    `with_secrets` also requires the secret's variable and the CA file, which only a real request needs.
+    """
     backend = fabric.backend
     _factory(backend.type)
     if isinstance(backend, PolatisConfig) and len(backend.switches) != fabric.switches:
@@ -62,6 +66,7 @@ def check_backend(fabric: Fabric, *, with_secrets: bool) -> None:
 
 
 def open_backend(fabric: Fabric, is_stale: Callable[[int], bool] = lambda step: False) -> Backend:
+    """Checks the config and makes its backend, which may contact the fabric. The caller closes it."""
     check_backend(fabric, with_secrets=True)
     settings = BackendSettings(
         switches=fabric.switches,

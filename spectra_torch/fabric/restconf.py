@@ -19,7 +19,11 @@ Circuits = dict[int, int]
 
 def circuits_of(switch: PolatisSwitch, racks: Sequence[str], permutation: Permutation) -> Circuits:
     ports = [switch.ports[rack] for rack in racks]
-    return {ports[a].ingress: ports[b].egress for a, b in enumerate(permutation) if b is not None}
+    return {
+        ports[sender].ingress: ports[receiver].egress
+        for sender, receiver in enumerate(permutation)
+        if receiver is not None
+    }
 
 
 def list_url(switch: PolatisSwitch) -> str:
@@ -28,7 +32,10 @@ def list_url(switch: PolatisSwitch) -> str:
 
 
 def changes(switch: PolatisSwitch, present: Circuits, wanted: Circuits) -> Iterator[tuple[str, str, bytes | None]]:
-    """Requests for what differs. Removals come first, since the device may not refuse an egress that is in use."""
+    """The method, URL and body of each request that turns `present` into `wanted`.
+
+    Removals come first, since the device may not refuse an egress that is in use.
+    """
     for ingress, egress in present.items():
         if wanted.get(ingress) != egress:
             yield "DELETE", f"{list_url(switch)}/pair={ingress}", None
@@ -45,17 +52,23 @@ def _pairs_in(body: bytes) -> Circuits:
 
 
 class Device:
+    """One switch: `read()` and `set()` in any order, one at a time, and then `close()`.
+
+    It remembers the circuits that it last read, so that `set` sends only the difference. Both raise BackendError.
+    """
+
     def __init__(self, config: PolatisConfig, switch: PolatisSwitch) -> None:
         password = secret_in(config.password_env)
         basic = b64encode(f"{config.username}:{password}".encode()).decode()
         headers = {"Authorization": f"Basic {basic}", "Accept": MEDIA_TYPE, "Content-Type": MEDIA_TYPE}
-        self.switch, self._client = switch, Client(config, headers, [basic, password])
+        self.switch = switch
+        self._client = Client(config, headers, [basic, password])
         self._ingresses = {ports.ingress for ports in switch.ports.values()}
         self._egresses = {ports.egress for ports in switch.ports.values()}
         self._present: Circuits | None = None  # unknown after a failure
 
     def read(self) -> Circuits:
-        """Our circuits."""
+        """Asks the switch for its circuits, and returns those between the ports in our map."""
         url = list_url(self.switch)
         try:
             everyones = _pairs_in(self._client.request("GET", url).body)
@@ -68,6 +81,7 @@ class Device:
         return self._present
 
     def set(self, wanted: Mapping[int, int]) -> None:
+        """Makes `wanted` our only circuits, and reads them back to be sure."""
         present = self.read() if self._present is None else self._present
         if present == wanted:
             return
@@ -75,7 +89,9 @@ class Device:
         for method, url, body in changes(self.switch, present, dict(wanted)):
             self._client.request(method, url, body, also_fine=404 if method == "DELETE" else None)
         found = self.read()
-        for ingress in sorted(port for port in {*found, *wanted} if found.get(port) != wanted.get(port)):
+        differing = [port for port in {*found, *wanted} if found.get(port) != wanted.get(port)]
+        if differing:
+            ingress = min(differing)
             raise BackendError(
                 f"{list_url(self.switch)}: the read-back differs: port {ingress} goes to "
                 f"{found.get(ingress, 'nothing')}, and should go to {wanted.get(ingress, 'nothing')}"
