@@ -17,6 +17,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# How much of a file without a byte-order mark is looked at for UTF-16. A round figure: a few lines are enough
+# to see that every other byte is zero.
+_SNIFFED_BYTES = 512
 
 
 def unicode_encoding(head: bytes) -> str:
@@ -24,7 +27,9 @@ def unicode_encoding(head: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:512:2], head[1:512:2]
+    # In UTF-16, one byte of each ASCII character is zero.
+    even = head[0:_SNIFFED_BYTES:2]
+    odd = head[1:_SNIFFED_BYTES:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):
@@ -41,6 +46,7 @@ def decode(data: bytes) -> str:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
+    """A file's text, in whichever encoding it has. Raises InputError if it is unreadable or over `max_bytes`."""
     try:
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)

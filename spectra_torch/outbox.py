@@ -8,26 +8,34 @@ Task = Callable[[], None]
 
 
 class Outbox:
+    """Runs tasks in order, on a thread called `name` that starts at once.
+
+    Call `put()` and `flush()` any number of times, and then `close()`. At most `capacity` tasks wait. The error
+    of a task goes to `on_error`, on the outbox's thread, and the next task still runs.
+    """
+
     def __init__(self, name: str, capacity: int, on_error: Callable[[Exception], None]) -> None:
         self._tasks: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
-        self._capacity, self._on_error = capacity, on_error
+        self._capacity = capacity
+        self._on_error = on_error
         self._thread = threading.Thread(target=self._serve, name=name, daemon=True)
         self._thread.start()
 
     def put(self, task: Task, *, always: bool = False) -> bool:
-        """False if the queue is full, and the task was dropped."""
+        """Queues `task`, or drops it and returns False if the queue is full. With `always` it is never dropped."""
         if not always and self._tasks.qsize() >= self._capacity:
             return False
         self._tasks.put(task)
         return True
 
     def flush(self, timeout_s: float) -> bool:
+        """Waits for the tasks queued so far. Returns False if they did not finish in time."""
         done = threading.Event()
         self._tasks.put(done.set)
         return done.wait(timeout_s)
 
     def close(self, timeout_s: float) -> bool:
-        """False if the queue did not empty in time."""
+        """Ends the thread after the tasks queued so far. Returns False if they did not finish in time."""
         self._tasks.put(None)
         self._thread.join(timeout_s)
         return not self._thread.is_alive()

@@ -7,19 +7,29 @@ from decimal import Decimal
 
 from spectra_torch.errors import InputError
 
-_QUANTITY = re.compile(r"([+-]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*([^\d.,]*)")
+_QUANTITY = re.compile(r"(?P<number>[+-]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*(?P<unit>[^\d.,]*)")
 _SECONDS = {"min": "60", "s": "1", "ms": "1e-3", "us": "1e-6", "ns": "1e-9"}
 _TIME_WORDS = {"μ": "u", "micro": "u", "milli": "m", "nano": "n", "seconds": "s", "second": "s", "sec": "s"}
-_DATA = re.compile(r"(?i:([kmgtp]?)(i?))((?i:bits?|bytes?|b))\s*((?i:ps|/\s*s|/\s*sec))?")
+_DATA = re.compile(
+    r"(?i:(?P<prefix>[kmgtp]?)(?P<binary>i?))"
+    r"(?P<base>(?i:bits?|bytes?|b))\s*"
+    r"(?P<per_second>(?i:ps|/\s*s|/\s*sec))?"
+)
+# A number must stay finite when its unit is applied. The largest unit, the PiB, is 2**53 bits; this is the
+# next round power of two.
+_UNIT_HEADROOM = 2.0**64
 
 
 def _split(text: object, example: str) -> tuple[Decimal, str]:
     match = _QUANTITY.fullmatch(unicodedata.normalize("NFKC", str(text)).strip())
     if not match:
         raise InputError(f"cannot read {text!r}: write a number (with a decimal point) and a unit, like {example}")
-    number, unit = Decimal(match[1]), match[2]
-    if number < 0 or not math.isfinite(float(number) * 2.0**64):
-        raise InputError(f"{text!r} is {'negative' if number < 0 else 'too large'}")
+    number = Decimal(match["number"])
+    unit = match["unit"]
+    if number < 0:
+        raise InputError(f"{text!r} is negative")
+    if not math.isfinite(float(number) * _UNIT_HEADROOM):
+        raise InputError(f"{text!r} is too large")
     if not unit and number:
         raise InputError(f"{text!r} has no unit: write it like {example}")
     return number, unit
@@ -41,15 +51,17 @@ def _parse_bits(text: object, *, rate: bool) -> float:
     if not number:
         raise InputError(f"{text!r} must be more than zero")
     match = _DATA.fullmatch(unit)
-    if not match or bool(match[4]) != rate:
+    if not match or bool(match["per_second"]) != rate:
         raise InputError(f"{text!r} is not a {'bandwidth' if rate else 'size'}: write it like {example}")
-    prefix, binary, base, per = match.groups()
+    prefix, binary, base, per_second = match.groups()
     # Only the letter's case tells bits from bytes, so it must not be in doubt.
-    if (base == "B" and per == "PS") or (base == "b" and not rate):
+    if (base == "B" and per_second == "PS") or (base == "b" and not rate):
         raise InputError(f"{text!r} could mean bits or bytes: write it like {example}")
     power = "kmgtp".index(prefix.lower()) + 1 if prefix else 0
     in_bytes = base == "B" or base.lower().startswith("byte")
-    return float(number * (1024 if binary else 1000) ** power * (8 if in_bytes else 1))
+    multiple = (1024 if binary else 1000) ** power
+    bits_each = 8 if in_bytes else 1
+    return float(number * multiple * bits_each)
 
 
 def parse_bandwidth_bps(text: object) -> float:
@@ -63,7 +75,8 @@ def parse_bytes(text: object) -> int:
 def _scaled(value: float, units: dict[str, float], digits: int) -> str:
     """`value` in the largest of `units` (ordered large to small) that it reaches."""
     rounded = float(f"{value:.{digits}g}")
-    name = next((name for name, size in units.items() if rounded >= size), list(units)[-1])
+    smallest = list(units)[-1]
+    name = next((name for name, size in units.items() if rounded >= size), smallest)
     scaled = rounded / units[name]
     return f"{scaled:.0f} {name}" if scaled >= 1000 else f"{scaled:.{digits}g} {name}"
 
@@ -81,4 +94,8 @@ def format_bandwidth(bps: float, digits: int = 4) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('ch') else 's'}"
+    """Like "1 rank", "2 switches" or "1,024 ranks"."""
+    if count == 1:
+        return f"{count:,} {noun}"
+    ending = "es" if noun.endswith("ch") else "s"
+    return f"{count:,} {noun}{ending}"

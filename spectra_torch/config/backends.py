@@ -8,6 +8,13 @@ from pydantic import AfterValidator, ConfigDict, Discriminator, Field, Tag, mode
 from spectra_torch.config.fields import Count, Seconds, Section
 from spectra_torch.errors import InputError
 
+# Round figures, not tuned on hardware. Every later call of a backend waits behind a request, so the defaults
+# ride out a brief fault but give up on a silent server within about 10 s, and the limits keep that wait bounded.
+_DEFAULT_TIMEOUT_S = 2.0
+_MAX_TIMEOUT_S = 60
+_DEFAULT_RETRIES = 3
+_MAX_RETRIES = 10
+
 
 def _checked_url(url: str) -> str:
     # No message repeats the URL, since a bad one may hold a password.
@@ -23,8 +30,13 @@ def _checked_url(url: str) -> str:
     return url
 
 
+def _origin(url: str) -> tuple[str, str]:
+    parts = urlsplit(url)
+    return parts.scheme, parts.netloc
+
+
 def without_query(url: str) -> str:
-    """For messages and saved configs, since a query may hold a key."""
+    """The URL as messages and saved configs show it: without its query, which may hold a key, or its fragment."""
     return url.partition("?")[0].partition("#")[0]
 
 
@@ -38,19 +50,22 @@ class Outage(Section):
     from_step: Step = 0
     until_step: Step | None = None  # the first step in which it works again
 
+    def covers(self, step: int) -> bool:
+        return self.from_step <= step and (self.until_step is None or step < self.until_step)
+
 
 class MockConfig(Section):
     type: Literal["mock"] = "mock"
     outages: tuple[Outage, ...] | None = None
 
     def failed_in(self, step: int) -> dict[int, str]:
-        due = (o for o in self.outages or () if o.from_step <= step and (o.until_step is None or step < o.until_step))
-        return {outage.switch: "an outage that the config injects" for outage in due}
+        outages = self.outages or ()
+        return {outage.switch: "an outage that the config injects" for outage in outages if outage.covers(step)}
 
 
 class Remote(Section):
-    timeout_s: Annotated[Seconds, Field(gt=0, le=60)] = Field(default=2.0, alias="timeout")
-    retries: Annotated[int, Field(ge=0, le=10)] = 3
+    timeout_s: Annotated[Seconds, Field(gt=0, le=_MAX_TIMEOUT_S)] = Field(default=_DEFAULT_TIMEOUT_S, alias="timeout")
+    retries: Annotated[int, Field(ge=0, le=_MAX_RETRIES)] = _DEFAULT_RETRIES
     ca_file: str | None = None
 
 
@@ -62,7 +77,7 @@ class HttpConfig(Remote):
 
     @model_validator(mode="after")
     def _one_site(self) -> "HttpConfig":
-        if self.start_url and urlsplit(self.start_url)[:2] != urlsplit(self.url)[:2]:
+        if self.start_url and _origin(self.start_url) != _origin(self.url):
             raise InputError("start_url must have the scheme, host and port of url, since the token goes to both")
         return self
 
@@ -98,11 +113,14 @@ class PolatisConfig(Remote):
 
     @model_validator(mode="after")
     def _parts_of_one_device_do_not_overlap(self) -> "PolatisConfig":
-        used = [
-            (s.url.rstrip("/"), port) for s in self.switches for p in s.ports.values() for port in (p.ingress, p.egress)
-        ]
+        used: list[tuple[str, int]] = []
+        for switch in self.switches:
+            device = switch.url.rstrip("/")
+            for ports in switch.ports.values():
+                used += [(device, ports.ingress), (device, ports.egress)]
         if len(set(used)) < len(used):
-            raise InputError(f"port {max(used, key=used.count)[1]} of one device is in two of the switches")
+            _device, port = max(used, key=used.count)
+            raise InputError(f"port {port} of one device is in two of the switches")
         return self
 
 
@@ -135,4 +153,7 @@ def without_secrets(written: dict[str, Any]) -> dict[str, Any]:
     def cleaned(section: dict[str, Any]) -> dict[str, Any]:
         return {key: without_query(value) if key.endswith("url") else value for key, value in section.items()}
 
-    return cleaned(written) | ({"switches": [*map(cleaned, written["switches"])]} if "switches" in written else {})
+    saved = cleaned(written)
+    if "switches" in written:
+        saved["switches"] = [cleaned(switch) for switch in written["switches"]]
+    return saved

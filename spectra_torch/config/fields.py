@@ -8,12 +8,16 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSeriali
 from spectra_torch import units
 from spectra_torch.errors import InputError, suggest
 
+# Significant digits to try for a readable quantity. Any number is safe, since a value that needs more is
+# written in full; nine covers what people type.
+_READABLE_DIGITS = 9
+
 
 def _written(parse: Callable[[object], float], show: Callable[[float, int], str], unit: str) -> Any:
-    """Writes a quantity readably where that loses no digit."""
+    """A serializer that writes a quantity like `10us` where that loses no digit, and otherwise in full in `unit`."""
 
     def write(value: float) -> str:
-        text = show(value, 9).replace(" ", "").replace("µ", "u")
+        text = show(value, _READABLE_DIGITS).replace(" ", "").replace("µ", "u")
         return text if parse(text) == value else f"{value!r}{unit}"
 
     return PlainSerializer(write)
@@ -23,6 +27,14 @@ def _not_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise InputError(f"expected a whole number, not {str(value).lower()}")
     return value
+
+
+def _joined_if_list(value: object) -> object:
+    return ",".join(map(str, value)) if isinstance(value, list) else value
+
+
+def _lowered_if_text(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
 
 
 Seconds = Annotated[
@@ -35,8 +47,8 @@ Bandwidth = Annotated[
 ]
 Size = Annotated[int, BeforeValidator(units.parse_bytes), _written(units.parse_bytes, units.format_bytes, "B")]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
-HostList = Annotated[str, BeforeValidator(lambda v: ",".join(map(str, v)) if isinstance(v, list) else v)]
-AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+HostList = Annotated[str, BeforeValidator(_joined_if_list)]
+AnyCase = BeforeValidator(_lowered_if_text)
 
 
 class Section(BaseModel):

@@ -5,7 +5,11 @@ from collections.abc import Mapping
 
 from spectra_torch.errors import InputError
 
+# Stops a slip like `n[0-999999999]` before it is expanded into memory. A round figure, meant to be above any
+# one job's cluster.
 _MAX_HOSTS = 200_000
+# Up to 18 digits are one number in a name: more than any real name has, and short of Python's limit on int().
+_NUMBER = re.compile(r"([0-9]{1,18})")
 
 
 def racks_by_host(racks: Mapping[str, str]) -> dict[str, str]:
@@ -14,11 +18,10 @@ def racks_by_host(racks: Mapping[str, str]) -> dict[str, str]:
 
     found: dict[str, str] = {}
     for rack, hosts in racks.items():
+        with_commas = ",".join(hosts.replace(",", " ").lower().split())
         try:
             # With no resolver, `@name` stays text; otherwise it would run a command.
-            expanded = NodeSet.NodeSet(
-                ",".join(hosts.replace(",", " ").lower().split()), resolver=NodeSet.RESOLVER_NOGROUP
-            )
+            expanded = NodeSet.NodeSet(with_commas, resolver=NodeSet.RESOLVER_NOGROUP)
         except (NodeSet.NodeSetError, ValueError) as error:
             raise InputError(f"rack {rack}: cannot read the host list {hosts!r} ({error})") from None
         if len(found) + len(expanded) > _MAX_HOSTS:
@@ -32,7 +35,8 @@ def racks_by_host(racks: Mapping[str, str]) -> dict[str, str]:
 def racks_in_slurm_conf(text: str, source: str) -> dict[str, str]:
     """The leaf switches or blocks of a topology.conf, with their host lists."""
     racks: dict[str, str] = {}
-    for line in text.replace("\r\n", "\n").replace("\\\n", "").splitlines():
+    unwrapped = text.replace("\r\n", "\n").replace("\\\n", "")  # a backslash continues a line
+    for line in unwrapped.splitlines():
         words = (word.partition("=") for word in line.partition("#")[0].split())
         keys = {key.lower(): value.strip('"') for key, _, value in words}
         name = keys.get("switchname") or keys.get("blockname")
@@ -47,4 +51,5 @@ def racks_in_slurm_conf(text: str, source: str) -> dict[str, str]:
 
 def in_natural_order(name: str) -> list[str | int]:
     """A sort key that puts n9 before n10."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]{1,18})", name))]
+    parts = _NUMBER.split(name)  # text and numbers by turns, starting with text
+    return [int(part) if index % 2 == 1 else part for index, part in enumerate(parts)]

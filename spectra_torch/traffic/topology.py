@@ -22,7 +22,7 @@ class Placement:
 
 def _placement(names: Sequence[str], hosts: Sequence[str], notices: Sequence[str] = ()) -> Placement:
     index = {name: position for position, name in enumerate(dict.fromkeys(names))}
-    if len(index) == 1 < len(names):
+    if len(index) == 1 and len(names) > 1:
         notices = [*notices, ONE_RACK]
     return Placement(tuple(index), tuple(index[name] for name in names), tuple(hosts), tuple(notices))
 
@@ -30,21 +30,32 @@ def _placement(names: Sequence[str], hosts: Sequence[str], notices: Sequence[str
 def _filled(headers: Mapping[int, RankHeader]) -> list[RankHeader]:
     """A header for every rank. One that never reported is taken to be beside the rank before it."""
     last = headers[min(headers)]
-    return [last := headers.get(rank, last) for rank in range(last.world_size)]
+    filled = []
+    for rank in range(last.world_size):
+        last = headers.get(rank, last)
+        filled.append(last)
+    return filled
 
 
 def one_rank_each(headers: Mapping[int, RankHeader]) -> Placement:
+    """A placement in which each rank is a rack of its own, named by its number."""
     hosts = [header.host for header in _filled(headers)]
     return _placement([str(rank) for rank in range(len(hosts))], hosts)
 
 
 def variables_needed(topology: Topology) -> list[str]:
     """What a trace keeps of a rank's environment."""
-    return [_SLURM_ADDR, f"{_SLURM_ADDR}_PATTERN", *filter(None, [topology.rack_env])]
+    names = [_SLURM_ADDR, f"{_SLURM_ADDR}_PATTERN"]
+    if topology.rack_env:
+        names.append(topology.rack_env)
+    return names
 
 
 def named_rack(racks: Mapping[str, str], host: str) -> str:
-    """`racks` is by host. Slurm lists short names, where a host may know itself by its full one."""
+    """The rack of `host`, from `racks` by host name. Raises InputError if it is in none.
+
+    The short name is tried too, since Slurm lists those and a host may know itself by its full one.
+    """
     rack = racks.get(host.lower()) or racks.get(host.lower().partition(".")[0])
     if rack is None:
         raise InputError(f"host {host} is in no rack of the topology")
@@ -76,7 +87,10 @@ def _as_reported(names: Sequence[str], hosts: Sequence[str]) -> Placement:
 
 
 def place(topology: Topology, headers: Mapping[int, RankHeader]) -> Placement:
-    """Racks are listed in the order of their lowest ranks. One that holds no rank is left out."""
+    """Puts each rank in a rack, given the headers by rank. Raises InputError if a host is in no rack or in two.
+
+    Racks are listed in the order of their lowest ranks. One that holds no rank is left out.
+    """
     ranks = _filled(headers)
     hosts = [header.host for header in ranks]
     if topology.ranks_per_rack:

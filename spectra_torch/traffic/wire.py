@@ -19,7 +19,8 @@ class Members:
     """A group's ranks, and the shapes that collectives draw over them. Members are named by position."""
 
     def __init__(self, ranks: Sequence[int], host_of: Sequence[str]) -> None:
-        self.ranks, self.size = ranks, len(ranks)
+        self.ranks = ranks
+        self.size = len(ranks)
         self.position = {rank: position for position, rank in enumerate(ranks)}
         self._host_of = host_of
 
@@ -41,9 +42,12 @@ class Members:
         """For each member, its neighbours in NCCL's double binary tree and the share of the tensor sent to each."""
         edges = [(a, b, 1.0) for host in self.hosts for a, b in pairwise(host)]
         count = len(self.hosts)
-        for rename in (lambda h: h, lambda h: (h + 1) % count if count % 2 else count - 1 - h):
-            for host in range(1, count):
-                edges.append((self.hosts[rename(host)][0], self.hosts[rename(_tree_parent(host, count))][0], 0.5))
+        leaders = [host[0] for host in self.hosts]
+        # The second tree is the first over the hosts shifted by one if their number is odd, and mirrored if even.
+        second_order = leaders[1:] + leaders[:1] if count % 2 == 1 else leaders[::-1]
+        for tree in (leaders, second_order):
+            for node in range(1, count):
+                edges.append((tree[node], tree[_tree_parent(node, count)], 0.5))  # each tree carries half
         shares: list[list[tuple[int, float]]] = [[] for _ in self.ranks]
         for a, b, share in edges:
             shares[a].append((b, share))
@@ -51,13 +55,16 @@ class Members:
         return shares
 
     def root(self, transfer: Transfer) -> int:
+        """The position of the transfer's root or other end. Raises KeyError if it names no member."""
         return self.position[-1 if transfer.peer is None else transfer.peer]
 
     def chunk(self, transfer: Transfer, position: int) -> float:
+        """The bytes of the transfer that belong to the member at `position`."""
         return transfer.splits[position] if transfer.splits else transfer.bytes / self.size
 
 
 def _tree_parent(node: int, count: int) -> int:
+    """The parent of `node` in NCCL's binary tree over `count` nodes, whose root is node 0."""
     lowest_bit = node & -node
     above = (node ^ lowest_bit) | (lowest_bit << 1)
     return above if above < count else node ^ lowest_bit
@@ -76,7 +83,8 @@ def _chunk_to_each(transfer: Transfer, group: Members) -> Sends:
 
 
 def _nccl_ring(transfer: Transfer, me: int, group: Members) -> Sends:
-    following, size = group.ring_next[me], transfer.bytes
+    following = group.ring_next[me]
+    size = transfer.bytes
     if transfer.op == "all_reduce":
         return [(following, 2 * size * (group.size - 1) / group.size)]
     if transfer.op == "all_gather":
@@ -95,8 +103,11 @@ def _nccl_tree(transfer: Transfer, me: int, group: Members) -> Sends:
 
 
 def _gloo(transfer: Transfer, me: int, group: Members) -> Sends:
-    count, size = group.size, transfer.bytes
-    previous, following, one_lap = (me - 1) % count, (me + 1) % count, size * (count - 1) / count
+    count = group.size
+    size = transfer.bytes
+    previous = (me - 1) % count
+    following = (me + 1) % count
+    one_lap = size * (count - 1) / count
     if transfer.op in ("all_reduce", "reduce_scatter"):  # gloo reduces everything, then keeps a part
         return [(previous, 2 * one_lap)]
     if transfer.op == "all_gather":
@@ -130,7 +141,10 @@ MODELS: dict[str, Callable[[Transfer, int, Members], Sends]] = {
 
 
 def choose_model(backend: str, nccl_algo: str) -> str:
-    """The tree only where NCCL_ALGO, like "Tree" or "ring;allreduce:^ring", leaves all-reduce no ring."""
+    """The wire model for a group's backend and a value of NCCL_ALGO, like "Tree" or "ring;allreduce:^ring".
+
+    The tree is chosen only where that value allows all-reduce a tree and no ring.
+    """
     if backend == "gloo":
         return "gloo"
     allowed = {"ring", "tree"}
@@ -139,9 +153,13 @@ def choose_model(backend: str, nccl_algo: str) -> str:
         if names and function in ("", "allreduce"):
             listed = set(names.lstrip("^").split(","))
             allowed = {"ring", "tree"} - listed if names.startswith("^") else listed
-    return "nccl-tree" if allowed & {"tree", "nvlstree"} and "ring" not in allowed else "nccl-ring"
+    if allowed & {"tree", "nvlstree"} and "ring" not in allowed:
+        return "nccl-tree"
+    return "nccl-ring"
 
 
 def sends(model: str, transfer: Transfer, me: int, group: Members) -> Sends:
     """What member `me` sends for `transfer`. Any share that it keeps is listed as sent to itself."""
-    return (_exact if transfer.op in EXACT_OPS else MODELS[model])(transfer, me, group)
+    if transfer.op in EXACT_OPS:
+        return _exact(transfer, me, group)
+    return MODELS[model](transfer, me, group)
