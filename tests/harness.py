@@ -20,6 +20,7 @@ JOBS = ROOT / "tests" / "jobs"
 EXAMPLES = ROOT / "examples"
 SPECTRA = [sys.executable, "-m", "spectra_torch"]
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run"]
+# Ends a hung job. A round figure below pytest's own timeout, so that the job's processes are still cleaned up.
 JOB_TIMEOUT_S = int(os.environ.get("SPECTRA_TEST_TIMEOUT", 240))
 
 
@@ -40,6 +41,9 @@ def start(command, env=None, **options):
     # torch looks up its own address by DNS, and an unanswered look-up would stall a job for 5 s.
     quick = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo", "RES_OPTIONS": "timeout:1 attempts:1"}
     environment = {**os.environ, **quick, **(env or {})}
+    # Jobs in other folders import leaving.py from JOBS. It goes last, so that it hides nothing of a test's own.
+    given_path = environment.get("PYTHONPATH")
+    environment["PYTHONPATH"] = f"{given_path}{os.pathsep}{JOBS}" if given_path else str(JOBS)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([str(word) for word in command], env=environment, **pipes, **options)
 
@@ -105,7 +109,8 @@ def write_run(path, steps, hosts=None, env=None):
     """`steps[step][rank]` is a list of calls: (op, group, bytes, peer, splits)."""
     world_size = len(steps[0])
     for rank in range(world_size):
-        host, variables = hosts[rank] if hosts else "host", env[rank] if env else {}
+        host = hosts[rank] if hosts else "host"
+        variables = env[rank] if env else {}
         writer = TraceWriter(path / "trace", RankHeader(TRACE_FORMAT, rank, world_size, host, env=variables))
         for number, calls in enumerate(steps):
             writer.append(encode_line(RankStep(number, *index_calls(calls[rank]))))

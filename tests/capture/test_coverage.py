@@ -1,6 +1,8 @@
 """Bytes per pair for every kind of call, against a hand calculation and against the kernel's TCP counters."""
 
 import json
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,8 +10,9 @@ import pytest
 from spectra_torch.config.schema import Config
 from spectra_torch.offline.run_demand import RunDemand
 from spectra_torch.traffic.trace import Traces
-from tests.harness import JOBS, pairs, torchrun, warnings
+from tests.harness import pairs, torchrun, warnings
 
+CAPTURE_JOBS = Path(__file__).parent / "jobs"
 S = 1_200_000
 FORWARD, BACKWARD = np.roll(np.eye(4), 1, axis=1), np.roll(np.eye(4), -1, axis=1)
 OTHERS = 1 - np.eye(4)
@@ -36,17 +39,19 @@ CASES = {f"{kind} {form}".strip(): matrix for kind, (matrix, forms) in EXPECTED.
 
 
 def launch(folder, module, ranks):
-    result = torchrun(JOBS / "cases.py", module, folder, ranks=ranks)
+    result = torchrun(CAPTURE_JOBS / "cases.py", module, folder, ranks=ranks)
     demand = RunDemand(Traces(folder / "trace"), Config(), by_rank=True)
     recorded = [demand.builder.matrix(step.parts()) for step in demand.steps()]
     cases = json.loads((folder / "cases.json").read_text())
-    return {name: {**case, "recorded": recorded[case["step"]]} for name, case in cases.items()}, result, folder
+    for case in cases.values():
+        case["recorded"] = recorded[case["step"]]
+    return SimpleNamespace(cases=cases, result=result, folder=folder)
 
 
 def ran(launched, name):
-    if isinstance(reason := launched[0][name]["returned"], str):
+    if isinstance(reason := launched.cases[name]["returned"], str):
         pytest.skip(reason)
-    return launched[0][name]
+    return launched.cases[name]
 
 
 @pytest.fixture(scope="module")
@@ -68,22 +73,22 @@ def test_collective(collectives, name):
 
 
 def test_compilation_is_undisturbed(collectives):
-    assert collectives[0]["twice_all_reduce compiled"]["returned"] == 1
-    compiled_files = collectives[0]["all_reduce break"]["returned"]
+    assert collectives.cases["twice_all_reduce compiled"]["returned"] == 1
+    compiled_files = collectives.cases["all_reduce break"]["returned"]
     assert any("collective_cases" in file for file in compiled_files)
     assert not any("spectra_torch" in file for file in compiled_files)
 
 
 def test_declared_traffic_counts(collectives):
-    assert np.array_equal(collectives[0]["declared"]["recorded"], pairs(4, {(0, 2): 70, (3, 1): 5}))
+    assert np.array_equal(collectives.cases["declared"]["recorded"], pairs(4, {(0, 2): 70, (3, 1): 5}))
 
 
 def test_what_cannot_be_seen_is_reported_once(collectives, spectra):
-    told = warnings(collectives[1])
+    told = warnings(collectives.result)
     for words in ("allreduce_ call could not be sized", "rank 17 is not in the group", "deep_ep is loaded"):
         assert sum(words in line for line in told) == 1
     assert len(told) == 3
-    assert spectra("replay", collectives[2], "--json").json["missed"]["unsized allreduce_ calls"] == 4
+    assert spectra("replay", collectives.folder, "--json").json["missed"]["unsized allreduce_ calls"] == 4
 
 
 @pytest.mark.parametrize("name", ["ddp", "fsdp2", "tensor", "pipeline", "moe"])
@@ -93,4 +98,4 @@ def test_trainer_matches_the_wire_within_one_percent(trainers, name):
     heavy = np.maximum(recorded, wire) >= 1e6
     assert heavy.sum() >= 3
     np.testing.assert_allclose(recorded[heavy], wire[heavy], rtol=0.01)
-    assert warnings(trainers[1]) == []
+    assert warnings(trainers.result) == []

@@ -9,6 +9,7 @@ import pytest
 from tests.harness import JOBS, ROOT, finish, free_port, losses, start, summary, torchrun, warnings
 
 HOOKS = ROOT / "hooks"
+HOOK_JOBS = Path(__file__).parent / "jobs"
 
 
 def whole_steps(run):
@@ -56,16 +57,17 @@ def test_slurm_template_launches_a_job(tmp_path):
 
 
 def test_hugging_face_callback(tmp_path, callbacks_only):
-    ours = torchrun(JOBS / "hf_trainer.py", tmp_path / "run", env=callbacks_only)
-    assert losses(ours) == losses(torchrun(JOBS / "hf_trainer.py"))
+    ours = torchrun(HOOK_JOBS / "hf_trainer.py", tmp_path / "run", env=callbacks_only)
+    assert losses(ours) == losses(torchrun(HOOK_JOBS / "hf_trainer.py"))
     steps = whole_steps(tmp_path / "run")
     assert len(steps) == 6
-    last = json.loads([line for line in ours.stdout.splitlines() if line.startswith("logged")][-1].partition(" ")[2])
+    logged = [line for line in ours.stdout.splitlines() if line.startswith("logged")]
+    last = json.loads(logged[-1].removeprefix("logged "))
     assert last["spectra/completion_s"] == steps[int(last["spectra/step"])]["completion_s"] > 0
 
 
 def test_lightning_callback(tmp_path, callbacks_only):
-    torchrun(JOBS / "lightning_trainer.py", tmp_path, env=callbacks_only)
+    torchrun(HOOK_JOBS / "lightning_trainer.py", tmp_path, env=callbacks_only)
     steps = whole_steps(tmp_path / "run")
     assert len(steps) == 6
     with (tmp_path / "logs/version_0/metrics.csv").open() as file:
@@ -83,7 +85,7 @@ def test_lightning_callback(tmp_path, callbacks_only):
 )
 def test_other_launchers_give_the_same_loss_and_a_step_per_iteration(tmp_path, command):
     def launch(**env):
-        return finish(start(command.format(port=free_port()).split(), {"DS_ACCELERATOR": "cpu", **env}, cwd=JOBS))
+        return finish(start(command.format(port=free_port()).split(), {"DS_ACCELERATOR": "cpu", **env}, cwd=HOOK_JOBS))
 
     ours = launch(PYTHONPATH=str(HOOKS), SPECTRA_OUT=str(tmp_path))
     assert losses(ours) == losses(launch())

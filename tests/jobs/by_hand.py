@@ -19,12 +19,13 @@ def attach_if(moment):
 attach_if("before")
 dist.init_process_group("gloo")
 attach_if("after")
-rank, odd = dist.get_rank(), dist.new_group([1, 3])
+rank = dist.get_rank()
+odd = dist.new_group([1, 3])
 weight = torch.ones(1, requires_grad=True)
 optimizer = torch.optim.SGD([weight], lr=0.1)
 for step in range(6):
     # Rank a sends (a + 2b + step) % 4 rows of 5 floats to rank b; rank 2 sends none.
-    rows = [[(a + 2 * b + step) % 4 * (a != 2) for b in range(4)] for a in range(4)]
+    rows = [[(a + 2 * b + step) % 4 if a != 2 else 0 for b in range(4)] for a in range(4)]
     received = [row[rank] for row in rows]
     dist.all_to_all_single(torch.empty(sum(received), 5), torch.ones(sum(rows[rank]), 5), received, rows[rank])
     if rank == 3:
@@ -34,7 +35,9 @@ for step in range(6):
     (weight * 2).sum().backward()
     optimizer.step()
     time.sleep(0.05)
-if rank < 2:
-    (dist.recv if rank else dist.send)(torch.ones(3), 1 - rank)
+if rank == 0:
+    dist.send(torch.ones(3), 1)
+if rank == 1:
+    dist.recv(torch.ones(3), 0)
 dist.barrier()
 leave_group()

@@ -3,7 +3,8 @@
 import os
 import sys
 
-path, torch_was_loaded = list(sys.path), "torch" in sys.modules
+path = list(sys.path)
+torch_was_loaded = "torch" in sys.modules
 import torch.distributed as dist  # noqa: E402
 
 dist.init_process_group("gloo")

@@ -4,9 +4,12 @@ import time
 
 import torch.distributed as dist
 
+# Time for that thread to finish, which every job pays once. A round figure.
+SETTLE_S = 0.3
+
 
 def settle():
-    time.sleep(0.3)
+    time.sleep(SETTLE_S)
 
 
 def leave_group():

@@ -6,9 +6,19 @@ from leaving import leave_group
 
 dist.init_process_group("gloo")
 rank = dist.get_rank()
-first, other = rank < 2, (rank + 2) % 4
-experts = [dist.new_group([0, 1]), dist.new_group([2, 3])][not first]
-replicas = [dist.new_group([0, 1]), dist.new_group([2, 3])][not first]
+first = rank < 2
+other = (rank + 2) % 4
+
+
+def group_of_my_stage():
+    """Every rank must take part in making both groups."""
+    first_stage = dist.new_group([0, 1])
+    second_stage = dist.new_group([2, 3])
+    return first_stage if first else second_stage
+
+
+experts = group_of_my_stage()
+replicas = group_of_my_stage()
 weight = torch.ones(3000, requires_grad=True)
 optimizer = torch.optim.SGD([weight], lr=0.1)
 

@@ -8,7 +8,8 @@ from leaving import leave_group
 from torch.profiler import ExecutionTraceObserver, profile, schedule
 
 dist.init_process_group("gloo")
-rank, folder = dist.get_rank(), sys.argv[1]
+rank = dist.get_rank()
+folder = sys.argv[1]
 weight = torch.ones(30, requires_grad=True)
 optimizer = torch.optim.SGD([weight], lr=0.1)
 with profile(
@@ -25,8 +26,10 @@ with profile(
         dist.broadcast(torch.ones(7, dtype=torch.float64), 1)
         dist.all_gather([torch.ones(5) for _ in range(3)], torch.ones(5))
         dist.reduce_scatter_tensor(torch.ones(4), torch.ones(12))
-        if rank:
-            (dist.send if rank == 1 else dist.recv)(torch.ones(9), 3 - rank)
+        if rank == 1:
+            dist.send(torch.ones(9), 2)
+        if rank == 2:
+            dist.recv(torch.ones(9), 1)
         optimizer.step()
         profiler.step()
 leave_group()

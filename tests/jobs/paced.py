@@ -10,7 +10,8 @@ from leaving import leave_group
 
 def train(steps, pace_s, before_step=lambda step: None):
     """Each step, every rank sends 400 bytes to the next rank and 200 to the one after."""
-    rank, ranks = dist.get_rank(), dist.get_world_size()
+    rank = dist.get_rank()
+    ranks = dist.get_world_size()
     sent = [{1: 100, 2: 50}.get((peer - rank) % ranks, 0) for peer in range(ranks)]
     received = [{1: 100, 2: 50}.get((rank - peer) % ranks, 0) for peer in range(ranks)]
     torch.manual_seed(rank)
@@ -18,7 +19,8 @@ def train(steps, pace_s, before_step=lambda step: None):
     optimizer = torch.optim.SGD([weight], lr=0.1)
     for step in range(steps):
         before_step(step)
-        began, target = time.time(), torch.empty(sum(received))
+        began = time.time()
+        target = torch.empty(sum(received))
         dist.all_to_all_single(target, weight.detach(), received, sent)
         loss = (weight - target).square().mean()
         optimizer.zero_grad()

@@ -12,7 +12,7 @@ from torch.distributed.pipelining import PipelineStage, ScheduleGPipe
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel
 
-sys.path.append(str(Path(__file__).parents[2] / "examples"))
+sys.path.append(str(Path(__file__).parents[3] / "examples"))
 import moe
 
 WIDTH = 768
@@ -35,7 +35,8 @@ def pipeline():
     schedule = ScheduleGPipe(stage, 4, loss_fn=nn.functional.mse_loss)
     batch = torch.randn(1024, WIDTH, requires_grad=True)
     for _ in range(2):
-        schedule.step(*[batch] * (rank == 0), target=batch if rank == ranks - 1 else None)
+        inputs = [batch] if rank == 0 else []
+        schedule.step(*inputs, target=batch if rank == ranks - 1 else None)
 
 
 CASES = {

@@ -17,7 +17,8 @@ import spectra_torch
 dist.init_process_group("gloo")
 out = Path(sys.argv[2])
 plugin = spectra_torch.attach(out=out, capture_only=True)
-module, notes = importlib.import_module(sys.argv[1]), {}
+module = importlib.import_module(sys.argv[1])
+notes = {}
 for index, (name, case) in enumerate(module.CASES.items()):
     torch.manual_seed(0)
     plugin.step()

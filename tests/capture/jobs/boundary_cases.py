@@ -15,9 +15,14 @@ from torch.utils.checkpoint import checkpoint
 
 import spectra_torch
 
+ITERATIONS = 4
+
 
 def signal(floats):
-    (dist.recv if dist.get_rank() else dist.send)(torch.ones(floats), 1 - dist.get_rank())
+    if dist.get_rank() == 0:
+        dist.send(torch.ones(floats), 1)
+    else:
+        dist.recv(torch.ones(floats), 0)
 
 
 def backward(model):
@@ -82,17 +87,35 @@ def in_backward(model, plugin):
 
 def no_autograd(model, plugin):
     optimizer = SGD(model.parameters(), lr=0.01)
-    return lambda last: (last(), optimizer.step())
+
+    def iterate(last):
+        last()
+        optimizer.step()
+
+    return iterate
 
 
 def compiled_optimizer(model, plugin):
     step = torch.compile(torch.optim.Adam(model.parameters()).step, backend="eager")
-    return lambda last: (backward(model), last(), step())
+
+    def iterate(last):
+        backward(model)
+        last()
+        step()
+
+    return iterate
 
 
 def manual(model, plugin):
     inner = plain(model, plugin)
-    return lambda last: ([inner(lambda: None) for _ in range(3)], last(), plugin.step())
+
+    def iterate(last):
+        for _ in range(3):
+            inner(lambda: None)
+        last()
+        plugin.step()
+
+    return iterate
 
 
 def step_from_a_hook(model, plugin):
@@ -100,8 +123,27 @@ def step_from_a_hook(model, plugin):
         register_optimizer_step_post_hook(lambda *_: plugin.step()),
         register_optimizer_step_post_hook(lambda *_: None),
     ]
-    iterate, done = plain(model, plugin), []
-    return lambda last: (iterate(last), done.append(1), len(done) == 4 and [hook.remove() for hook in hooks])
+    inner = plain(model, plugin)
+    done = 0
+
+    def iterate(last):
+        nonlocal done
+        inner(last)
+        done += 1
+        if done == ITERATIONS:
+            for hook in hooks:
+                hook.remove()
+
+    return iterate
+
+
+def only_rank_0_steps(model, plugin):
+    def iterate(last):
+        last()
+        if dist.get_rank() == 0:
+            plugin.step()
+
+    return iterate
 
 
 def zero(parameters):
@@ -122,7 +164,7 @@ CASES = {
     "manual": manual,
     "hooked": step_from_a_hook,
     "none": lambda model, plugin: lambda last: last(),
-    "disagree": lambda model, plugin: lambda last: (last(), dist.get_rank() or plugin.step()),
+    "disagree": only_rank_0_steps,
 }
 
 dist.init_process_group("gloo")
@@ -132,7 +174,7 @@ for name, case in CASES.items():
         config, Path(sys.argv[1], name), capture_only=name not in ("manual", "disagree")
     ) as plugin:
         iterate = case(nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4)), plugin)
-        for iteration in range(4):
+        for iteration in range(ITERATIONS):
             signal(iteration + 1)
             iterate(lambda: signal(100 * (iteration + 1)))  # noqa: B023
     dist.barrier()

@@ -8,6 +8,7 @@ from contextlib import suppress
 import torch.distributed as dist
 
 BYTES_RECEIVED_AT = 128  # tcpi_bytes_received, in Linux's struct tcp_info
+TCP_INFO_BYTES = 256  # any size that reaches past that field
 
 
 def received_by_connection():
@@ -16,7 +17,7 @@ def received_by_connection():
         with suppress(OSError):
             if os.readlink(f"/proc/self/fd/{name}").startswith("socket:"):
                 with socket.socket(fileno=os.dup(int(name))) as own:
-                    info = own.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 256)
+                    info = own.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, TCP_INFO_BYTES)
                     ports = own.getsockname()[1], own.getpeername()[1]
                 found[ports] = struct.unpack_from("Q", info, BYTES_RECEIVED_AT)[0]
     return found
