@@ -14,17 +14,18 @@ class Flag:
     several: str  # an example of a list, for sweep
 
 
+# A sweep's rows follow this order, so new flags go last.
 FLAGS = {
     "switches": Flag("fabric", "switches", "N", "How many parallel switches.", "2,4,8"),
+    "bandwidth": Flag(
+        "fabric", "port_bandwidth", "RATE", "Of one rack's port on one switch, like 400Gbps.", "400Gbps,800Gbps"
+    ),
     "delay": Flag(
         "fabric",
         "reconfiguration_delay",
         "TIME",
         "How long a switch is dark while it changes, like 10us.",
         "10us,1ms",
-    ),
-    "bandwidth": Flag(
-        "fabric", "port_bandwidth", "RATE", "Of one rack's port on one switch, like 400Gbps.", "400Gbps,800Gbps"
     ),
     "ranks_per_rack": Flag(
         "topology", "ranks_per_rack", "N", "Consecutive ranks, or matrix rows, that share a rack.", "1,8"

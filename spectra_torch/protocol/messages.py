@@ -10,6 +10,7 @@
 Records and events are also stored in files, so they are defined beside those: in traffic/ and in runs/.
 """
 
+import json
 from typing import Any
 
 import msgspec
@@ -89,4 +90,5 @@ decode_event = msgspec.json.Decoder(Event).decode
 
 
 def as_line(message: Order | Event) -> bytes:
-    return msgspec.json.encode(message) + b"\n"
+    # A backend's error or a file's name can hold bytes that are not UTF-8, which msgspec would refuse to write.
+    return json.dumps(msgspec.to_builtins(message), ensure_ascii=False).encode(errors="replace") + b"\n"

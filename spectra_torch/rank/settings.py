@@ -10,6 +10,7 @@ from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
 from spectra_torch.protocol.mailbox import Mailbox
 from spectra_torch.protocol.messages import Settings
+from spectra_torch.rank.terminal import tell
 
 PathLike = str | os.PathLike[str]
 
@@ -33,6 +34,8 @@ def resolve(config: PathLike | Mapping[str, Any] | None, out: PathLike | None, c
     if given:
         folder = Path(given.out) if given.out else None
         return RankSettings(Config.model_validate(given.config), folder, given.capture_only, mailbox)
+    if mailbox:
+        tell(f"spectra: the launcher's settings in {mailbox.path} are gone, so this process uses its own")
     config = config or os.environ.get("SPECTRA_CONFIG") or None
     out = out or os.environ.get("SPECTRA_OUT")
     capture_only = capture_only or os.environ.get("SPECTRA_CAPTURE_ONLY", "").lower() in ("1", "true", "yes")

@@ -63,8 +63,9 @@ class Supervisor:
                 append_event(self._folder.journal, event)
 
     def move_to(self, store: StoreAddress) -> None:
-        self._start = replace(self._start, store=store)
-        self._send(StoreMoved(store))
+        with self._changed:  # or this could reach a restarted controller before its first order
+            self._start = replace(self._start, store=store)
+            self._send(StoreMoved(store))
 
     def wait_until_ready(self, timeout_s: float) -> bool:
         with self._changed:
@@ -91,7 +92,7 @@ class Supervisor:
             self._process.kill()
             self._thread.join(_KILL_S)
             self.note(Warned("behind", "the controller did not finish in time, and was ended"))
-        if self._process.returncode != 0:
+        if not os.path.exists(self._folder.summary):
             self._sum_up_in_its_place(steps)
 
     @property
@@ -99,8 +100,9 @@ class Supervisor:
         return self.latest.step + 1 if self.latest else 0
 
     def _sum_up_in_its_place(self, steps: int) -> None:
-        for event in steps_not_reached(steps, self._next_step):
-            self.note(event)
+        if Loss.STEPS_NOT_REACHED.value not in self._totals.missed:
+            for event in steps_not_reached(steps, self._next_step):
+                self.note(event)
         with suppress(OSError):
             write_summary(self._folder)
 
@@ -161,7 +163,7 @@ class Supervisor:
             again = self._restarts <= _MAX_RESTARTS
             outcome = "it restarts" if again else "it keeps failing, so planning stops"
             text = f"the controller ended with status {status}; {outcome}. See {self._folder.controller_log}"
-            self.note(Warned(f"controller {again}", text))
+            self.note(Warned("controller-restarts" if again else "controller-stops", text))
             if not again:
                 return
             self.note(Loss.CONTROLLER_RESTARTS.times())

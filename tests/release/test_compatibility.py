@@ -45,3 +45,9 @@ def test_keys_of_a_live_summary_and_journal(tmp_path):
     spectra_run(tmp_path, "--switches=2", JOBS / "by_hand.py", ranks=4)
     assert surface.key_paths(summary(surface.RUN)) - surface.key_paths(summary(tmp_path)) == set()
     assert journal_keys(surface.RUN) - journal_keys(tmp_path) == set()
+
+
+def test_the_order_of_a_sweeps_rows(spectra):
+    rows = spectra("sweep", surface.RUN, "--delay", "1us,1ms", "--bandwidth", "1Gbps,2Gbps", "--json").json["results"]
+    fabrics = [(row["port_bandwidth_bps"], row["reconfiguration_delay_s"]) for row in rows]
+    assert fabrics == [(1e9, 1e-6), (1e9, 1e-3), (2e9, 1e-6), (2e9, 1e-3)]
