@@ -1,33 +1,26 @@
 """Plans made two steps ahead on real expert routing, against hindsight and the bound. Each stretch starts cold."""
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
 
-from benchmarks.routing import routing_layers, summed
+from benchmarks.routing import replay_series, routing_layers, summed
 from benchmarks.targets import Targets
 from spectra_torch import schedule
-from spectra_torch.config.loading import load_config
-from spectra_torch.importers.tables.series import write_series
-from spectra_torch.loop.scorer import Extras
-from spectra_torch.offline.replay import Replay
-from spectra_torch.planning.phases import heaviest_line
-from spectra_torch.runs.journal import fields_of
 from spectra_torch.scheduling.model import Floats
-from spectra_torch.traffic.trace import Traces
 
 STRETCHES = [(0, 151), (0, 30), (30, 151), (30, 70), (70, 110), (110, 151)]
+# A token then takes 1 µs, so that δ is short enough for the change between steps to be free, as the paper has it.
+TOKENS_A_SECOND = 1e6
+
+
+def heaviest_line(demand: Floats) -> float:
+    return max(demand.sum(axis=0).max(), demand.sum(axis=1).max())
 
 
 def replayed(series: Floats, delay: float, window: str) -> dict[str, Floats]:
-    """Each figure for the steps after warm-up, with a token taking one second. `series` is [step, phase, n, n]."""
-    config = load_config(None, {"bandwidth": "8bps", "delay": f"{delay}s", "switches": 4, "window": window})
-    with tempfile.TemporaryDirectory() as folder:
-        write_series(Path(folder), [f"r{rack}" for rack in range(16)], series, "")
-        replay = Replay(Traces(Path(folder)), config, Extras(order=window == "collective"))
-        steps = [fields_of(result.figures) for result in replay.results() if result.forecast]
-    return {key: np.array([step[key] for step in steps]) for key in steps[0]}
+    """Each figure for the steps after warm-up. Times are in tokens, and `series` is [step, round, n, n]."""
+    flags = {"bandwidth": f"{8 * TOKENS_A_SECOND}bps", "delay": f"{delay / TOKENS_A_SECOND}s", "window": window}
+    figures = replay_series(series, flags)
+    return {key: values * TOKENS_A_SECOND if key.endswith("_s") else values for key, values in figures.items()}
 
 
 if __name__ == "__main__":

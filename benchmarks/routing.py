@@ -1,21 +1,52 @@
 """Real expert routing, from the SmartMoE artifact (thu-pacman/SmartMoE-AE). It is not part of this project."""
 
 import os
+import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
+from spectra_torch.config.loading import load_config
+from spectra_torch.importers.tables.series import write_series
+from spectra_torch.loop.scorer import Extras
+from spectra_torch.offline.replay import Replay
+from spectra_torch.runs.journal import fields_of
 from spectra_torch.scheduling.model import Floats
+from spectra_torch.traffic.trace import Traces
+
+BYTES_A_TOKEN = 8192.0
+
+
+def data_path(relative: str) -> Path | None:
+    path = Path(os.environ.get("SPECTRA_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")) / relative
+    if not path.exists():
+        print(f"skipping what needs {relative}: set SPECTRA_TEST_DATA to a folder that has it")
+        return None
+    return path
 
 
 def routing_layers() -> Floats | None:
     """Tokens [sample, layer, sender, receiver], for the dispatch alone; None if the data is absent."""
-    root = Path(os.environ.get("SPECTRA_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    path = root / "moe_routing" / "smartmoe_dispatch_tokens.npz"
-    if not path.exists():
-        print(f"skipping the real routing data: set SPECTRA_TEST_DATA to a folder with moe_routing/{path.name}")
+    path = data_path("moe_routing/smartmoe_dispatch_tokens.npz")
+    return None if path is None else np.load(path)["tokens"] * (1 - np.eye(16))
+
+
+def routing_rounds() -> Floats | None:
+    """Bytes [sample, round, sender, receiver], with a round for each layer's dispatch and one for its combine."""
+    layers = routing_layers()
+    if layers is None:
         return None
-    return np.load(path)["tokens"] * (1 - np.eye(16))
+    return np.stack([layers, layers.swapaxes(2, 3)], axis=2).reshape(len(layers), -1, 16, 16) * BYTES_A_TOKEN
+
+
+def replay_series(series: Floats, flags: Mapping[str, object]) -> dict[str, Floats]:
+    """Each figure, for the steps that had a forecast. `series` is bytes [step, round, n, n]."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_series(Path(folder), [f"r{rack}" for rack in range(series.shape[-1])], series, "")
+        replay = Replay(Traces(Path(folder)), load_config(None, flags), Extras())
+        steps = [fields_of(result.figures) for result in replay.results() if result.forecast]
+    return {key: np.array([step[key] for step in steps]) for key in steps[0]}
 
 
 def summed(layers: Floats) -> Floats:

@@ -16,6 +16,7 @@ import torch.distributed as dist
 
 from benchmarks.targets import Targets
 from spectra_torch.config.loading import load_config
+from spectra_torch.config.schema import Config
 from spectra_torch.protocol.messages import Session, Start, StoreAddress
 from spectra_torch.protocol.store import connect
 from spectra_torch.rank.store_link import StoreLink
@@ -71,12 +72,10 @@ def serve_store(pipe: Connection) -> None:
 
 
 class Rig:
-    def __init__(self, job: HybridJob, ranks_per_rack: int, root: Path, port: int, server_pid: int) -> None:
-        self.job, self.folder, address = job, RunFolder(root), StoreAddress("127.0.0.1", port)
-        session, config = (
-            Session("bench", job.ranks, str(root), 0),
-            load_config(None, {"ranks_per_rack": ranks_per_rack}),
-        )
+    def __init__(self, ranks: int, config: Config, root: Path, port: int, server_pid: int) -> None:
+        self.folder = RunFolder(root)
+        address = StoreAddress("127.0.0.1", port)
+        session = Session("bench", ranks, str(root), 0)
         self.folder.save_config(config)
         totals = Totals()
         self.supervisor = Supervisor(Start(config.as_written(), session, address), self.folder, totals, print)
@@ -86,7 +85,7 @@ class Rig:
             psutil.Process(server_pid),
         )
         self.store = connect(address)
-        self.headers = [RankHeader(TRACE_FORMAT, rank, job.ranks, f"host{rank // TENSOR}") for rank in range(job.ranks)]
+        self.headers = [RankHeader(TRACE_FORMAT, rank, ranks, f"host{rank // TENSOR}") for rank in range(ranks)]
         self._links = [StoreLink(address, header, live=True) for header in self.headers]
         for link in self._links:
             link._store = self.store
@@ -106,13 +105,13 @@ class Rig:
 
 
 @contextmanager
-def rig_for(job: HybridJob, ranks_per_rack: int) -> Iterator[Rig]:
+def rig_for(ranks: int, config: Config) -> Iterator[Rig]:
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     server = context.Process(target=serve_store, args=(theirs,), daemon=True)
     server.start()
     with tempfile.TemporaryDirectory() as root:
-        rig = Rig(job, ranks_per_rack, Path(root), ours.recv(), server.pid)
+        rig = Rig(ranks, config, Path(root), ours.recv(), server.pid)
         yield rig
         rig.supervisor.close(0)
     ours.send(None)
@@ -127,10 +126,11 @@ def curve(targets: Targets) -> None:
     print("ranks  racks  to the plan, s  with scoring, s  store CPU, s  store keys  controller MB")
     rows = []
     for ranks in (2048, 4096, 8192, 16384):
-        with rig_for(HybridJob(ranks, 1024, 64), 64) as rig:
-            times = [rig.step(rig.job.records(step)) for step in range(12)][4:]
+        job = HybridJob(ranks, 1024, 64)
+        with rig_for(ranks, load_config(None, {"ranks_per_rack": 64})) as rig:
+            times = [rig.step(job.records(step)) for step in range(12)][4:]
             store_s = sum(rig.server.cpu_times()[:2])
-            times += [rig.step(rig.job.records(step)) for step in range(12, 16)]
+            times += [rig.step(job.records(step)) for step in range(12, 16)]
             store_s = (sum(rig.server.cpu_times()[:2]) - store_s) / 4
             rows.append(
                 [ranks, ranks // 64, *np.median(times, axis=0), store_s, rig.store.num_keys(), peak_mb(rig.controller)]
@@ -156,10 +156,11 @@ def replay_peak_mb(run: Path) -> float:
 
 
 def endurance(targets: Targets) -> None:
-    with rig_for(HybridJob(32, 16, 2), 8) as rig:
+    job = HybridJob(32, 16, 2)
+    with rig_for(32, load_config(None, {"ranks_per_rack": 8})) as rig:
         writers, marks = [TraceWriter(rig.folder.trace, header) for header in rig.headers], {}
         for step in range(10_000):
-            rig.step(records := rig.job.records(step))
+            rig.step(records := job.records(step))
             for writer, record in zip(writers, records):
                 writer.append(encode_line(record))
             if step + 1 in (1000, 2000, 9000, 10_000):

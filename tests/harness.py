@@ -122,3 +122,17 @@ def exchange(matrix):
     """The step in which each rank sends its row of `matrix` in one all-to-all."""
     world = group(range(len(matrix)))
     return [[("all_to_all", world, sum(row), None, tuple(row))] for row in np.asarray(matrix).tolist()]
+
+
+def rounds_of(*matrices):
+    """One step, in which each matrix is an all-to-all."""
+    return [[call for calls in own for call in calls] for own in zip(*map(exchange, matrices))]
+
+
+def with_keys(run, keys_of_step):
+    """Adds `keys_of_step(number)` to every line of the run's traces."""
+    for path in (run / "trace").iterdir():
+        header, *lines = map(json.loads, path.read_text().splitlines())
+        lines = [header, *(line | keys_of_step(line["step"]) for line in lines)]
+        path.write_text("".join(json.dumps(line) + "\n" for line in lines))
+    return run

@@ -16,6 +16,7 @@ _ROOM = 60_000
 _EARLY_ROOM = 30_000
 # How many splits take the room of one call. An estimate: a split is one int, and a call a tuple of five fields.
 _SPLITS_PER_CALL = 4
+_DURATION_DIGITS = 6  # Unix time as a float holds little more than microseconds
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,9 @@ class RawStep:
     began_at: float
     waited_s: float
     unsized: dict[str, int]
+    duration_s: float | None  # None after the last boundary
+    order_lost: bool
+    bypassed_by: tuple[str, ...] = ()
 
     def record(self, *, ordered: bool = True) -> RankStep:
         """The step as it is stored and sent. Unless `ordered`, calls that differ only in size are summed."""
@@ -42,6 +46,9 @@ class RawStep:
             began_at=self.began_at,
             waited_s=self.waited_s,
             unsized=self.unsized,
+            duration_s=self.duration_s,
+            order_lost=self.order_lost,
+            bypassed_by=self.bypassed_by,
         )
 
 
@@ -74,9 +81,11 @@ class Recorder:
         self._unsized: Counter[str] = Counter()
         self._early_calls: list[Call] | None = []  # of the first steps, while they can be taken back
         self._restart = False
+        self._order_lost = False
+        self._early_order_lost = False
         self._room = _ROOM
         self._early_room = _EARLY_ROOM
-        self._began_at = time.time()
+        self._began_at = self._first_began_at = time.time()
         self._waited_s = 0.0
         self._lock = threading.RLock()
 
@@ -97,7 +106,7 @@ class Recorder:
         self._unsized[op] += 1
 
     def begin(self) -> None:
-        self._began_at = time.time()
+        self._began_at = self._first_began_at = time.time()
 
     def _make_room(self) -> None:
         with self._lock:
@@ -105,6 +114,7 @@ class Recorder:
             count = len(self._calls)
             self._calls[:count] = condense(self._calls[:count])
             self._room = _ROOM
+            self._order_lost = True
         self._on_overflow()
 
     def mark(self, confirms: Callable[[], bool]) -> None:
@@ -125,6 +135,8 @@ class Recorder:
                 self._calls[:0] = self._early_calls
                 self.step = 0
                 self._restart = True
+                self._order_lost |= self._early_order_lost
+                self._began_at = self._first_began_at
             self._early_calls = None
 
     def _keep_if_early(self, calls: list[Call]) -> None:
@@ -132,9 +144,11 @@ class Recorder:
             self._early_calls = None
             return
         self._early_calls += calls
+        self._early_order_lost |= self._order_lost
         self._early_room -= _ROOM - self._room
         if self._early_room < 0:
             self._early_calls = condense(self._early_calls)
+            self._early_order_lost = True
             self._early_room = _EARLY_ROOM
 
     def cut_at_mark(self) -> None:
@@ -162,10 +176,14 @@ class Recorder:
             began_at=self._began_at,
             waited_s=self._waited_s,
             unsized=dict(unsized),
+            # The clock can be set back.
+            duration_s=None if partial else max(round(ended_at - self._began_at, _DURATION_DIGITS), 0.0),
+            order_lost=self._order_lost,
         )
         self._keep_if_early(calls)
         self.step += 1
         self._room = _ROOM
         self._restart = False
+        self._order_lost = False
         self._waited_s = self._ship(step)
         self._began_at = time.time() if self._waited_s else ended_at

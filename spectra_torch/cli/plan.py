@@ -28,22 +28,31 @@ def plan(
     """Make one plan for demand that is known."""
     from spectra_torch.offline.known_demand import known_demand
     from spectra_torch.report.terminal import gantt
-    from spectra_torch.runs.summary_text import describe_models
+    from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_models, describe_one_sum
 
     options.refuse_overwriting(source, out)
     known = known_demand(source, step, options.reading(scale, decimal), overrides)
-    made = known.plan()
+    window = known.config.planner.window
+    made, late_s = known.plan(window)
     for text in known.notices:
         notice(text)
     if out:
         made.save(out)
     bound, racks = made.lower_bound_s, counted(len(known.racks), "rack")
     certificate = f", within {max(made.duration_s / bound - 1, 0):.1%} of optimal" if bound else ""
-    result(f"Demand      {format_bytes(known.bytes.sum())} between {racks}")
+    result(f"Demand      {format_bytes(known.rounds.total_bytes)} between {racks}")
     result(f"Wire model  {describe_models(made.wire_models, made.estimated)}")
     result(f"Fabric      {known.config.fabric.describe()}")
     result(f"Plan        {format_seconds(made.duration_s)} by {made.method}{certificate}")
     result(f"Lower bound {format_seconds(bound or 0)}")
+    if window == "collective":
+        result(f"In order    {counted(len(known.rounds.rounds), 'round')} in {counted(len(made.phases), 'phase')}")
+    elif made.duration_s:
+        has_order = len(known.rounds.rounds) > 1
+        text = describe_one_sum(known.plan("collective").time_s) if has_order else ONE_SUM_CAVEAT
+        result(f"As one sum  The plan {text}")
+    if late_s:
+        result(f"Each step   waits {format_seconds(late_s)} more, for the change back to its first circuits")
     if made.duration_s:
         result(f"\n{gantt(made, shutil.get_terminal_size().columns, 'utf' in sys.stdout.encoding.lower())}")
     if out:

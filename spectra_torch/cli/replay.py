@@ -28,7 +28,7 @@ def replay(
     options.mention_attempts(run)
     with progress("Replaying", traces.count_steps) as advance:
         totals = replay_to(traces, settings, out, sys.stdout.buffer if as_json else None, lambda: advance(1))
-    for text in totals.warnings.values():
+    for text in totals.notices:
         notice(text)
     if not as_json:
         result(describe(totals, out))

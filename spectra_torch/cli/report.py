@@ -30,7 +30,7 @@ def report(
     with atomic_writer(out) as page, progress("Replaying", lambda: surveyor.work) as advance:
         survey = surveyor.run(lambda: advance(1))
         page.write(render(survey, RunFolder(run)))
-    for text in survey.totals.warnings.values():
+    for text in survey.totals.notices:
         notice(text)
     result(f"The report is {out}")
 
@@ -51,7 +51,7 @@ def export(
 
     options.refuse_overwriting(source, out)
     if source.is_dir():
-        events = perfetto.run_events(*open_run(source, overrides))
+        events = perfetto.run_events(*open_run(source, overrides), notice)
     else:
         plan = Plan.load(source)
         if faults := plan_faults(plan):

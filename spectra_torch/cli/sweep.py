@@ -17,39 +17,48 @@ from spectra_torch.units import format_bandwidth, format_seconds
 if TYPE_CHECKING:
     from spectra_torch.offline.sweep import Trial
 
-_TIMES = {
-    "achieved": "completion_s",
-    "hindsight": "hindsight_s",
-    "bound": "lower_bound_s",
-    "round-robin": "round_robin_s",
-    "packet": "packet_s",
-}
+
+def _cells(trial: "Trial") -> dict[str, str]:
+    fabric, answer, mean = trial.config.fabric, trial.answer, trial.totals.mean
+    is_summed = trial.job.window == "iteration"
+    return {
+        "switches": str(fabric.switches),
+        "delay": format_seconds(fabric.reconfiguration_delay_s),
+        "bandwidth": format_bandwidth(fabric.port_bandwidth_bps),
+        "racks": str(len(trial.job.racks)),
+        "method": trial.job.method,
+        "window": trial.job.window,
+        "in order": format_seconds(answer.circuits_s) + ("*" if answer.with_hindsight else " "),
+        "packet": format_seconds(answer.packet_s),
+        "adds at most": answer.added(),
+        "verdict": answer.verdict.short,
+        "round-robin": format_seconds(answer.round_robin_s) + ("=" if answer.round_robin_does_as_well else " "),
+        "as one sum": format_seconds(mean["completion_s" if is_summed else "as_one_sum_s"]),
+    }
 
 
 def _as_table(trials: Sequence["Trial"]) -> str:
-    from spectra_torch.runs.summary_text import describe_models
+    from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_models
 
-    cells = [["switches", "delay", "bandwidth", "racks", "method", "window", *_TIMES, "achieved/packet"]]
-    for trial in trials:
-        fabric, mean = trial.config.fabric, trial.totals.mean
-        cells.append(
-            [
-                str(fabric.switches),
-                format_seconds(fabric.reconfiguration_delay_s),
-                format_bandwidth(fabric.port_bandwidth_bps),
-                str(len(trial.job.racks)),
-                trial.job.method,
-                trial.job.window,
-                *(format_seconds(mean[key]) for key in _TIMES.values()),
-                f"{mean['completion_s'] / mean['packet_s']:,.2f}x" if mean["packet_s"] else "-",
-            ]
-        )
+    rows = [_cells(trial) for trial in trials]
+    step_s = trials[0].answer.step_s
+    step = f"The step itself takes {format_seconds(step_s)}." if step_s else "The step's own duration is not known."
+    notes = [
+        f"Mean time a step on the mock fabric, after any warm-up. {step}",
+        "Packet is an ideal packet network of the same capacity, and round-robin is blind. Both are in order too.",
+        f"As one sum {ONE_SUM_CAVEAT}; --window collective gives the time in order.",
+    ]
+    if any(trial.totals.is_too_short for trial in trials):
+        notes.append("* With hindsight: the run is too short to plan ahead.")
+    elif any(trial.answer.with_hindsight for trial in trials):
+        notes.append("* With hindsight. Add --window collective to plan ahead.")
+    if any(trial.answer.round_robin_does_as_well for trial in trials):
+        notes.append("= A blind round-robin would do about as well, or better.")
+    if any(trial.answer.traffic_is_missing for trial in trials):
+        notes.append("The verdict is withheld, because traffic or its order is known to be missing.")
     used = sorted({name for trial in trials for name in trial.totals.wire_models})
-    return (
-        f"{table(cells)}\n\nMean time a step on the mock fabric, after any warm-up.\nRound-robin ignores "
-        "who talks to whom; packet is an ideal packet network of the same capacity.\n"
-        f"Wire model: {describe_models(used, trials[0].job.estimated)}."
-    )
+    notes.append(f"Wire model: {describe_models(used, trials[0].job.estimated)}.")
+    return "\n".join([table([list(rows[0]), *(list(row.values()) for row in rows)]), "", *notes])
 
 
 @options.with_config(options.ALL_FLAGS, as_lists=True)
@@ -71,11 +80,8 @@ def sweep(
     options.mention_attempts(run)
     with progress("Sweeping", lambda: len(configs) * traces.count_steps()) as advance:
         trials = [try_config(traces, config, lambda: advance(1)) for config in configs]
-    warnings = {kind: text for trial in trials for kind, text in trial.totals.warnings.items()}
-    for text in warnings.values():
+    for text in dict.fromkeys(text for trial in trials for text in trial.totals.notices):
         notice(text)
-    if not all(trial.totals.planned_steps for trial in trials):
-        notice("the run is too short to plan ahead, so compare the hindsight times")
     rows = [trial.as_row() for trial in trials]
     if as_json:
         print(json.dumps({"results": rows}, indent=1))

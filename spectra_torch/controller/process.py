@@ -137,8 +137,8 @@ class Controller:
             return None
         here = headers[min(headers)].host
         self._local_ranks = [rank for rank, header in headers.items() if header.host == here]
-        # Ranks report their calls in order only when the plans need it.
-        loop = Loop(self._config, headers, self._deliver, Extras(order=self._config.planner.window == "collective"))
+        # Ranks report their calls in order only when the plans need it, so the order is no extra here.
+        loop = Loop(self._config, headers, self._deliver, Extras())
         first = self._source.next_step
         self._events.emit(*loop.begin(first, injected_outages(self._config.fabric, first)))
         self._backend.start(first)
@@ -158,7 +158,7 @@ class Controller:
             self._excused = True
         lost = sum((Counter(record.missed) for record in records if record.missed), Counter())
         self._events.emit(*(Missed(what, count) for what, count in lost.items()))
-        if step.partial and not any(record.transfers or record.unsized for record in records):
+        if step.partial and step.is_empty:
             return
         if not step.partial and not self._ranks_wait:
             self._backend.start(step.number + 1)

@@ -101,8 +101,11 @@ class StoreSource:
             if not self._out_of_patience(patience_s):
                 return None
         ranks = {self.keys.record(step, rank): rank for rank in range(self._world_size)}
-        decoded = ((ranks[key], _decode_step(value)) for key, value in _fetch(store, list(ranks)))
-        records = {rank: record for rank, record in decoded if record.step == step}
-        self._absent = self._world_size - len(records)
+        found = JobStep(self._world_size)
+        for key, value in _fetch(store, list(ranks)):
+            record = _decode_step(value)
+            if record.step == step:  # and not an older one, left in the ring
+                found.add(ranks[key], record)
+        self._absent = self._world_size - len(found.records)
         self.next_step, self._waiting_since = step + 1, None
-        return JobStep(records, self._world_size) if records else None
+        return found if found.records else None

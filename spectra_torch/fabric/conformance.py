@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from spectra_torch.fabric.backend import Backend, BackendError, BackendSettings
-from spectra_torch.planning.plan import PLAN_FORMAT, Permutation, Phase, Plan, PlanSlot
+from spectra_torch.planning.plan import Permutation, Phase, Plan, PlanSlot
 
 _FORWARD, _BACKWARD = (1, 2, 0), (2, 0, 1)
 _Slots = list[tuple[float, Permutation]]  # of one switch: each slot's start in seconds, and its circuits
@@ -59,7 +59,7 @@ class BackendConformance:
         for slots in switches:
             timelines.append(tuple(PlanSlot(start_s, duration_s, permutation) for start_s, permutation in slots))
         return Plan(
-            format=PLAN_FORMAT,
+            format=1,
             step=step,
             based_on_step=None,
             racks=("r0", "r1", "r2"),

@@ -55,11 +55,13 @@ def launch(config: Config, out: Path | None, capture_only: bool, torchrun_args: 
         os.environ[MAILBOX_VARIABLE] = folder
         startup = str(Path(__file__).with_name("startup"))
         os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [startup, os.environ.get("PYTHONPATH")]))
+        ended_well = False
         try:
             torchrun.main(torchrun_args)
+            ended_well = True
         finally:
             with suppress(Exception):
-                _sum_up(mailbox)
+                _sum_up(mailbox, config, ended_well)
 
 
 def _check_before_starting(config: Config, out: Path | None, capture_only: bool, torchrun_args: Sequence[str]) -> None:
@@ -72,7 +74,7 @@ def _check_before_starting(config: Config, out: Path | None, capture_only: bool,
         check_backend(config.fabric, with_secrets=host_counts == {"1"})
     if out and not is_elastic:  # a host may join an elastic job that has begun to write
         refuse_if_used(out)
-    load_predictor(config.planner.predictor, config.planner.lead)
+    load_predictor(config.planner.predictor)
     if config.topology.racks:
         named_rack(racks_by_host(config.topology.racks), socket.gethostname())
 
@@ -97,7 +99,18 @@ def _await_controller(folder: RunFolder) -> None:
         write_summary(folder)
 
 
-def _sum_up(mailbox: Mailbox) -> None:
+def _describe(folder: RunFolder, config: Config, ended_well: bool) -> str:
+    totals = Totals(read_events(folder.journal))
+    from_last_step = None
+    if ended_well and config.planner.window == "iteration":
+        with suppress(Exception):  # the summary then says how to get it
+            from spectra_torch.offline.last_step import answer_from_last_step
+
+            from_last_step = answer_from_last_step(folder, config, totals)
+    return describe(totals, folder.path, from_last_step)
+
+
+def _sum_up(mailbox: Mailbox, config: Config, ended_well: bool) -> None:
     chosen = mailbox.get(FolderChosen)
     if chosen is None:
         tell("spectra: nothing was recorded, because no rank reached init_process_group")
@@ -105,6 +118,6 @@ def _sum_up(mailbox: Mailbox) -> None:
     folder = RunFolder(Path(chosen.path))
     if mailbox.get(FolderControlled) == FolderControlled(chosen.path) and folder.journal.exists():
         _await_controller(folder)
-        tell(describe(Totals(read_events(folder.journal)), folder.path))
+        tell(_describe(folder, config, ended_well))
     elif any(folder.trace.iterdir()):
         tell(f"spectra: the traces are in {folder.path}; `spectra replay` plans from them")

@@ -1,18 +1,18 @@
 """The one loop: step -> forecast -> plan, and the step's score. Live runs and replays both feed it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from msgspec.structs import replace
 
 from spectra_torch.config.schema import Config
-from spectra_torch.fabric.mock import Outcome
+from spectra_torch.fabric.model import Outcome
 from spectra_torch.loop.scorer import Extras, Scorer
 from spectra_torch.planning.forecast import Forecast, Forecaster
-from spectra_torch.planning.phases import PhaseDemand, in_order, lined_up, merge_small, phases_for
 from spectra_torch.planning.plan import Plan
 from spectra_torch.planning.planner import Planner
 from spectra_torch.planning.predict import load_predictor
+from spectra_torch.planning.schedules import Schedules
 from spectra_torch.runs.events import (
     Event,
     JobDescribed,
@@ -25,6 +25,7 @@ from spectra_torch.runs.events import (
 )
 from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.records import RankHeader, pack_ranks
+from spectra_torch.traffic.rounds import Rounds, as_one_sum, in_order
 from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.topology import place
 from spectra_torch.traffic.trace import is_estimated, notes_of
@@ -36,31 +37,43 @@ Health = Mapping[int, str]
 @dataclass(frozen=True)
 class StepResult:
     step: JobStep
-    phases: list[PhaseDemand]  # the step's own
-    plan: Plan  # that was in force
-    forecast: list[Forecast] | None  # that the plan was made for
-    demand: list[PhaseDemand]  # by the plan's phases
+    rounds: Rounds  # as its plan takes them: in order, or as one sum
+    ordered: Rounds | None  # in order, where that is known
+    plan: Plan  # that was played
+    forecast: Forecast | None  # that the plan was made for
     outcome: Outcome
     figures: StepScored
     notices: list[Event]  # a warning comes again in every step that it concerns
 
 
 class Loop:
-    """Call `begin`, and then `take` with each step. `deliver` gets each plan as it is made, before any scoring."""
+    """Call `begin`, and then `take` with each step. `deliver` gets each plan as it is made, before any scoring.
+
+    In a run that is known to be `too_short` to plan ahead, each step is played with hindsight and not blind.
+    """
 
     def __init__(
-        self, config: Config, headers: Mapping[int, RankHeader], deliver: Callable[[Plan], None], extras: Extras
+        self,
+        config: Config,
+        headers: Mapping[int, RankHeader],
+        deliver: Callable[[Plan], None],
+        extras: Extras,
+        *,
+        too_short: bool = False,
     ) -> None:
         self._config = config
         self._headers = headers
         self._deliver = deliver
         self._extras = extras
+        self._too_short = too_short
+        self._plans_in_order = config.planner.window == "collective"
         self.builder = DemandBuilder(place(config.topology, headers), headers, config.capture.wire_model)
-        racks, lead = self.builder.placement.racks, config.planner.lead
-        self._forecaster = Forecaster(load_predictor(config.planner.predictor, lead), config.fabric, lead)
-        self._planner = Planner(config, racks)
-        self._scorer = Scorer(config, racks, extras)
-        self._plans: dict[int, tuple[Plan, list[Forecast] | None]] = {}
+        racks = self.builder.placement.racks
+        self._forecaster = Forecaster(load_predictor(config.planner.predictor), config.planner.lead)
+        self._schedules = Schedules(config.fabric, config.planner.method)
+        self._planner = Planner(self._schedules, racks)
+        self._scorer = Scorer(config, racks, self._schedules, extras)
+        self._plans: dict[int, tuple[Plan, Forecast | None]] = {}
         self._estimated = is_estimated(headers)
         self._failed: Health = {}
         self._wire_models: tuple[str, ...] = ()
@@ -83,58 +96,53 @@ class Loop:
 
     def take(self, step: JobStep, failed: Health) -> StepResult:
         """`failed` is the fabric's health as the next step begins."""
-        self._scorer.mock.set_failed(self._failed)
+        failed_during_step = self._failed
         notices = self._follow_health(failed)
-        phases = phases_for(self._config.planner.window, step, self.builder)
-        plan, forecast = self._plan_in_force(step.number, phases)
+        self._schedules.next_step()
+        rounds = (in_order if self._plans_in_order else as_one_sum)(step, self.builder)
         if not step.partial:
-            self._forecaster.observe(phases)
-            self._plan_after(step.number)
-        demand = lined_up(phases, [phase.starts_with for phase in plan.phases])
-        outcome = self._scorer.play(plan, demand)
-        figures = self._scorer.score(step, plan, demand, outcome, self._in_order(step, phases))
-        return StepResult(step, phases, plan, forecast, demand, outcome, figures, notices + self._gaps(step))
+            self._plan_ahead(step, rounds)
 
-    def rehearse(self, steps: Sequence[list[PhaseDemand]], played: int) -> list[float]:
-        """In place of `begin` and `take`, to try a fabric cheaply: the achieved times of the last `played` steps.
+        yardsticks = self._scorer.measure(step, rounds)
+        if self._too_short:
+            plan, forecast = self._labelled(replace(yardsticks.hindsight.plan, based_on_step=None)), None
+            outcome = self._scorer.play_hindsight(rounds, yardsticks.hindsight)
+        else:
+            plan, forecast = self._plan_in_force(step.number, rounds)
+            outcome = self._scorer.play(step, rounds, plan, failed_during_step)
+        ordered = self._ordered(step, rounds)
+        figures = self._scorer.figures(step, rounds, ordered, plan, outcome, yardsticks)
+        return StepResult(step, rounds, ordered, plan, forecast, outcome, figures, notices + self._gaps(step))
 
-        The earlier steps only inform the forecast. With none to play, it gives the last one's time with hindsight.
-        """
-        if not played:
-            return [self._planner.for_demand(0, merge_small(steps[-1], self._config.fabric)).duration_s]
-        lead, times_s = self._config.planner.lead, []
-        for number, phases in enumerate(steps[:-lead]):
-            self._forecaster.observe(phases)
-            if number + lead >= len(steps) - played:
-                plan = self._plan_after(number)
-                demand = lined_up(steps[plan.step], [phase.starts_with for phase in plan.phases])
-                times_s.append(self._scorer.play(plan, demand).completion_s)
-        return times_s
+    def _ordered(self, step: JobStep, rounds: Rounds) -> Rounds | None:
+        if self._plans_in_order:
+            return rounds
+        return in_order(step, self.builder) if self._extras.order else None
 
-    def _in_order(self, step: JobStep, phases: list[PhaseDemand]) -> list[PhaseDemand] | None:
-        if not self._extras.order:
-            return None
-        return phases if self._config.planner.window == "collective" else in_order(step, self.builder)
-
-    def _plan_after(self, step: int) -> Plan:
+    def _plan_ahead(self, step: JobStep, rounds: Rounds) -> None:
+        self._forecaster.observe(rounds, step.duration_s)
         forecast = self._forecaster.forecast()
-        return self._issue(self._planner.for_forecast(step + self._config.planner.lead, step, forecast), forecast)
+        self._issue(
+            self._planner.for_forecast(step.number + self._config.planner.lead, step.number, forecast), forecast
+        )
 
-    def _issue(self, plan: Plan, forecast: list[Forecast] | None) -> Plan:
-        plan = replace(plan, wire_models=tuple(sorted(self.builder.models_used)), estimated=self._estimated)
+    def _labelled(self, plan: Plan) -> Plan:
+        return replace(plan, wire_models=tuple(sorted(self.builder.models_used)), estimated=self._estimated)
+
+    def _issue(self, plan: Plan, forecast: Forecast | None) -> None:
+        plan = self._labelled(plan)
         self._plans[plan.step] = plan, forecast
         self._deliver(plan)
-        return plan
 
-    def _plan_in_force(self, step: int, phases: list[PhaseDemand]) -> tuple[Plan, list[Forecast] | None]:
+    def _plan_in_force(self, step: int, rounds: Rounds) -> tuple[Plan, Forecast | None]:
         """The step's own plan, or after skipped steps the newest before it."""
         newest = max(number for number in self._plans if number <= step)
         self._plans = {number: plan for number, plan in self._plans.items() if number >= newest}
         plan, forecast = self._plans[newest]
-        if forecast is None and self._config.planner.window == "collective":
-            # A blind plan knows no phases, but the traffic has them.
-            starts = [phase.starts_with for phase in merge_small(phases, self._config.fabric)]
-            plan = Planner(self._config, plan.racks).blind(plan.step, starts)
+        if forecast is None and len(rounds.rounds) > 1:
+            # A blind plan knows no rounds, so its turn is played once for each.
+            starts = [each.starts_with for each in rounds.rounds]
+            plan = self._labelled(Planner(self._schedules, plan.racks).blind(plan.step, starts))
         return plan, forecast
 
     def _follow_health(self, failed: Health) -> list[Event]:

@@ -12,61 +12,76 @@ from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.importers.tables.matrix import Matrices, Reading, in_racks, numbered_racks, open_matrices
 from spectra_torch.offline.run_demand import RunDemand
-from spectra_torch.planning.phases import PhaseDemand, merge, merge_small, phases_for
-from spectra_torch.planning.plan import Plan
-from spectra_torch.planning.planner import Planner
+from spectra_torch.planning.planner import Hindsight, Planner
+from spectra_torch.planning.schedules import Schedules
 from spectra_torch.runs.folder import open_run
-from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.records import Collective, pack_ranks
+from spectra_torch.traffic.rounds import Round, Rounds, in_order
+from spectra_torch.traffic.sparse import Demand
 from spectra_torch.traffic.topology import ONE_RACK
 from spectra_torch.traffic.trace import Traces
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class KnownDemand:
     config: Config
     racks: tuple[str, ...]
-    phases: list[PhaseDemand]
-    step: int = 0
+    rounds: Rounds  # in order
+    step: int
+    step_s: float | None = None
     wire_models: tuple[str, ...] = ()
     estimated: bool = False
     notices: list[str] = field(default_factory=list)
 
-    @property
-    def bytes(self) -> Floats:
-        return merge(self.phases).bytes
-
-    def plan(self) -> Plan:
-        made = Planner(self.config, self.racks).for_demand(self.step, merge_small(self.phases, self.config.fabric))
-        return replace(made, wire_models=self.wire_models, estimated=self.estimated)
+    def plan(self, window: str) -> Hindsight:
+        rounds = self.rounds if window == "collective" else Rounds.one_sum(self.rounds.summed())
+        planner = Planner(Schedules(self.config.fabric, self.config.planner.method), self.racks)
+        plan, late_s = planner.with_hindsight(self.step, rounds, self.step_s)
+        return Hindsight(replace(plan, wire_models=self.wire_models, estimated=self.estimated), late_s)
 
 
 def _from_run(traces: Traces, config: Config, step: int | None, scale: float) -> KnownDemand:
     run = RunDemand(traces, config)
     chosen = run.step(step)
-    unscaled = phases_for(config.planner.window, chosen, run.builder)
-    phases = [PhaseDemand(phase.collectives, phase.bytes * scale) for phase in unscaled]
-    notices = list(run.notices.values())
-    return KnownDemand(config, run.labels, phases, chosen.number, tuple(run.wire_models), traces.estimated, notices)
+    unscaled = in_order(chosen, run.builder)
+    scaled = {demand: demand.scaled(scale) for demand in unscaled.counts}
+    rounds = [Round(each.starts_with, scaled[each.demand], each.number) for each in unscaled.rounds]
+    return KnownDemand(
+        config=config,
+        racks=run.labels,
+        rounds=Rounds(unscaled.n, rounds, unscaled.number_of),
+        step=chosen.number,
+        step_s=chosen.duration_s,
+        wire_models=tuple(run.wire_models),
+        estimated=traces.estimated,
+        notices=list(run.notices.values()),
+    )
 
 
 def _from_matrices(matrices: Matrices, config: Config, step: int | None) -> KnownDemand:
-    last, per_rack = matrices.step_count - 1, config.topology.ranks_per_rack or 1
+    last = matrices.step_count - 1
     number = last if step is None else step
     if 0 < last < number:
         raise InputError(f"it has no step {number}: its steps are 0 to {last}")
-    demands = [in_racks(matrix, per_rack) for matrix in next(islice(matrices.steps, min(number, last), None))]
+    per_rack = config.topology.ranks_per_rack or 1
+    chosen = next(islice(matrices.steps, min(number, last), None))
+    demands = [Demand.of(in_racks(matrix, per_rack)) for matrix in chosen]
+    # Named as an import of the same file would name them.
     group = pack_ranks(range(len(matrices.labels)))
-    phases = [
-        PhaseDemand((Collective("all_to_all", "matrix", group, at),), demand) for at, demand in enumerate(demands)
-    ]
-    if config.planner.window == "iteration":
-        phases = [PhaseDemand((), merge(phases).bytes)]
-    racks = matrices.labels if per_rack == 1 else numbered_racks(len(demands[0]))
-    return KnownDemand(config, racks, phases, number, notices=[ONE_RACK] if len(racks) == 1 else [])
+    starts = {Collective("all_to_all", "matrix", group, index): index for index in range(len(demands))}
+    rounds = [Round(start, demands[index], index) for start, index in starts.items() if demands[index]]
+    n = demands[0].n
+    return KnownDemand(
+        config=config,
+        racks=matrices.labels if per_rack == 1 else numbered_racks(n),
+        rounds=Rounds(n, rounds, starts.get),
+        step=number,
+        notices=[ONE_RACK] if n == 1 else [],
+    )
 
 
 def known_demand(source: Path, step: int | None, reading: Reading, overrides: Overrides) -> KnownDemand:
+    """That step of a run or a matrix file, or by default its last whole one."""
     if source.is_dir():
         return _from_run(*open_run(source, overrides), step, reading.scale)
     config = load_config(overrides.file, overrides.flags)

@@ -33,7 +33,8 @@ class Replay:
     ) -> None:
         self._traces = traces
         self._fabric = config.fabric
-        self.loop = Loop(config, traces.headers, deliver, extras)
+        self.too_short = not traces.has_whole_step(first_step + config.planner.lead)
+        self.loop = Loop(config, traces.headers, deliver, extras, too_short=self.too_short)
         self.opening_events = self.loop.begin(first_step, injected_outages(config.fabric, first_step))
 
     def take(self, step: JobStep) -> StepResult:

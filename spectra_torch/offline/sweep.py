@@ -11,6 +11,7 @@ from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.replay import Replay
+from spectra_torch.runs.answer import Answer
 from spectra_torch.runs.events import JobDescribed
 from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.trace import Traces
@@ -28,6 +29,7 @@ _MEANS = (
     "packet_s",
     "reconfigurations",
 )
+_MEANS_IN_ORDER = ("in_order_s", "packet_in_order_s", "round_robin_in_order_s", "as_one_sum_s", "step_s")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Trial:
     config: Config
     job: JobDescribed
     totals: Totals
+    answer: Answer
 
     def as_row(self) -> dict[str, Any]:
         """For --json and --csv: its settings, and the means over the steps after warm-up."""
@@ -52,6 +55,10 @@ class Trial:
             **{key: mean[key] for key in _MEANS},
             "wire_models": self.totals.wire_models,
             "estimated": self.job.estimated,
+            **{key: mean.get(key) for key in _MEANS_IN_ORDER},
+            "added_s": self.answer.added_s,
+            "verdict": self.answer.verdict.short,
+            "with_hindsight": self.totals.is_too_short,
         }
 
 
@@ -63,7 +70,8 @@ def combinations(base: Config, choices: Mapping[str, Sequence[str]]) -> list[Con
 
 
 def try_config(traces: Traces, config: Config, on_step: Callable[[], None]) -> Trial:
-    totals = Totals(Replay(traces, config, Extras()).events(on_step))
-    if not (totals.job and totals.mean):
+    totals = Totals(Replay(traces, config, Extras(order=True)).events(on_step))
+    answer = Answer.of(totals)
+    if not (totals.job and answer):
         raise InputError("the run holds no step")
-    return Trial(config, totals.job, totals)
+    return Trial(config, totals.job, totals, answer)

@@ -30,7 +30,8 @@ def verify_plan(plan: Plan, source: Path | None, step: int | None, reading: Read
     if source is None:
         return faults
     known = known_demand(source, plan.step if step is None else step, reading, overrides)
+    summed = known.rounds.summed().dense()
     if sorted(known.racks) != sorted(plan.racks):
-        return faults + plan_faults(plan, known.bytes)
+        return faults + plan_faults(plan, summed)
     order = [known.racks.index(rack) for rack in plan.racks]
-    return faults + plan_faults(plan, known.bytes[order][:, order])
+    return faults + plan_faults(plan, summed[order][:, order])

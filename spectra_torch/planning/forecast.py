@@ -1,93 +1,126 @@
-"""Forecasts a step's phases, each with the errors that its forecasts have had."""
+"""Forecasts a step's rounds, each with the errors that its forecasts have had."""
 
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from statistics import median_low
 
 import numpy as np
 
-from spectra_torch.config.schema import Fabric
-from spectra_torch.planning.phases import PhaseDemand, worthwhile_runs
-from spectra_torch.planning.predict import VOTING_STEPS, Predictor, RobustPredictor, usual
+from spectra_torch.planning.predict import VOTING_STEPS, History, Predictor, usual
 from spectra_torch.scheduling.demand import checked_demand
-from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.records import Collective
+from spectra_torch.traffic.rounds import Rounds
+from spectra_torch.traffic.sparse import Demand, aligned
 
+# More would give steadier headroom and take more memory. By the twelfth, hedge.py has faded an error to under a tenth.
 _ERRORS_KEPT = 12
+Start = Collective | None
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """Of one round."""
+
+    demand: Demand
+    errors: tuple[Demand, ...] = ()  # what came less what was forecast, newest first; odd steps left out
 
 
 @dataclass(frozen=True)
 class Forecast:
-    starts_with: Collective | None
-    bytes: Floats  # [n, n]
-    errors: Floats  # [k, n, n]: what came less what was forecast, newest first; odd steps left out
+    """Of one step. Traffic that is known is a forecast with no errors."""
+
+    starts: Sequence[Start]
+    rounds: Sequence[Expectation]
+    step_s: float | None
+
+    @staticmethod
+    def exactly(rounds: Rounds, step_s: float | None) -> "Forecast":
+        known = {demand: Expectation(demand) for demand in rounds.counts}
+        starts = [each.starts_with for each in rounds.rounds]
+        return Forecast(starts, [known[each.demand] for each in rounds.rounds], step_s)
 
 
+@dataclass(frozen=True, eq=False)
 class _Track:
-    """One phase, through the steps."""
+    """One round, through the steps. Rounds whose past is the same share one, unless the predictor is a user's."""
 
-    def __init__(
-        self, make_predictor: Callable[[], Predictor], lead: int, on_fault: Callable[[Exception], None]
-    ) -> None:
-        self._make_predictor, self._lead, self._on_fault = make_predictor, lead, on_fault
-        self._predictor: Predictor | None = None
-        self.forecasts: deque[Floats] = deque(maxlen=lead)
-        self.errors: deque[Floats] = deque(maxlen=_ERRORS_KEPT)
+    predictor: History | Predictor | None  # None until a user's has been made
+    forecasts: tuple[Demand, ...] = ()  # the last `lead`, oldest first
+    errors: tuple[Demand, ...] = ()
 
-    def observe(self, demand: Floats) -> None:
-        if len(self.forecasts) == self._lead:
-            self.errors.appendleft(demand - self.forecasts[0])
-        try:
-            self._predict(demand)
-        except Exception as error:  # a user's predictor
-            self._on_fault(error)
-            self._predictor = RobustPredictor(self._lead)
-            self._predict(demand)
-
-    def _predict(self, demand: Floats) -> None:
-        if self._predictor is None:
-            self._predictor = self._make_predictor()
-        self._predictor.observe(demand.copy())
-        forecast = checked_demand(self._predictor.forecast()).copy()
-        if forecast.shape != demand.shape:
-            raise ValueError(f"it forecast a matrix of shape {forecast.shape}, not {demand.shape}")
-        np.fill_diagonal(forecast, 0)
-        self.forecasts.append(forecast)
+    @cached_property
+    def expectation(self) -> Expectation:
+        kept: list[Demand] = []
+        if len(self.errors) > 1:  # one error alone cannot be told from a start-up's
+            sizes = [float(np.abs(error.bytes).sum()) for error in self.errors]
+            kept = [error for error, is_usual in zip(self.errors, usual(sizes)) if is_usual]
+        return Expectation(self.forecasts[-1], tuple(kept) if any(kept) else ())
 
 
 class Forecaster:
-    def __init__(self, make_predictor: Callable[[], Predictor], fabric: Fabric, lead: int) -> None:
-        self._new_track = lambda: _Track(make_predictor, lead, self._note_fault)
-        self._fabric = fabric
-        self._tracks: dict[Collective | None, _Track] = {}
-        self._shapes: deque[tuple[Collective | None, ...]] = deque(maxlen=VOTING_STEPS)
+    """Call `observe` with each step. After any, `forecast` gives the step `lead` later.
+
+    `make_predictor` is the user's class, if there is one. `fault` is the last exception that it raised.
+    """
+
+    def __init__(self, make_predictor: Callable[[], Predictor] | None, lead: int) -> None:
         self.fault: Exception | None = None
+        self._make_predictor = make_predictor
+        self._lead = lead
+        self._tracks: dict[Start, _Track] = {}
+        self._shapes: deque[tuple[Start, ...]] = deque(maxlen=VOTING_STEPS)
+        self._durations_s: deque[float] = deque(maxlen=VOTING_STEPS)
 
-    def _note_fault(self, error: Exception) -> None:
-        self.fault = error
-
-    def observe(self, phases: Sequence[PhaseDemand]) -> None:
-        demands = {phase.starts_with: phase.bytes for phase in phases}
+    def observe(self, rounds: Rounds, step_s: float | None) -> None:
+        if step_s is not None:
+            self._durations_s.append(step_s)
+        demands = {each.starts_with: each.demand for each in rounds.rounds}
         self._shapes.append(tuple(demands))
-        alive = dict.fromkeys(start for shape in self._shapes for start in shape)
-        self._tracks = {start: self._tracks.get(start) or self._new_track() for start in alive}
-        nothing = np.zeros_like(phases[0].bytes)
-        for start, track in self._tracks.items():
-            track.observe(demands.get(start, nothing))
+        nothing = Demand.nothing(rounds.n)
+        unseen = _Track(None if self._make_predictor else History(self._lead))
+        advanced: dict[tuple[_Track, Demand], _Track] = {}
+        tracks = {}
+        for start in dict.fromkeys(start for shape in self._shapes for start in shape):
+            track, demand = self._tracks.get(start, unseen), demands.get(start, nothing)
+            if track.predictor is None or (track, demand) not in advanced:
+                advanced[track, demand] = self._advanced(track, demand)
+            tracks[start] = advanced[track, demand]
+        self._tracks = tracks
 
-    def forecast(self) -> list[Forecast]:
-        """The phases of the commonest recent step, or failing that of the one with the fewest."""
+    def forecast(self) -> Forecast:
+        """The rounds of the commonest recent step, or failing that of the one with the fewest."""
         votes = Counter(reversed(self._shapes))
-        starts = max(votes, key=lambda shape: (votes[shape], -len(shape)))
-        tracks = [self._tracks[start] for start in starts]
-        runs = worthwhile_runs([track.forecasts[-1] for track in tracks], self._fabric)
-        return [_combined(starts[run.start], tracks[run]) for run in runs]
+        shape = max(votes, key=lambda shape: (votes[shape], -len(shape)))
+        starts = [start for start in shape if self._tracks[start].expectation.demand]
+        step_s = median_low(self._durations_s) if self._durations_s else None
+        return Forecast(starts, [self._tracks[start].expectation for start in starts], step_s)
 
+    def _advanced(self, track: _Track, demand: Demand) -> _Track:
+        errors = track.errors
+        if len(track.forecasts) == self._lead:
+            pairs, (came, expected) = aligned([demand, track.forecasts[0]])
+            errors = (Demand.on(demand.n, pairs, came - expected), *errors)[:_ERRORS_KEPT]
+        predictor, forecast = self._predict(track.predictor, demand)
+        return _Track(predictor, (*track.forecasts, forecast)[-self._lead :], errors)
 
-def _combined(start: Collective | None, tracks: Sequence[_Track]) -> Forecast:
-    expected = np.sum([track.forecasts[-1] for track in tracks], axis=0)
-    errors = [np.sum(of_step, axis=0) for of_step in zip(*(track.errors for track in tracks))]
-    sizes = [float(np.abs(error).sum()) for error in errors]
-    # One error alone cannot be told from a start-up's.
-    kept = [error for error, is_usual in zip(errors, usual(sizes)) if is_usual] if len(errors) > 1 else []
-    return Forecast(start, expected, np.array(kept).reshape(-1, *expected.shape))
+    def _predict(self, predictor: History | Predictor | None, demand: Demand) -> tuple[History | Predictor, Demand]:
+        if not isinstance(predictor, History):
+            try:
+                return self._ask_users(predictor, demand)
+            except Exception as error:
+                self.fault = error
+                predictor = History(self._lead)
+        history = predictor.after(demand)
+        return history, history.forecast
+
+    def _ask_users(self, predictor: Predictor | None, demand: Demand) -> tuple[Predictor, Demand]:
+        if predictor is None:
+            assert self._make_predictor
+            predictor = self._make_predictor()
+        predictor.observe(demand.dense())
+        forecast = checked_demand(predictor.forecast())
+        if len(forecast) != demand.n:
+            raise ValueError(f"it forecast a matrix of shape {forecast.shape}, not {(demand.n, demand.n)}")
+        return predictor, Demand.of(forecast)

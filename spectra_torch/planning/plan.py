@@ -1,6 +1,7 @@
 """A plan is a schedule in seconds, for one step and one fabric. These classes are its file format."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
@@ -10,7 +11,10 @@ from spectra_torch.errors import InputError
 from spectra_torch.files import read_text, write_atomically
 from spectra_torch.traffic.records import Collective
 
-PLAN_FORMAT = 1
+_NEWEST_FORMAT = 2
+# Past this many entries in its permutations, which is some 30 MB of JSON, a plan writes a repeated phase only once.
+# That takes format 2, so a lower figure would break more receivers, and a higher one send them more than they take.
+_MOST_ENTRIES_IN_FULL = 8_000_000
 _MAX_BYTES = 500_000_000  # a round limit: a plan takes several times its file's size in memory
 Permutation = tuple[int | None, ...]
 
@@ -30,15 +34,53 @@ class PlanSlot(Struct, frozen=True):
         return self.start_s + self.duration_s
 
 
+Switches = tuple[tuple[PlanSlot, ...], ...]
+
+
 class Phase(Struct, frozen=True, omit_defaults=True):
     """One sequence of slots per switch. A phase starts when the one before it has ended."""
 
-    switches: tuple[tuple[PlanSlot, ...], ...]
+    switches: Switches
     starts_with: Collective | None = None
 
     @property
     def duration_s(self) -> float:
         return max((slots[-1].end_s for slots in self.switches if slots), default=0.0)
+
+    @property
+    def has_one_setting(self) -> bool:
+        """Whether no switch changes within it."""
+        return all(len(slots) <= 1 for slots in self.switches)
+
+
+class RepeatedPhase(Struct, frozen=True, omit_defaults=True):
+    """In a file of format 2: a phase that is the earlier phase number `same_as` again, but for where it starts."""
+
+    same_as: int
+    starts_with: Collective | None = None
+
+
+def _is_large(phases: Sequence[Phase]) -> bool:
+    slots = (slots for phase in phases for slots in phase.switches if slots)
+    return sum(len(own) * len(own[0].permutation) for own in slots) > _MOST_ENTRIES_IN_FULL
+
+
+def _without_repeats(phases: Sequence[Phase]) -> list[Phase | RepeatedPhase]:
+    by_identity: dict[int, int] = {}  # spares hashing the same large phase again and again
+    by_content: dict[Switches, int] = {}
+    written: list[Phase | RepeatedPhase] = []
+    for index, phase in enumerate(phases):
+        if id(phase.switches) not in by_identity:
+            by_identity[id(phase.switches)] = by_content.setdefault(phase.switches, index)
+        first = by_identity[id(phase.switches)]
+        written.append(phase if first == index else RepeatedPhase(first, phase.starts_with))
+    return written
+
+
+def format_for(phases: Sequence[Phase]) -> int:
+    """The oldest format that can hold these phases."""
+    needs_sharing = _is_large(phases) and any(isinstance(each, RepeatedPhase) for each in _without_repeats(phases))
+    return 2 if needs_sharing else 1
 
 
 class Plan(Struct, frozen=True, omit_defaults=True, kw_only=True):
@@ -63,7 +105,10 @@ class Plan(Struct, frozen=True, omit_defaults=True, kw_only=True):
 
     def to_json(self) -> bytes:
         """Returns the plan's file: one line of JSON, in UTF-8."""
-        return msgspec.json.encode(self) + b"\n"
+        written = self
+        if self.format > 1 and _is_large(self.phases):
+            written = msgspec.structs.replace(self, phases=_without_repeats(self.phases))
+        return msgspec.json.encode(written) + b"\n"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the plan to `path`, where it appears whole or not at all.
@@ -83,12 +128,36 @@ class Plan(Struct, frozen=True, omit_defaults=True, kw_only=True):
         text = read_text(Path(path), _MAX_BYTES)
         try:
             version = msgspec.json.decode(text, type=_Versioned).format
-            if version == PLAN_FORMAT:
+            if version == 1:
                 return msgspec.json.decode(text, type=Plan)
+            if version == 2:
+                return _with_repeats_in_full(text)
         except (msgspec.DecodeError, RecursionError) as error:
             raise InputError(f"{path} is not a plan: {error}") from None
-        raise InputError(f"{path} has plan format {version}, and this release reads {PLAN_FORMAT}: upgrade it")
+        raise InputError(f"{path} has plan format {version}, and this release reads up to {_NEWEST_FORMAT}: upgrade it")
 
 
 class _Versioned(Struct):
     format: int
+
+
+class _Phases(Struct):
+    phases: list[msgspec.Raw]
+
+
+class _Repeat(Struct):
+    same_as: int | None = None
+
+
+def _with_repeats_in_full(text: str) -> Plan:
+    phases: list[Phase] = []
+    for raw in msgspec.json.decode(text, type=_Phases).phases:
+        if msgspec.json.decode(raw, type=_Repeat).same_as is None:
+            phases.append(msgspec.json.decode(raw, type=Phase))
+            continue
+        repeat = msgspec.json.decode(raw, type=RepeatedPhase)
+        if not 0 <= repeat.same_as < len(phases):
+            raise msgspec.ValidationError(f"phase {len(phases)} repeats phase {repeat.same_as}, which is not before it")
+        phases.append(msgspec.structs.replace(phases[repeat.same_as], starts_with=repeat.starts_with))
+    keys = msgspec.json.decode(text, type=dict[str, msgspec.Raw]) | {"phases": msgspec.Raw(b"[]")}
+    return msgspec.structs.replace(msgspec.json.decode(msgspec.json.encode(keys), type=Plan), phases=tuple(phases))

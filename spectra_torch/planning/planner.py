@@ -1,103 +1,136 @@
-"""From demand in bytes, known or forecast, to plans."""
+"""From a step's rounds, known or forecast, to its plan."""
 
-from collections.abc import Container, Sequence
+from collections import Counter
+from collections.abc import Callable, Container, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 
-from spectra_torch.config.schema import Config
-from spectra_torch.planning import hedge
-from spectra_torch.planning.forecast import Forecast
-from spectra_torch.planning.phases import PhaseDemand
-from spectra_torch.planning.plan import PLAN_FORMAT, Permutation, Phase, Plan
-from spectra_torch.planning.timing import held_after, to_phase
-from spectra_torch.scheduling.api import lower_bound, schedule
-from spectra_torch.scheduling.model import Floats, Schedule, Slot
-from spectra_torch.traffic.records import Collective
+from spectra_torch.planning.drafts import Draft, Drafter, ScheduleFor
+from spectra_torch.planning.forecast import Forecast, Start
+from spectra_torch.planning.plan import Phase, Plan, format_for
+from spectra_torch.planning.recent import Recent
+from spectra_torch.planning.schedules import HedgedSchedules, Schedules
+from spectra_torch.planning.standing import Circuits, fitted_circuits, worth_sharing
+from spectra_torch.planning.timing import Held, Timer
+from spectra_torch.scheduling.model import IDLE, Schedule, Slot
+from spectra_torch.traffic.rounds import Rounds
 
-_SHORTEST_BLIND_SLOT_S = 1e-6
+# A blind slot lasts this many δ, so that its switch is dark for a tenth of the time, as is usual for a round-robin.
+BLIND_SLOT_IN_DELAYS = 9
+_SHORTEST_BLIND_SLOT_S = 1e-6  # for δ = 0
+# A change between steps is weighed against its gain over this many. More would chase gains that drift away before
+# they have paid; fewer would leave slow circuits up for good. A round figure.
+_STEPS_TO_REPAY = 20
+# Times this close are the same but for rounding.
+_TIE = 1e-9
+
+
+class Hindsight(NamedTuple):
+    plan: Plan
+    late_s: float  # what the change before the step costs
+
+    @property
+    def time_s(self) -> float:
+        return self.plan.duration_s + self.late_s
+
+
+def _least(drafts: Sequence[Draft], cost: Callable[[Draft], float]) -> Draft:
+    """The first of those that cost least."""
+    least = min(map(cost, drafts))
+    return next(draft for draft in drafts if cost(draft) <= least * (1 + _TIE))
 
 
 class Planner:
-    """It remembers the circuits that its last plan left up, and its last schedule for each phase.
+    """Plans one step after another, either ahead or with hindsight. It remembers the circuits that each leaves up."""
 
-    Where `borrows_from` has just scheduled the same demand, that schedule is used.
-    """
-
-    def __init__(self, config: Config, racks: Sequence[str], borrows_from: "Planner | None" = None) -> None:
-        self._lender = borrows_from or self
-        self._fabric, self._method, self._racks = config.fabric, config.planner.method, tuple(racks)
-        self._delay = self._fabric.reconfiguration_delay_s
-        self._held: list[Permutation | None] = [None] * self._fabric.switches
+    def __init__(self, schedules: Schedules, racks: Sequence[str]) -> None:
+        self._schedules = schedules
+        self._fabric = schedules.fabric
+        self._racks = tuple(racks)
+        self._hedged = HedgedSchedules(schedules)
+        self._circuits: Recent[Circuits] = Recent()
+        self._held: Held = (None,) * self._fabric.switches
         self._working = list(range(self._fabric.switches))
-        self._last: dict[Collective | None, tuple[Floats, Schedule]] = {}
 
     def avoid(self, failed: Container[int]) -> None:
         """Later plans leave these switches empty."""
-        working = [switch for switch in range(self._fabric.switches) if switch not in failed]
-        if working != self._working:
-            self._held = [held if switch in working else None for switch, held in enumerate(self._held)]
-            self._working, self._last = working, {}
+        self._working = [switch for switch in range(self._fabric.switches) if switch not in failed]
+        self._held = tuple(None if switch in failed else held for switch, held in enumerate(self._held))
 
-    def for_forecast(self, step: int, based_on_step: int, forecasts: Sequence[Forecast]) -> Plan:
-        schedules = {forecast.starts_with: self._hedged(forecast) for forecast in forecasts}
-        plan = self._plan(step, based_on_step, schedules, self._method)
-        return replace(plan, lower_bound_s=self.bound_s([forecast.bytes for forecast in forecasts]))
+    def for_forecast(self, step: int, based_on_step: int, forecast: Forecast) -> Plan:
+        def cost(draft: Draft) -> float:
+            return draft.duration_s + draft.late_again_s + (draft.late_s - draft.late_again_s) / _STEPS_TO_REPAY
 
-    def for_demand(self, step: int, phases: Sequence[PhaseDemand]) -> Plan:
-        schedules = {p.starts_with: self._schedule(p.starts_with, self._seconds(p.bytes), warm=False) for p in phases}
-        plan = self._plan(step, step, schedules, self._method)
-        return replace(plan, lower_bound_s=self.bound_s([phase.bytes for phase in phases]))
+        self._hedged.next_step()
+        drafts = self._drafts(forecast, lambda start, expected: self._hedged.of(start, expected, len(self._working)))
+        best = _least(drafts, cost)
+        self._held = best.held_after
+        return self._plan(step, based_on_step, best.phases, forecast)
 
-    def blind(self, step: int, starts: Sequence[Collective | None] = (None,)) -> Plan:
-        """One turn of every cyclic shift, dark for a tenth of the time."""
-        n, switches = len(self._racks), len(self._working)
-        duration = max(9 * self._delay, _SHORTEST_BLIND_SLOT_S)
-        slots = [Slot(duration, tuple(np.roll(range(n), -shift).tolist())) for shift in range(1, n)]
-        turn = Schedule(tuple(tuple(slots[switch::switches]) for switch in range(switches)), self._delay)
-        return self._plan(step, None, dict.fromkeys(starts, turn), "round-robin")
+    def with_hindsight(self, step: int, rounds: Rounds, step_s: float | None) -> Hindsight:
+        """A step pays for the change before it if it needs one after the last step, or after itself."""
 
-    def bound_s(self, demands: Sequence[Floats]) -> float:
-        """At best, a phase's first circuits are up before it begins."""
-        bounds = (lower_bound(self._seconds(demand), len(self._working), self._delay) for demand in demands)
-        return sum(max(bound - self._delay, 0.0) for bound in bounds)
+        def late_s(draft: Draft) -> float:
+            return max(draft.late_s, draft.late_again_s)
 
-    def _seconds(self, demand: Floats) -> Floats:
-        return demand * 8 / self._fabric.port_bandwidth_bps
+        known = Forecast.exactly(rounds, step_s)
+        drafts = self._drafts(known, lambda _, expected: self._schedules.afresh(expected.demand, len(self._working)))
+        best = _least(drafts, lambda draft: draft.duration_s + late_s(draft))
+        # Hindsight is not stuck with circuits that were only not worth changing for a single step.
+        self._held = _least([best, *drafts], lambda draft: draft.duration_s + draft.late_again_s).held_after
+        return Hindsight(self._plan(step, step, best.phases, known), late_s(best))
 
-    def _hedged(self, forecast: Forecast) -> Schedule:
-        expected, errors = self._seconds(forecast.bytes), self._seconds(forecast.errors)
-        if not errors.any() or self._method == "round-robin":
-            return self._schedule(forecast.starts_with, expected, warm=True)
-        spread = hedge.deviation(expected, errors)
-        padded = hedge.with_headroom(expected, errors, spread, len(self._working), self._delay)
-        return hedge.use_idle_capacity(self._schedule(forecast.starts_with, padded, warm=True), expected, spread)
-
-    def _schedule(self, key: Collective | None, demand: Floats, *, warm: bool) -> Schedule:
-        for known in (self._last.get(key), self._lender._last.get(key)):
-            if known and np.array_equal(demand, known[0]):
-                return known[1]
-        start = self._last[key][1] if warm and self._method == "auto" and key in self._last else None
-        made = schedule(demand, len(self._working), self._delay, self._method, start=start)
-        self._last[key] = demand, made
-        return made
-
-    def _plan(
-        self, step: int, based_on_step: int | None, schedules: dict[Collective | None, Schedule], method: str
-    ) -> Plan:
-        self._last = {key: last for key, last in self._last.items() if key in schedules}
+    def blind(self, step: int, starts: Sequence[Start] = (None,)) -> Plan:
+        """One turn of every cyclic shift, for each of `starts`."""
+        n, switches, delay_s = len(self._racks), len(self._working), self._fabric.reconfiguration_delay_s
+        duration_s = max(BLIND_SLOT_IN_DELAYS * delay_s, _SHORTEST_BLIND_SLOT_S)
+        slots = [Slot(duration_s, tuple(np.roll(range(n), -shift).tolist())) for shift in range(1, n)]
+        turn = Schedule(tuple(tuple(slots[switch::switches]) for switch in range(switches)), delay_s)
+        timer = Timer(self._working)
         phases: list[Phase] = []
-        for starts_with, made in schedules.items():
-            phase = to_phase(made, self._held, self._working, early=not phases)
-            self._held = held_after(phase, self._held)
-            phases.append(replace(phase, starts_with=starts_with))
+        for start in starts:
+            timed, self._held = timer.place(turn, self._held, early=not phases)
+            phases.append(Phase(timed, start))
+        return self._plan(step, None, phases, None)
+
+    def _drafts(self, forecast: Forecast, schedule_for: ScheduleFor) -> list[Draft]:
+        if not forecast.rounds:
+            return [Draft((Phase(((),) * self._fabric.switches),), 0.0, self._held, 0.0, 0.0)]
+        self._circuits.next_step()
+        standing = self._standing(forecast)
+        return Drafter(forecast, self._held, self._working, standing, self._schedules, schedule_for).drafts()
+
+    def _standing(self, forecast: Forecast) -> list[Circuits]:
+        """The circuits that rounds might share, with those that are up now first."""
+        if len(forecast.rounds) == 1 or self._schedules.method == "round-robin":
+            return []
+        switches = len(self._working)
+        found = []
+        for counts in worth_sharing([expected.demand for expected in forecast.rounds], switches):
+            found.append(self._circuits.get((switches, *counts.items()), partial(fitted_circuits, counts, switches)))
+        if not found:
+            return []
+        nothing = (None,) * len(self._racks)
+        held = (self._held[switch] or nothing for switch in self._working)
+        up_now = tuple(tuple(IDLE if output is None else output for output in each) for each in held)
+        return list(dict.fromkeys([up_now, *found]))
+
+    def _plan(self, step: int, based_on_step: int | None, phases: Sequence[Phase], forecast: Forecast | None) -> Plan:
+        bound_s = None
+        if forecast:
+            counts = Counter(expected.demand for expected in forecast.rounds)
+            switches = len(self._working)
+            bound_s = sum((count * self._schedules.bound_s(demand, switches) for demand, count in counts.items()), 0.0)
         return Plan(
-            format=PLAN_FORMAT,
+            format=format_for(phases),
             step=step,
             based_on_step=based_on_step,
             racks=self._racks,
             port_bandwidth_bps=self._fabric.port_bandwidth_bps,
-            reconfiguration_delay_s=self._delay,
-            method=method,
+            reconfiguration_delay_s=self._fabric.reconfiguration_delay_s,
+            method=self._schedules.method if forecast else "round-robin",
+            lower_bound_s=bound_s,
             phases=tuple(phases),
         )

@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from importlib import import_module
 from statistics import median_low
 from typing import Protocol
@@ -12,6 +12,7 @@ import numpy as np
 
 from spectra_torch.errors import InputError
 from spectra_torch.scheduling.model import Floats
+from spectra_torch.traffic.sparse import Demand, aligned
 
 # A median of five steps outvotes two odd ones, and follows a change that has lasted three.
 VOTING_STEPS = 5
@@ -51,37 +52,45 @@ def usual(distances: list[float]) -> list[bool]:
     return [distance <= limit for distance in distances]
 
 
-class RobustPredictor:
-    """A weighted mean of the recent steps that lie near their median. Recent accuracy chooses the weights."""
+@dataclass(frozen=True, eq=False)
+class History:
+    """The built-in predictor: a weighted mean of the recent steps that lie near their median.
 
-    def __init__(self, lead: int = 2) -> None:
-        self._recent: deque[Floats] = deque(maxlen=VOTING_STEPS)
-        self._made: deque[Floats] = deque(maxlen=lead)  # forecasts under each smoothing, [smoothing, n, n]
-        self._losses = np.zeros(len(_SMOOTHINGS))
+    Recent accuracy chooses the weights. It is a value, so that rounds with the same past can share it.
+    """
 
-    def observe(self, demand: Floats) -> None:
-        self._recent.append(demand)
-        steps = np.array(self._recent)
+    lead: int
+    recent: tuple[Demand, ...] = ()
+    made: tuple[list[Demand], ...] = ()  # the last `lead` forecasts, under each smoothing
+    losses: Floats = field(default_factory=lambda: np.zeros(len(_SMOOTHINGS)))
+
+    @property
+    def forecast(self) -> Demand:
+        return self.made[-1][self.losses.argmin()]
+
+    def after(self, demand: Demand) -> "History":
+        recent = (*self.recent, demand)[-VOTING_STEPS:]
+        pairs, steps = aligned(recent)
         # The lower median, because what is odd about a step is nearly always extra traffic.
         middle = np.sort(steps, axis=0)[(len(steps) - 1) // 2]
-        kept = usual(np.abs(steps - middle).sum(axis=(1, 2)).tolist())
-        if kept[-1] and len(self._made) == self._made.maxlen:
-            misses = np.abs(self._made[0] - demand).sum(axis=(1, 2))
-            self._losses = _LOSS_MEMORY * self._losses + misses / (misses.max() or 1)
+        kept = usual(np.abs(steps - middle).sum(axis=1).tolist())
+        losses = self.losses
+        if kept[-1] and len(self.made) == self.lead:
+            _, sizes = aligned([*self.made[0], demand])
+            misses = np.abs(sizes[:-1] - sizes[-1]).sum(axis=1)
+            losses = _LOSS_MEMORY * losses + misses / (misses.max() or 1)
         steps = steps[kept]
         weights = (1 - _SMOOTHINGS[:, None]) ** np.arange(len(steps))[::-1]
         # As offsets from the newest, so that constant traffic comes out to the bit.
-        offsets = np.einsum("ks,sij->kij", weights / weights.sum(axis=1, keepdims=True), steps - steps[-1])
-        self._made.append(np.maximum(steps[-1] + offsets, 0))
-
-    def forecast(self) -> Floats:
-        return self._made[-1][self._losses.argmin()]
+        offsets = np.einsum("ks,sp->kp", weights / weights.sum(axis=1, keepdims=True), steps - steps[-1])
+        forecasts = [Demand.on(demand.n, pairs, sizes) for sizes in np.maximum(steps[-1] + offsets, 0)]
+        return History(self.lead, recent, (*self.made, forecasts)[-self.lead :], losses)
 
 
-def load_predictor(name: str | None, lead: int) -> Callable[[], Predictor]:
+def load_predictor(name: str | None) -> Callable[[], Predictor] | None:
     """`name` is `module:Class`, importable from the working directory."""
     if name is None:
-        return lambda: RobustPredictor(lead)
+        return None
     module, _, attribute = name.partition(":")
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())

@@ -5,6 +5,7 @@ import multiprocessing.util
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch.distributed as dist
@@ -20,6 +21,7 @@ from spectra_torch.rank.settings import PathLike, RankSettings, resolve
 from spectra_torch.rank.terminal import tell
 from spectra_torch.runs.events import Warned
 from spectra_torch.runs.journal import fields_of
+from spectra_torch.traffic import gaps
 
 _NO_BOUNDARY = (
     "no iteration boundary was seen, so all traffic is one unfinished step and nothing is planned ahead. "
@@ -44,6 +46,7 @@ class Plugin:
         self._unwatch: Callable[[], None] | None = None
         self._open = True
         self._declared = False
+        self._bypassed_by: tuple[str, ...] = ()
         if missing := torch_private.missing_apis():
             self._open = False
             self._warn("torch", f"nothing is recorded, because this torch lacks {', '.join(missing)}")
@@ -159,13 +162,15 @@ class Plugin:
     def _ship(self, step: RawStep) -> float:
         if step.step == 1:  # a whole iteration has had the chance to declare
             self._warn_of_undeclared()
+        if self._bypassed_by and not self._declared:
+            step = replace(step, bypassed_by=self._bypassed_by)
         return self._attachment.ship(step) if self._attachment else 0.0
 
     def _warn_of_undeclared(self) -> None:
         if self._attachment and self._open and not self._declared:
-            for library in libraries_that_bypass_c10d():
-                advice = "its traffic is missing unless you declare it with plugin.record(...)"
-                self._warn(library, f"{library} is loaded and moves data without c10d: {advice}")
+            self._bypassed_by = tuple(libraries_that_bypass_c10d())
+            for library in self._bypassed_by:
+                self._warn(gaps.bypass(library), gaps.bypass_text(library))
 
     def _stop_boundaries(self) -> None:
         if self._boundaries:
@@ -182,13 +187,13 @@ class Plugin:
 
     def _on_overflow(self) -> None:
         if self._recorder.step:
-            self._warn("long-step", "a step has so many collectives that they are summed, and their order is lost")
+            self._warn(gaps.ORDER_LOST, gaps.ORDER_LOST_TEXT)
         else:
             self._warn("no-boundary", _NO_BOUNDARY)
 
     def _on_hook_error(self, op: str, error: Exception) -> None:
         self._recorder.add_unsized(op)
-        self._warn(f"unsized {op}", f"a {op} call could not be sized, so its bytes are missing ({error!r})")
+        self._warn(gaps.unsized(op), f"a {op} call could not be sized, so its bytes are missing ({error!r})")
 
     @contextmanager
     def _guard(self, doing: str) -> Iterator[None]:

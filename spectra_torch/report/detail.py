@@ -2,38 +2,45 @@
 
 import base64
 import json
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from spectra_torch.config.schema import Config
-from spectra_torch.importers.tables.matrix import in_racks
 from spectra_torch.loop.loop import StepResult
-from spectra_torch.planning.phases import in_order, positions_in_plan
-from spectra_torch.scheduling.model import Floats
-from spectra_torch.traffic.demand import DemandBuilder, Part
+from spectra_torch.planning.forecast import Start
+from spectra_torch.scheduling.model import IDLE
+from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.records import RankHeader
-from spectra_torch.traffic.rounds import rounds_of
+from spectra_torch.traffic.rounds import Rounds, in_order
+from spectra_torch.traffic.sparse import Demand, added
 from spectra_torch.traffic.topology import Placement
 
-MAX_SIDE = 256  # of a heatmap; more racks or ranks are summed in blocks
+MAX_SIDE = 256  # of a heatmap, so that a cell is still a pixel or more; more racks or ranks are summed in blocks
+# These keep the page quick to open: a step's detail, and the slots in its chart. Round figures.
 _MAX_STEP_BYTES = 2_000_000
 _MAX_INTERVALS = 5000
+_BYTES_A_CELL = 8  # its place and its value, in base 64
+_BYTES_A_PIECE = 70  # its keys
 
 
 def _packed(values: Any, dtype: str) -> str:
     return base64.b64encode(np.asarray(values).astype(dtype).tobytes()).decode()
 
 
-def pack_matrix(matrix: Floats) -> dict[str, str]:
-    """Single precision: every cell, or the ones that are not 0 and where they are."""
-    flat = matrix.ravel()
-    at = np.flatnonzero(flat)
-    if 3 * len(at) < 2 * len(flat):
-        return {"at": _packed(at, "<u2"), "values": _packed(flat[at], "<f4")}
-    return {"values": _packed(flat, "<f4")}
+def pack_matrix(demand: Demand, block: int = 1) -> dict[str, str]:
+    """Single precision, in blocks of `block` racks: every cell, or the ones that are not 0 and where they are."""
+    side = math.ceil(demand.n / block)
+    senders, receivers = demand.senders // block, demand.receivers // block
+    between = senders != receivers
+    at, cell_of = np.unique((senders * side + receivers)[between], return_inverse=True)
+    values = np.bincount(cell_of, demand.bytes[between]).astype(np.float64)
+    if 3 * len(at) < 2 * side**2:  # a listed cell takes 6 bytes, and a plain one 4
+        return {"at": _packed(at, "<u2"), "values": _packed(values, "<f4")}
+    return {"values": _packed(Demand(side, at, values).dense(), "<f4")}
 
 
 def size_of(detail: object) -> int:
@@ -47,71 +54,84 @@ def _in_blocks(labels: list[str], block: int) -> list[str]:
 
 class Detailer:
     def __init__(self, config: Config, headers: Mapping[int, RankHeader], builder: DemandBuilder) -> None:
-        self._phased, self._by_rack, placement = config.planner.window == "collective", builder, builder.placement
+        self._plans_in_order = config.planner.window == "collective"
+        placement = builder.placement
         ranks = len(placement.rack_of)
-        self.rack_block, rank_block = -(-len(placement.racks) // MAX_SIDE), -(-ranks // MAX_SIDE)
+        self.rack_block = math.ceil(len(placement.racks) / MAX_SIDE)
+        rank_block = math.ceil(ranks / MAX_SIDE)
         self.labels = {
             "rack": _in_blocks(list(placement.racks), self.rack_block),
             "rank": _in_blocks([str(rank) for rank in range(ranks)], rank_block),
         }
         self.ranks_are_racks = ranks == len(placement.racks)
-        blocks = Placement(
-            tuple(self.labels["rank"]), tuple(rank // rank_block for rank in range(ranks)), placement.host_of
-        )
+        block_of = tuple(rank // rank_block for rank in range(ranks))
+        blocks = Placement(tuple(self.labels["rank"]), block_of, placement.host_of)
         self._by_rank = DemandBuilder(blocks, headers, config.capture.wire_model)
 
-    def _pieces(self, parts: Iterable[tuple[int, Part]]) -> list[dict[str, Any]]:
-        """A matrix for each level, phase and op. The page adds up the ones that are chosen."""
-        sorted_parts: dict[tuple[int, str], list[Part]] = defaultdict(list)
-        for phase, part in parts:
-            sorted_parts[phase, part[2].op].append(part)
-        pieces: list[dict[str, Any]] = []
-        for (phase, op), members in sorted_parts.items():
-            matrices = {"rack": in_racks(self._by_rack.matrix(members), self.rack_block)}
-            if not self.ranks_are_racks:
-                matrices["rank"] = self._by_rank.matrix(members)
-            pieces += (
-                {"level": level, "phase": phase, "op": op, **pack_matrix(m)} for level, m in matrices.items() if m.any()
-            )
-        return pieces
-
-    def _by_phase(self, played: StepResult) -> tuple[list[str], list[dict[str, Any]]]:
-        """The plan's phases if it has them, or else the step's own."""
-        ordered = in_order(played.step, self._by_rack)
-        starts = [phase.starts_with for phase in (played.plan.phases if self._phased else ordered)]
-        position = {
-            name: at for phase, at in zip(ordered, positions_in_plan(ordered, starts)) for name in phase.collectives
-        }
-        parts, current = list[tuple[int, Part]](), 0
-        for found in rounds_of(played.step):
-            current = max(current, *(position.get(name, 0) for name in found))
-            parts += ((current, part) for members in found.values() for part in members)
-        return [start.describe() if start else "the whole step" for start in starts], self._pieces(parts)
-
-    def _timeline(self, played: StepResult, with_circuits: bool) -> list[list[Any]]:
-        rows = []
-        for interval in played.outcome.timeline[:_MAX_INTERVALS]:
-            outputs = [-1 if output is None else output for output in interval.permutation] if with_circuits else []
-            times = (float(f"{time:.6g}") for time in (interval.start_s, interval.duration_s, interval.dark_s))
-            rows.append([interval.kind, interval.phase, interval.switch, *times, _packed(outputs, "<i2")])
-        return rows
-
-    def of(self, played: StepResult) -> dict[str, Any]:
+    def of(self, result: StepResult) -> dict[str, Any]:
         """A step too large to show whole loses its phases, and then its circuits."""
-        errors = [
-            in_racks(came.bytes - due.bytes, self.rack_block) for came, due in zip(played.demand, played.forecast or [])
-        ]
-        names, pieces = self._by_phase(played)
+        assert result.ordered
+        levels = {"rack": result.ordered}
+        if not self.ranks_are_racks:
+            levels["rank"] = in_order(result.step, self._by_rank)
+        # The plan's phases if it has them, or else the step's rounds.
+        starts = [each.starts_with for each in (result.plan.phases if self._plans_in_order else result.ordered.rounds)]
+        sums = {level: _by_phase_and_op(rounds, starts) for level, rounds in levels.items()}
+        errors = _forecast_errors(result)
+        matrices = [*errors, *(demand for own in sums.values() for demand in own.values())]
+        if sum(_BYTES_A_PIECE + _BYTES_A_CELL * len(demand.pairs) for demand in matrices) > _MAX_STEP_BYTES:
+            starts = []
+            sums = {level: _by_phase_and_op(rounds, []) for level, rounds in levels.items()}
+            errors = [added(result.rounds.n, Counter(errors))] if errors else []
         detail = {
-            "step": played.step.number,
-            "phases": names,
-            "pieces": pieces,
-            "errors": [pack_matrix(error) for error in errors],
-            "timeline": self._timeline(played, True),
+            "step": result.step.number,
+            "phases": [start.describe() if start else "the whole step" for start in starts],
+            # The page adds up the pieces that are chosen.
+            "pieces": [
+                {"level": level, "phase": phase, "op": op}
+                | pack_matrix(demand, self.rack_block if level == "rack" else 1)
+                for level, own in sums.items()
+                for (phase, op), demand in own.items()
+            ],
+            "errors": [pack_matrix(error, self.rack_block) for error in errors],
+            "timeline": _timeline(result, with_circuits=True),
+            "timelineIsCut": len(result.outcome.timeline) > _MAX_INTERVALS,
         }
         if size_of(detail) > _MAX_STEP_BYTES:
-            detail["phases"], detail["pieces"] = [], self._pieces((0, part) for part in played.step.parts())
-            detail["errors"] = [pack_matrix(np.sum(errors, axis=0))] if errors else []
-        if size_of(detail) > _MAX_STEP_BYTES:
-            detail["timeline"] = self._timeline(played, False)
+            detail["timeline"] = _timeline(result, with_circuits=False)
         return detail
+
+
+def _by_phase_and_op(rounds: Rounds, starts: Sequence[Start]) -> dict[tuple[int, str], Demand]:
+    counts: dict[tuple[int, str], Counter[Demand]] = defaultdict(Counter)
+    for each, phase in zip(rounds.rounds, rounds.phases(starts)):
+        for op, demand in each.by_op:
+            counts[phase, op][demand] += 1
+    return {key: added(rounds.n, own) for key, own in counts.items()}
+
+
+def _forecast_errors(result: StepResult) -> list[Demand]:
+    """What came less the forecast, in each of the plan's phases."""
+    if result.forecast is None:
+        return []
+    starts = [phase.starts_with for phase in result.plan.phases]
+    counts = [Counter(came) for came in result.rounds.by_phase(starts)]
+    phase_of = {start: phase for phase, start in enumerate(starts)}
+    phase = 0
+    for start, expected in zip(result.forecast.starts, result.forecast.rounds):
+        phase = phase_of.get(start, phase)
+        counts[phase][expected.demand] -= 1
+    return [added(result.rounds.n, own) for own in counts]
+
+
+def _timeline(result: StepResult, *, with_circuits: bool) -> list[list[Any]]:
+    rows = []
+    for interval in result.outcome.timeline[:_MAX_INTERVALS]:
+        outputs = [IDLE if output is None else output for output in interval.permutation] if with_circuits else []
+        times = (_to_six_digits(time) for time in (interval.start_s, interval.duration_s, interval.dark_s))
+        rows.append([interval.kind, interval.phase, interval.switch, *times, _packed(outputs, "<i2")])
+    return rows
+
+
+def _to_six_digits(value: float) -> float:
+    return round(value, 5 - math.floor(math.log10(value))) if value > 0 else 0.0

@@ -1,19 +1,23 @@
 """The report: one page that needs nothing outside itself."""
 
 import json
+from dataclasses import replace
 from importlib.resources import files
+from typing import NamedTuple
 
 import jinja2
 
 from spectra_torch.report.survey import Survey
+from spectra_torch.runs.answer import Answer
 from spectra_torch.runs.folder import RunFolder
 from spectra_torch.runs.journal import fields_of, read_events
-from spectra_torch.runs.summary_text import describe_models, describe_window
+from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_models, describe_one_sum
 from spectra_torch.runs.totals import Totals
+from spectra_torch.traffic.gaps import is_bypass
 from spectra_torch.units import counted, format_bytes, format_seconds
 
 _SCRIPTS = ("format.js", "svg.js", "heatmap.js", "gantt.js", "lines.js", "main.js")
-_COMPARED = {
+_PLANS = {
     "completion_s": ("Achieved", "plans made ahead, played against the real traffic"),
     "hindsight_s": ("With hindsight", "the same method, had the traffic been known"),
     "paper_s": ("The paper's algorithm", "Spectra as published, also with hindsight"),
@@ -21,26 +25,31 @@ _COMPARED = {
     "lower_bound_s": ("Lower bound", "no schedule on this fabric is faster"),
     "packet_s": ("Ideal packet network", "the same capacity, and never dark"),
 }
+_IN_ORDER = {
+    "in_order_s": ("These circuits", "planned round by round, with hindsight"),
+    "round_robin_in_order_s": _PLANS["round_robin_s"],
+    "packet_in_order_s": _PLANS["packet_s"],
+}
+# A bar fades out past this many times the first, so that one slow baseline cannot flatten the rest.
+_LONGEST_BAR = 4
 
 
-def _verdict(mean: dict[str, float], planned: bool, window: str) -> str:
-    if not mean["bytes"]:
-        return "No traffic crosses racks, so there is nothing for circuits to carry."
-    time = mean["completion_s" if planned else "hindsight_s"]
-    ratio = time / mean["packet_s"]
-    order_matters = window == "iteration" and mean["in_order_s"] > 1.5 * mean["as_one_sum_s"]
-    caveat = f" That treats a step as one sum: in order, it takes {format_seconds(mean['in_order_s'])}."
-    opinion = (
-        "Circuits suit this traffic"
-        if ratio < 1.25
-        else "Circuits work, at a price"
-        if ratio < 2
-        else "These circuits do not pay"
-    )
-    return (
-        f"{opinion}: they carry a step in {format_seconds(time)}{'' if planned else ' with hindsight'}, "
-        f"{ratio:,.2f} times what an ideal packet network needs.{caveat * order_matters}"
-    )
+class _Bar(NamedTuple):
+    key: str
+    title: str
+    meaning: str
+    time_s: float
+    percent: float
+    is_cut: bool
+
+
+def _bars(compared: dict[str, tuple[str, str]], totals: Totals) -> list[_Bar]:
+    times_s = {key: totals.mean[key] for key in compared if not (key == "completion_s" and totals.is_too_short)}
+    longest_s = min(max(times_s.values()), _LONGEST_BAR * next(iter(times_s.values()))) or 1
+    return [
+        _Bar(key, *compared[key], time_s, 100 * min(time_s / longest_s, 1), time_s > longest_s)
+        for key, time_s in times_s.items()
+    ]
 
 
 def _sampling(survey: Survey) -> str:
@@ -57,28 +66,36 @@ def _sampling(survey: Survey) -> str:
 def render(survey: Survey, folder: RunFolder) -> bytes:
     assets = files(__package__) / "page"
     totals, job = survey.totals, survey.totals.job
-    assert job
     live = Totals(read_events(folder.journal) if folder.journal.exists() else ())
+    answer = Answer.of(totals)
+    assert job and answer
+    if any(map(is_bypass, live.warnings)):  # release 0.1.0 noted that in the journal alone
+        answer = replace(answer, traffic_is_missing=True)
+    is_summed = job.window == "iteration"
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(seconds=format_seconds, bytes=format_bytes, counted=counted)
-    mean = totals.mean
-    steps = [fields_of(step) for step in survey.steps]
-    data = {"steps": steps, "details": survey.details, "againstDelay": survey.against_delay, **survey.axes}
+    data = {
+        "steps": [fields_of(step) for step in survey.steps],
+        "details": survey.details,
+        "againstDelay": survey.against_delay,
+        "tooShort": totals.is_too_short,
+        **survey.axes,
+    }
     page = environment.from_string((assets / "report.html").read_text("utf-8")).render(
         name=folder.path.resolve().name,
         job=job,
         totals=totals,
-        mean=mean,
+        mean=totals.mean,
         live=live,
-        verdict=_verdict(mean, bool(totals.planned_steps), job.window),
-        compared=_COMPARED,
-        longest=min(max(mean[key] for key in _COMPARED), 4 * mean["completion_s"]) or 1,
-        warnings=list(dict.fromkeys([*totals.warnings.values(), *live.warnings.values()])),
+        answer=answer,
+        in_order_bars=_bars(_IN_ORDER if is_summed else _PLANS, totals),
+        summed_bars=_bars(_PLANS, totals) if is_summed else [],
+        one_sum=describe_one_sum(answer.circuits_s) if is_summed else ONE_SUM_CAVEAT,
+        warnings=list(dict.fromkeys([*totals.notices, *live.warnings.values()])),
         wire_models=describe_models(totals.wire_models, job.estimated),
-        assumption=describe_window(job.window),
         sampling=_sampling(survey),
         step_count=survey.step_count,
-        scored=survey.against_delay["scored"],
+        what_if_step=survey.against_delay["step"],
         style=(assets / "report.css").read_text("utf-8"),
         script="\n".join((assets / name).read_text("utf-8") for name in _SCRIPTS),
         # With no "<" in it, no name can end the element that holds it.

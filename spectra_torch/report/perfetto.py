@@ -1,14 +1,16 @@
 """Plans and runs in Chrome's trace format, which ui.perfetto.dev opens."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, BinaryIO
 
 from spectra_torch.config.schema import Config
-from spectra_torch.fabric.mock import Interval
+from spectra_torch.fabric.model import Interval
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.replay import Replay
 from spectra_torch.planning.plan import Plan
+from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT
+from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.trace import Traces
 
 _STEPS_ROW, _FALLBACK_ROW, _FIRST_SWITCH_ROW = 1, 2, 10
@@ -53,8 +55,14 @@ def _as_planned(plan: Plan) -> Iterator[Interval]:
         offset_s += phase.duration_s
 
 
-def _step_span(plan: Plan, step: int, start_s: float, duration_s: float) -> TraceEvent:
-    about = {"based_on_step": plan.based_on_step, "wire_models": plan.wire_models, "estimated": plan.estimated}
+def _step_span(plan: Plan, step: int, start_s: float, duration_s: float, remarks: Sequence[str] = ()) -> TraceEvent:
+    about: dict[str, Any] = {
+        "based_on_step": plan.based_on_step,
+        "wire_models": plan.wire_models,
+        "estimated": plan.estimated,
+    }
+    if remarks:
+        about["played"] = ", ".join(remarks)
     name = f"step {step} (ESTIMATED)" if plan.estimated else f"step {step}"
     return _span(name, _STEPS_ROW, start_s, duration_s, **about)
 
@@ -65,14 +73,24 @@ def plan_events(plan: Plan) -> Iterator[TraceEvent]:
     yield from _spans(_as_planned(plan), plan.racks, 0.0)
 
 
-def run_events(traces: Traces, config: Config) -> Iterator[TraceEvent]:
+def run_events(traces: Traces, config: Config, notice: Callable[[str], None]) -> Iterator[TraceEvent]:
     """Steps as the mock plays them, one straight after another."""
     yield from _rows(config.fabric.switches)
     clock_s = 0.0
-    for result in Replay(traces, config, Extras()).results():
-        yield _step_span(result.plan, result.step.number, clock_s, result.outcome.completion_s)
+    replay = Replay(traces, config, Extras(timeline=True))
+    totals = Totals(replay.opening_events)
+    remarks = ["with hindsight"] if replay.too_short else []
+    if config.planner.window == "iteration":
+        remarks.append("as one sum")
+        notice(f"each step plays as one sum, which {ONE_SUM_CAVEAT}; --window collective plays it in order")
+    for result in replay.results():
+        for event in (*result.notices, result.figures):
+            totals.add(event)
+        yield _step_span(result.plan, result.step.number, clock_s, result.outcome.completion_s, remarks)
         yield from _spans(result.outcome.timeline, result.plan.racks, clock_s)
         clock_s += result.outcome.completion_s
+    for text in totals.notices:
+        notice(text)
 
 
 def write_trace(events: Iterable[TraceEvent], output: BinaryIO) -> None:

@@ -1,6 +1,6 @@
 """Replays a run, or stretches of a long one, and keeps what the page shows."""
 
-from collections import deque
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -13,7 +13,6 @@ from spectra_torch.errors import InputError
 from spectra_torch.loop.loop import StepResult
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.replay import Replay
-from spectra_torch.planning.phases import PhaseDemand
 from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
 from spectra_torch.runs.events import StepScored
@@ -22,14 +21,19 @@ from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.topology import place
 from spectra_torch.traffic.trace import Traces
 
-_STRETCH_STEPS = 16
-# How many steps are replayed: at most so many, and so many matrix cells or ranks' records in all.
-_MOST_STEPS, _FEWEST_STEPS, _MOST_CELLS = 1000, 64, 4_000_000
-_MOST_DETAILS, _DETAIL_BYTES = 60, 6_000_000
+# These trade how much of a long run the page covers against the time to make it and its size. They are round figures
+# that keep benchmarks/large_report.py within half a minute and a few MB.
+_STRETCH_STEPS = 16  # long enough for the headroom to settle
+_FEWEST_STEPS = 64
+_MOST_STEPS = 1000
+_MOST_CELLS = 4_000_000  # of all replayed steps' matrices
+_CELLS_A_RECORD = 16  # reading a rank's record costs about as much as this many cells
+_MOST_DETAILS = 60
+_DETAIL_BYTES = 6_000_000
 
 
 def stretches_to_replay(steps: int, racks: int, ranks: int) -> list[range]:
-    affordable = min(max(_MOST_CELLS // max(racks**2, 16 * ranks), _FEWEST_STEPS), _MOST_STEPS)
+    affordable = min(max(_MOST_CELLS // max(racks**2, _CELLS_A_RECORD * ranks), _FEWEST_STEPS), _MOST_STEPS)
     if steps <= affordable:
         return [range(steps)]
     firsts = np.linspace(0, steps - _STRETCH_STEPS, affordable // _STRETCH_STEPS).astype(int).tolist()
@@ -53,13 +57,15 @@ class Survey:
 
 class Surveyor:
     def __init__(self, traces: Traces, config: Config) -> None:
-        self._traces, self._config = traces, config
-        self._racks, count = place(config.topology, traces.headers).racks, traces.count_steps()
+        self._traces = traces
+        self._config = config
+        self._racks = place(config.topology, traces.headers).racks
+        count = traces.count_steps()
         if not count:
             raise InputError("the run holds no step")
         self._survey = Survey(count, stretches_to_replay(count, len(self._racks), traces.world_size))
         self.work = self._survey.replayed + what_if.MOST_POINTS
-        self._every = -(-self._survey.replayed // _MOST_DETAILS)
+        self._every = math.ceil(self._survey.replayed / _MOST_DETAILS)
         self._eligible = 0
 
     def _keep_detail(self, detailer: Detailer, played: StepResult) -> None:
@@ -68,13 +74,16 @@ class Surveyor:
         if self._eligible % self._every == 0:
             details.append(detailer.of(played))
             while len(details) > 1 and size_of(details) > _DETAIL_BYTES:
-                details[:], self._every = details[::2], 2 * self._every
+                del details[1::2]
+                self._every *= 2
         self._eligible += 1
 
-    def _replay(self, stretch: range, steps: Iterable[JobStep], advance: Callable[[], None]) -> list[list[PhaseDemand]]:
-        """Returns the demand of its last whole steps."""
+    def _replay(self, stretch: range, steps: Iterable[JobStep], advance: Callable[[], None]) -> StepResult:
+        """Returns its last whole step."""
         survey = self._survey
-        replay = Replay(self._traces, self._config, Extras(order=True, paper=True), first_step=stretch.start)
+        replay = Replay(
+            self._traces, self._config, Extras(order=True, paper=True, timeline=True), first_step=stretch.start
+        )
         detailer = Detailer(self._config, self._traces.headers, replay.loop.builder)
         survey.axes = {
             "labels": detailer.labels,
@@ -83,7 +92,7 @@ class Surveyor:
         }
         for event in replay.opening_events:
             survey.totals.add(event)
-        recent: deque[list[PhaseDemand]] = deque(maxlen=_STRETCH_STEPS)
+        last = None
         for result in map(replay.take, steps):
             for event in result.notices:
                 survey.totals.add(event)
@@ -94,10 +103,11 @@ class Surveyor:
                 survey.totals.add(result.figures)
             if has_forecast or len(survey.stretches) == 1:
                 self._keep_detail(detailer, result)
-            if not result.step.partial or not recent:
-                recent.append(result.phases)
+            if last is None or not result.step.partial:
+                last = result
             advance()
-        return list(recent)
+        assert last
+        return last
 
     def run(self, advance: Callable[[], None]) -> Survey:
         survey, traces = self._survey, self._traces
@@ -107,6 +117,6 @@ class Surveyor:
             lambda number: number in stretch_of or (len(survey.stretches) == 1 and number < 2 * _MOST_STEPS)
         )
         for stretch, members in groupby(wanted, key=lambda step: stretch_of.get(step.number, survey.stretches[-1])):
-            recent = self._replay(stretch, members, advance)
-        survey.against_delay = what_if.against_delay(self._config, traces.headers, recent, advance)
+            last = self._replay(stretch, members, advance)
+        survey.against_delay = what_if.against_delay(self._config, self._racks, last, advance)
         return survey

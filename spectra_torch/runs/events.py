@@ -45,6 +45,9 @@ class StepScored(_Event, frozen=True, kw_only=True):
     phases: int
     in_order_s: float | None = None
     as_one_sum_s: float | None = None
+    packet_in_order_s: float | None = None
+    round_robin_in_order_s: float | None = None
+    step_s: float | None = None
     paper_s: float | None = None  # only the report asks for it
     partial: bool = False
     on_time: bool | None = None

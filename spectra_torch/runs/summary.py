@@ -22,9 +22,11 @@ def _keys_after_steps(totals: Totals) -> dict[str, Any]:
     if totals.wire_models:
         keys["wire_models"] = totals.wire_models
     keys["totals"] = {"steps": totals.steps, "planned_steps": totals.planned_steps, "mean": totals.mean}
+    if totals.is_too_short:
+        keys["totals"]["with_hindsight"] = True
     if totals.plans_on_time is not None:
         keys["totals"]["plans_on_time"] = totals.plans_on_time
-    return keys | {"missed": totals.missed, "warnings": list(totals.warnings.values())}
+    return keys | {"missed": totals.missed, "warnings": totals.notices}
 
 
 def stream_summary(events: Iterable[Event], outputs: Sequence[BinaryIO]) -> Totals:

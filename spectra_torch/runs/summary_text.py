@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from spectra_torch.runs.answer import Answer, Verdict
 from spectra_torch.runs.totals import Totals
 from spectra_torch.units import counted, format_bytes, format_seconds
 
 Row = tuple[str, str]
 
 
-def describe_window(window: str) -> str:
-    if window == "collective":
-        return "collectives play in order, phase by phase"
-    return "a step plays as one sum (--window collective keeps its order)"
+ONE_SUM_CAVEAT = "holds only if all of a step's bytes are ready at its start"
 
 
 def describe_models(models: Sequence[str], estimated: bool) -> str:
@@ -20,7 +18,26 @@ def describe_models(models: Sequence[str], estimated: bool) -> str:
     return f"{text}; the traffic is ESTIMATED" if estimated else text
 
 
-def _times(totals: Totals) -> list[Row]:
+def describe_one_sum(in_order_s: float | None) -> str:
+    if in_order_s is None:
+        return f"{ONE_SUM_CAVEAT}; `spectra replay` with --window collective gives the time in order"
+    return f"{ONE_SUM_CAVEAT}; --window collective would give {format_seconds(in_order_s)} with hindsight"
+
+
+def _answer(answer: Answer, source: str) -> list[Row]:
+    if answer.verdict is Verdict.NO_TRAFFIC:
+        return [("Verdict", answer.verdict.sentence)]
+    rows = [
+        ("In order", answer.comparison() + source),
+        ("", answer.cost_sentence()),
+        ("Verdict", answer.verdict.sentence),
+    ]
+    if remark := answer.about_round_robin():
+        rows.append(("", remark))
+    return rows
+
+
+def _times(totals: Totals, window: str, answer: Answer | None) -> list[Row]:
     mean = totals.mean
     bound_s = mean["lower_bound_s"]
 
@@ -30,8 +47,11 @@ def _times(totals: Totals) -> list[Row]:
     def against_bound(key: str) -> str:
         return f"{time(key)} ({mean[key] / bound_s:.2f}x the lower bound)" if bound_s else time(key)
 
-    rows = []
-    if totals.planned_steps:  # blind plans say nothing of the fabric
+    if window == "collective":
+        rows = [("Times below", "are in order: each round of collectives waits for the one before")]
+    else:
+        rows = [("Times below", f"are as one sum, which {describe_one_sum(answer.circuits_s if answer else None)}")]
+    if totals.planned_steps:
         rows += [
             ("Planned time", f"{time('planned_s')} a step"),
             ("Achieved time", f"{against_bound('completion_s')}, on the mock fabric"),
@@ -42,11 +62,8 @@ def _times(totals: Totals) -> list[Row]:
         ("Round-robin", f"{time('round_robin_s')}, with circuits that ignore who talks to whom"),
         ("Packet network", f"{time('packet_s')}, if ideal and of the same capacity"),
     ]
-    if "in_order_s" in mean:
-        rows += [
-            ("As one sum", f"{time('as_one_sum_s')} with hindsight, if all bytes are ready at the start"),
-            ("In order", f"{time('in_order_s')} with hindsight, if each collective waits for the last"),
-        ]
+    if window == "collective" and "as_one_sum_s" in mean:
+        rows.append(("As one sum", f"{time('as_one_sum_s')} with hindsight, which {ONE_SUM_CAVEAT}"))
     return rows
 
 
@@ -61,13 +78,17 @@ def _traffic(totals: Totals) -> str:
 def _averaged_over(totals: Totals) -> str:
     if totals.planned_steps:
         return f"the {counted(totals.planned_steps, 'step')} after warm-up"
-    return "all of the run, which is too short to plan ahead"
+    return "all of the run, which is too short to plan ahead: times are with hindsight"
 
 
-def describe(totals: Totals, folder: Path | None) -> str:
+def describe(totals: Totals, folder: Path | None, from_last_step: Answer | None = None) -> str:
+    """`from_last_step` is for a live run that saw only sums."""
+    answer = from_last_step or Answer.of(totals)
     job, mean = totals.job, totals.mean
     title = f"spectra: {counted(totals.steps, 'step')}"
     rows: list[Row] = []
+    if answer:
+        rows += _answer(answer, " (the last step)" if from_last_step else "")
     if job:
         title += f" on {counted(job.ranks, 'rank')} in {counted(len(job.racks), 'rack')}"
         rows.append(("Fabric", job.fabric))
@@ -75,8 +96,7 @@ def describe(totals: Totals, folder: Path | None) -> str:
         rows += [
             ("Between racks", _traffic(totals)),
             ("Wire model", describe_models(totals.wire_models, job.estimated)),
-            ("Assumes", describe_window(job.window)),
-            *_times(totals),
+            *_times(totals, job.window, answer),
             ("Averaged over", _averaged_over(totals)),
         ]
     if totals.plans_on_time is not None:

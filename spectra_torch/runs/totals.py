@@ -18,19 +18,23 @@ from spectra_torch.runs.journal import fields_of
 
 # Step 0 holds start-up broadcasts, and DDP rebuilds its buckets in step 1, so plans made from them are warm-up.
 _START_UP_STEPS = 2
+TOO_SHORT = "the run is too short to plan ahead, so its times are with hindsight"
 _NOT_AVERAGED = ("step", "based_on_step", "partial", "on_time")
 
 
 class _Maturity(IntEnum):
     """Of a step's plan. Means are over the steps of the highest maturity that the run has."""
 
-    BLIND = 0
-    FROM_START_UP = 1
-    SETTLED = 2
+    PARTIAL = 0
+    BLIND = 1
+    FROM_START_UP = 2
+    SETTLED = 3
 
 
 def _maturity(step: StepScored) -> _Maturity:
-    if step.partial or step.based_on_step is None:
+    if step.partial:
+        return _Maturity.PARTIAL
+    if step.based_on_step is None:
         return _Maturity.BLIND
     return _Maturity.FROM_START_UP if step.based_on_step < _START_UP_STEPS else _Maturity.SETTLED
 
@@ -108,5 +112,21 @@ class Totals:
 
     @property
     def mean(self) -> dict[str, float]:
-        """By the keys of a step. Empty if there was no step."""
-        return self._averaged.means()
+        """By the keys of a step. Empty if there was no step.
+
+        Blind plans say nothing of the fabric, so in a run that is too short to plan ahead, hindsight stands for them.
+        """
+        mean = self._averaged.means()
+        if self.is_too_short:
+            mean["planned_s"] = mean["completion_s"] = mean["hindsight_s"]
+            mean["bytes_on_plan"] = mean["bytes"]
+        return mean
+
+    @property
+    def is_too_short(self) -> bool:
+        return bool(self._by_maturity) and not self.planned_steps
+
+    @property
+    def notices(self) -> list[str]:
+        """The warnings, and what else a reader of the means must know."""
+        return [*self.warnings.values(), *([TOO_SHORT] if self.is_too_short else [])]

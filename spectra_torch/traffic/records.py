@@ -140,13 +140,10 @@ class RankStep(Struct, frozen=True, omit_defaults=True):
     began_at: float | None = None  # Unix time on the rank's host
     waited_s: float = 0.0  # spent before this step, waiting for its plan
     unsized: dict[str, int] = {}  # calls that were seen but not measured, by op
+    duration_s: Annotated[float, Meta(ge=0)] | None = None  # of the training step itself, where it is known
+    order_lost: bool = False  # the step had too many calls, and some were summed
+    bypassed_by: tuple[str, ...] = ()  # libraries that move data which is not in the step
     missed: dict[str, int] = {}  # what the rank could not do since its last report; never in a trace
-
-    def calls(self) -> list[Call]:
-        return [
-            (transfer.op, self.groups[transfer.group], transfer.bytes, transfer.peer, transfer.splits)
-            for transfer in self.transfers
-        ]
 
 
 def index_calls(calls: Iterable[Call]) -> tuple[tuple[Group, ...], tuple[Transfer, ...]]:

@@ -1,76 +1,177 @@
-"""The order of a step's collectives, as every rank would agree on it.
+"""A step as rounds: the collectives that can run at once, and their bytes. No fabric setting changes them."""
 
-The k-th call of an op on a group is the same collective on all its ranks; a send and its receive are a
-collective of two. Each goes in the earliest round after everything that its ranks did before.
-"""
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
-from collections import Counter, defaultdict, deque
+import numpy as np
 
-from spectra_torch.traffic.demand import Part
-from spectra_torch.traffic.records import Collective
+from spectra_torch.scheduling.model import Floats, Ints
+from spectra_torch.traffic.demand import DemandBuilder, Part
+from spectra_torch.traffic.ordering import Channel, Ordering, channel_of
+from spectra_torch.traffic.programs import Lane
+from spectra_torch.traffic.records import Collective, Op, Transfer
+from spectra_torch.traffic.sparse import Demand, added, all_pairs
 from spectra_torch.traffic.steps import JobStep
 
-
-def _identify(step: JobStep) -> tuple[dict[int, deque[Collective]], dict[Collective, list[Part]]]:
-    """Each rank's collectives in order, and each collective's parts."""
-    programs: dict[int, deque[Collective]] = {}
-    parts: dict[Collective, list[Part]] = defaultdict(list)
-    for rank, record in step.records.items():
-        programs[rank], seen = deque(), Counter[tuple[str, str, str]]()
-        for transfer in record.transfers:
-            group = record.groups[transfer.group]
-            if transfer.op in ("send", "recv") and transfer.peer in (None, rank):
-                continue  # from any source, or to itself: no other rank is tied to it
-            ends = {"send": f"{rank},{transfer.peer}", "recv": f"{transfer.peer},{rank}"}.get(transfer.op)
-            kind = ("send", group.name, ends) if ends else (transfer.op, group.name, group.ranks)
-            programs[rank].append(Collective(*kind, seen[kind]))
-            parts[programs[rank][-1]].append((rank, group, transfer))
-            seen[kind] += 1
-    return programs, parts
+# The same lane of each rank of a kind.
+_Bundle = Sequence[tuple[int, Lane]]
+# Pairs [m], and each call's bytes on them [calls, m].
+_Block = tuple[Ints, Floats]
 
 
-class _Ordering:
-    def __init__(self, step: JobStep) -> None:
-        self._programs, self.parts = _identify(step)
-        self.round_of: dict[Collective, int] = {}
-        self._clock = dict.fromkeys(self._programs, 0)
-        self._waiting: dict[Collective, list[int]] = defaultdict(list)
-        self._runnable = deque(self._programs)
-        while self._runnable or self._waiting:
-            if self._runnable:
-                self._run(self._runnable.popleft())
-            else:
-                self._place(self._deadlock())
-
-    def _run(self, rank: int) -> None:
-        program = self._programs[rank]
-        while program and program[0] in self.round_of:
-            self._clock[rank] = max(self._clock[rank], self.round_of[program.popleft()])
-        if program:
-            self._waiting[program[0]].append(rank)
-            if len(self._waiting[program[0]]) == len(self.parts[program[0]]):
-                self._place([program[0]])
-
-    def _place(self, collectives: list[Collective]) -> None:
-        ranks = [rank for collective in collectives for rank in self._waiting.pop(collective)]
-        self.round_of.update(dict.fromkeys(collectives, 1 + max(self._clock[rank] for rank in ranks)))
-        self._runnable.extend(ranks)
-
-    def _deadlock(self) -> list[Collective]:
-        """Collectives that wait for each other in a cycle. They were asynchronous, so they share a round."""
-        visited: dict[Collective, int] = {}
-        current = next(iter(self._waiting))
-        while current not in visited:
-            visited[current] = len(visited)
-            heads = (self._programs[rank][0] for rank, _, _ in self.parts[current])
-            current = next(head for head in heads if head != current)
-        return list(visited)[visited[current] :]
+class Round(NamedTuple):
+    starts_with: Collective | None  # that of its lowest rank; None for a whole step taken as one sum
+    demand: Demand
+    number: int = 0  # among all the step's rounds, those inside racks too
+    by_op: tuple[tuple[Op, Demand], ...] = ()
 
 
-def rounds_of(step: JobStep) -> list[dict[Collective, list[Part]]]:
-    """Each round's collectives, with that of the lowest rank first."""
-    ordering = _Ordering(step)
-    rounds: list[dict[Collective, list[Part]]] = [{} for _ in range(max(ordering.round_of.values(), default=0))]
-    for collective, parts in ordering.parts.items():
-        rounds[ordering.round_of[collective] - 1][collective] = parts
-    return rounds
+@dataclass(frozen=True)
+class Rounds:
+    """The rounds of a step that cross racks, in order."""
+
+    n: int
+    rounds: Sequence[Round]
+    number_of: Callable[[Collective], int | None] = lambda collective: None
+
+    @staticmethod
+    def one_sum(demand: Demand) -> "Rounds":
+        return Rounds(demand.n, [Round(None, demand)] if demand else [])
+
+    @cached_property
+    def counts(self) -> Counter[Demand]:
+        """How often each distinct round comes."""
+        return Counter(each.demand for each in self.rounds)
+
+    @cached_property
+    def total_bytes(self) -> float:
+        return sum((count * demand.total for demand, count in self.counts.items()), 0.0)
+
+    @cached_property
+    def heaviest_lines(self) -> float:
+        """The sum, over the rounds, of the most bytes that any rack sends or receives."""
+        return sum((count * demand.heaviest_line for demand, count in self.counts.items()), 0.0)
+
+    def summed(self) -> Demand:
+        return added(self.n, self.counts)
+
+    def phases(self, starts: Sequence[Collective | None]) -> list[int]:
+        """The phase of a plan that each round falls in. One begins with the collective that it names, if that comes."""
+        begins = []
+        for phase, start in enumerate(starts):
+            if start and (number := self.number_of(start)) is not None:
+                begins.append((number, phase))
+        begins.sort(reverse=True)
+        current, found = 0, []
+        for each in self.rounds:
+            while begins and begins[-1][0] <= each.number:
+                _, phase = begins.pop()
+                current = max(current, phase)
+            found.append(current)
+        return found
+
+    def by_phase(self, starts: Sequence[Collective | None]) -> list[list[Demand]]:
+        demands: list[list[Demand]] = [[] for _ in starts]
+        for each, phase in zip(self.rounds, self.phases(starts)):
+            demands[phase].append(each.demand)
+        return demands
+
+
+class _Piece(NamedTuple):
+    """What one kind of rank sends in one round. Of a round's pieces, the least names it."""
+
+    lowest_rank: int
+    channel: Channel
+    call: int
+    op: Op
+    demand: Demand
+
+
+def as_one_sum(step: JobStep, builder: DemandBuilder) -> Rounds:
+    return Rounds.one_sum(Demand.of(builder.matrix(step.parts())))
+
+
+def in_order(step: JobStep, builder: DemandBuilder) -> Rounds:
+    ordering = Ordering(step.programs)
+    pieces: dict[int, list[_Piece]] = defaultdict(list)
+    for kind in ordering.kinds:
+        for lane_index, calls in enumerate(kind.calls):
+            lanes = ((rank, step.programs[rank].lanes[lane_index]) for rank in kind.ranks if calls)
+            bundle = [(rank, lane) for rank, lane in lanes if builder.may_cross(rank, lane)]
+            if not bundle:
+                continue
+            rank, lane = min(bundle, key=lambda member: _lowest_rank(*member))
+            lowest, channel = _lowest_rank(rank, lane), channel_of(rank, lane)
+            assert channel
+            for node, demand in zip(calls, _demands(bundle, builder)):
+                if demand:
+                    _, index = node
+                    pieces[ordering.round_of_call[node]].append(_Piece(lowest, channel, index, lane.op, demand))
+
+    sums: dict[tuple[Demand, ...], Demand] = {}
+    rounds = []
+    for number in sorted(pieces):
+        demands = tuple(piece.demand for piece in pieces[number])
+        if demands not in sums:
+            sums[demands] = added(builder.n, Counter(demands))
+        first = min(pieces[number], key=lambda piece: (piece.lowest_rank, piece.channel, piece.call))
+        by_op = tuple((piece.op, piece.demand) for piece in pieces[number])
+        rounds.append(Round(Collective(*first.channel, first.call), sums[demands], number, by_op))
+    return Rounds(builder.n, rounds, ordering.round_of)
+
+
+def _lowest_rank(rank: int, lane: Lane) -> int:
+    return min(rank, lane.peer) if lane.op == "send" and lane.peer is not None else rank
+
+
+def _demands(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:
+    """What the bundle's ranks send together, in each of its calls."""
+    _, first = bundle[0]
+    if all(lane.splits is None for _, lane in bundle):
+        return _even_demands(bundle, builder)
+    if first.op == "all_to_all":
+        return _each_call([builder.exchanged(rank, lane) for rank, lane in bundle], builder.n)
+    return _call_by_call(bundle, builder)
+
+
+def _even_demands(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:
+    """Ranks whose sizes agree are laid out once, for one byte a member, and each distinct call scales that."""
+    parts: dict[tuple[int, int], list[Part]] = defaultdict(list)
+    sizes = {}
+    for rank, lane in bundle:
+        members = len(lane.group.members)
+        key = id(lane.sizes), members
+        sizes[key] = lane.sizes
+        parts[key].append((rank, lane.group, Transfer(lane.op, 0, members, lane.peer)))
+    calls = list(zip(*sizes.values()))
+    distinct = list(dict.fromkeys(calls))
+    blocks = []
+    for ((_, members), alike), own_sizes in zip(parts.items(), np.array(distinct, np.float64).T):
+        unit = builder.sparse(alike)
+        blocks.append((unit.pairs, np.outer(own_sizes / members, unit.bytes)))
+    demand_of = dict(zip(distinct, _each_call(blocks, builder.n)))
+    return [demand_of[call] for call in calls]
+
+
+def _each_call(blocks: Sequence[_Block], n: int) -> list[Demand]:
+    pairs = all_pairs([own for own, _ in blocks])
+    _, first = blocks[0]
+    sizes = np.zeros((len(pairs), len(first)))  # by pair, so that a block adds to whole rows
+    for own, values in blocks:
+        sizes[np.searchsorted(pairs, own)] += values.T
+    return [Demand.on(n, pairs, row) for row in np.ascontiguousarray(sizes.T)]
+
+
+def _call_by_call(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:
+    """For uneven gathers and scatters, which are rare."""
+    calls = [
+        [
+            (rank, lane.group, Transfer(lane.op, 0, size, lane.peer, tuple(splits)))
+            for size, splits in zip(lane.sizes, lane.all_splits().tolist())
+        ]
+        for rank, lane in bundle
+    ]
+    return [builder.sparse(parts) for parts in zip(*calls)]

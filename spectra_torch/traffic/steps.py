@@ -1,26 +1,29 @@
 """One step of the whole job, put together from its ranks' records."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from statistics import median_low
 
 from msgspec.structs import replace
 
+from spectra_torch.traffic import gaps
 from spectra_torch.traffic.demand import Part
-from spectra_torch.traffic.records import RankStep, condense, index_calls, pack_ranks
+from spectra_torch.traffic.programs import Program, ProgramMaker
+from spectra_torch.traffic.records import RankStep, pack_ranks
 
 
-def condensed(record: RankStep) -> RankStep:
-    if len({(t.op, t.group, t.peer) for t in record.transfers}) == len(record.transfers):
-        return record
-    groups, transfers = index_calls(condense(record.calls()))
-    return replace(record, groups=groups, transfers=transfers)
-
-
-@dataclass(frozen=True)
 class JobStep:
-    records: Mapping[int, RankStep]  # by rank, in rank order
-    world_size: int
+    """Make it, and `add` the ranks' records in rank order. Each is packed as it comes, to bound the memory."""
+
+    def __init__(self, world_size: int) -> None:
+        self.world_size = world_size
+        self.records: dict[int, RankStep] = {}  # without their transfers
+        self.programs: dict[int, Program] = {}
+        self._maker = ProgramMaker()
+
+    def add(self, rank: int, record: RankStep) -> None:
+        self.programs[rank] = self._maker.make(rank, record)
+        self.records[rank] = replace(record, transfers=())
 
     @property
     def number(self) -> int:
@@ -31,6 +34,16 @@ class JobStep:
         return all(record.partial for record in self.records.values())
 
     @property
+    def is_empty(self) -> bool:
+        return not self.unsized and not any(program.order for program in self.programs.values())
+
+    @property
+    def duration_s(self) -> float | None:
+        """How long the training step itself took, as the middle rank saw it. None if no rank knows."""
+        known = [record.duration_s for record in self.records.values() if record.duration_s]
+        return median_low(known) if known else None
+
+    @property
     def missing_ranks(self) -> list[int]:
         """Ranks with no record. After the last boundary, a rank that sent nothing needs none."""
         if self.partial or len(self.records) == self.world_size:
@@ -39,29 +52,34 @@ class JobStep:
 
     @property
     def unsized(self) -> Counter[str]:
-        return sum((Counter(r.unsized) for r in self.records.values() if r.unsized), Counter())
+        return sum((Counter(record.unsized) for record in self.records.values() if record.unsized), Counter())
 
     def parts(self) -> Iterator[Part]:
-        """Condensed as ranks do before they publish, so that live and offline sums agree to the bit."""
-        for rank, record in self.records.items():
-            record = condensed(record)
-            for transfer in record.transfers:
-                yield rank, record.groups[transfer.group], transfer
+        """Summed as ranks may do before they publish, so that live and offline sums agree to the bit."""
+        for rank, program in self.programs.items():
+            for lane in program.lanes:
+                for transfer in lane.summed():
+                    yield rank, lane.group, transfer
 
     def warnings(self) -> dict[str, str]:
-        """What this step's matrix lacks, by kind."""
+        """What this step lacks, by kind."""
         found = {}
         ended = [rank for rank, record in self.records.items() if record.partial]
         if ended and not self.partial:
-            found["step-counts"] = (
+            found[gaps.STEP_COUNTS] = (
                 f"step counts disagree: rank {pack_ranks(ended)} ended after {self.number} steps and others "
                 "went on. If ranks step their optimizers differently, mark iterations with plugin.step()"
             )
         if missing := self.missing_ranks:
-            found["missing-ranks"] = (
+            found[gaps.MISSING_RANKS] = (
                 f"step {self.number} has no record from rank {pack_ranks(missing)}, so its traffic is missing: "
                 "the rank was late or lost, or the ranks' step counts disagree"
             )
         for op in self.unsized:
-            found[f"unsized {op}"] = f"some {op} calls could not be sized, so their bytes are missing"
+            found[gaps.unsized(op)] = f"some {op} calls could not be sized, so their bytes are missing"
+        for record in self.records.values():
+            if record.order_lost and not record.partial:
+                found[gaps.ORDER_LOST] = gaps.ORDER_LOST_TEXT
+            for library in record.bypassed_by:
+                found[gaps.bypass(library)] = gaps.bypass_text(library)
         return found

@@ -118,6 +118,29 @@ def _densely(transfer: Transfer, record: RankStep) -> Transfer:
     return replace(transfer, splits=tuple(splits), sparse_splits=None)
 
 
+class _Timing(msgspec.Struct):
+    partial: bool = False
+    began_at: float | None = None
+    waited_s: float = 0.0
+
+
+def _timing(line: bytes) -> _Timing:
+    try:
+        return msgspec.json.decode(line, type=_Timing)
+    except (ValueError, msgspec.DecodeError, RecursionError):
+        return _Timing()  # the damage is reported when the step itself is read
+
+
+def _with_duration(record: RankStep, next_number: int, next_line: bytes) -> RankStep:
+    """Release 0.1.0 wrote no durations, but a step lasts until the next one begins."""
+    if record.duration_s is not None or record.began_at is None or next_number != record.step + 1:
+        return record
+    following = _timing(next_line)
+    if following.began_at is None:
+        return record
+    return replace(record, duration_s=max(following.began_at - following.waited_s - record.began_at, 0.0))
+
+
 class Traces:
     """The traces of one attempt, read side by side and a step at a time."""
 
@@ -160,28 +183,46 @@ class Traces:
         """As the lowest rank saw it."""
         return max((step + 1 for step, _ in self._lines(min(self._files))), default=0)
 
+    def has_whole_step(self, first: int) -> bool:
+        """Whether any rank has a step, numbered `first` or later, that is not just traffic after the last boundary."""
+        lines = (line for rank in self._files for step, line in self._lines(rank) if step >= first)
+        return any(not _timing(line).partial for line in lines)
+
     def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[JobStep]:
         """Steps that are not `wanted` are passed over unparsed."""
         readers = {rank: self._lines(rank) for rank in sorted(self._files)}
         heads = {rank: head for rank, lines in readers.items() if (head := next(lines, None))}
         while heads:
-            step = min(number for number, _ in heads.values())
-            due = {rank: line for rank, (number, line) in heads.items() if number == step}
-            if wanted is None or wanted(step):
-                yield JobStep({rank: self._parse(rank, step, line) for rank, line in due.items()}, self.world_size)
-            for rank in due:
-                if head := next(readers[rank], None):
-                    heads[rank] = head
+            number = min(own for own, _ in heads.values())
+            step = JobStep(self.world_size) if wanted is None or wanted(number) else None
+            for rank in [rank for rank, (own, _) in heads.items() if own == number]:
+                _, line = heads[rank]
+                if following := next(readers[rank], None):
+                    heads[rank] = following
                 else:
                     del heads[rank]
+                if step:
+                    self._parse_into(step, rank, number, line, following)
+            if step:
+                yield step
 
-    def _parse(self, rank: int, step: int, line: bytes) -> RankStep:
+    def _parse_into(
+        self, step: JobStep, rank: int, number: int, line: bytes, following: tuple[int, bytes] | None
+    ) -> None:
         try:
             record = _decode_step(line)
-            if any(transfer.group >= len(record.groups) for transfer in record.transfers):
-                raise msgspec.ValidationError("a transfer names a group that is not listed")
             if b"sparse_splits" in line:
                 record = replace(record, transfers=tuple(_densely(t, record) for t in record.transfers))
-        except (ValueError, msgspec.DecodeError, IndexError, RecursionError) as error:
-            raise InputError(f"{self._files[rank][0]} is damaged at step {step}: {error}") from None
-        return record
+            if not step.records and following:
+                record = _with_duration(record, *following)
+            step.add(rank, record)
+        except InputError:
+            raise
+        except IndexError:
+            raise self._damage(rank, number, "a transfer names a group or a member that is not listed") from None
+        except (ValueError, msgspec.DecodeError, OverflowError, RecursionError) as error:
+            raise self._damage(rank, number, error) from None
+
+    def _damage(self, rank: int, step: int, cause: object) -> InputError:
+        path, _ = self._files[rank]
+        return InputError(f"{path} is damaged at step {step}: {cause}")

@@ -70,7 +70,9 @@ def test_an_endless_step_is_summed_in_bounded_memory():
     for _ in range(10_000):
         recorder.add(("all_to_all", wide, 780, None, tuple(range(40))))
     recorder.cut()
+    recorder.cut()
     assert overflows
+    assert [step.record().order_lost for step in shipped] == [True, False]
     assert len(shipped[0].calls) < 6000
     all_splits = [splits for _op, _group, _size, _peer, splits in shipped[0].calls]
     assert np.sum(all_splits, axis=0).tolist() == list(range(0, 400_000, 10_000))

@@ -28,7 +28,9 @@ def test_a_mixed_job_gets_the_phases_worked_out_by_hand(live):
         ("all_to_all", "0,1", 1, 12),  # beside the second stage's all-reduce
         ("all_reduce", "0,1", 0, 12),
     ]
-    assert summary(live[0])["steps"][3]["completion_s"] == pytest.approx(84 + 4)  # two phases keep their circuits
+    step = summary(live[0])["steps"][3]
+    assert step["planned_s"] == pytest.approx(84 + 4)  # two phases keep their circuits
+    assert step["completion_s"] == pytest.approx(88)  # and so does the next step's first
 
 
 def test_with_lead_one_ranks_wait_and_every_plan_is_on_time(live):

@@ -36,6 +36,9 @@ def test_plans_are_made_two_steps_ahead_and_summed_up(live):
     assert [step["bytes"] for step in steps] == hand_calculated().sum(axis=(1, 2)).tolist()
     assert all(step["completion_s"] >= step["lower_bound_s"] * (1 - 1e-9) for step in steps)
     assert warnings(result) == []
+    assert all(0 < step["step_s"] < 60 for step in steps[:6])
+    assert "on an ideal packet network (the last step)" in result.stderr
+    assert "--window collective would give" in result.stderr
     assert all(words in result.stderr for words in ("Between racks", "Lower bound", "Plans on time", str(run)))
 
 

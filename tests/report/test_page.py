@@ -6,7 +6,7 @@ import pytest
 
 from spectra_torch.report.survey import stretches_to_replay
 from spectra_torch.units import format_bytes, format_seconds
-from tests.harness import exchange, group, write_run
+from tests.harness import exchange, group, pairs, rounds_of, with_keys, write_run
 
 HOSTILE = ["<img src=x onerror=f()>", "</script><!--", "{{ 7 * 7 }}"]
 
@@ -45,7 +45,8 @@ def run(tmp_path):
         sizes = rng.integers(10**6, 10**7, (6, 6))
         sizes[0, 2] = 10**8 + step * 10**7
         steps.append([[*calls, ("all_reduce", group(range(6)), 6_000_000, None, None)] for calls in exchange(sizes)])
-    return write_run(tmp_path / "run", steps, hosts=np.repeat(HOSTILE, 2).tolist())
+    run = write_run(tmp_path / "run", steps, hosts=np.repeat(HOSTILE, 2).tolist())
+    return with_keys(run, lambda step: {"duration_s": 0.5})
 
 
 def charts(page):
@@ -61,19 +62,21 @@ def test_figures_equal_replays_and_follow_the_step_control(run, open_report, spe
     def shown(key, value):
         return (format_bytes if key == "bytes" else format_seconds)(value)
 
-    for key in [
-        "bytes",
-        "completion_s",
-        "hindsight_s",
-        "lower_bound_s",
-        "round_robin_s",
-        "packet_s",
-        "in_order_s",
-        "as_one_sum_s",
-    ]:
-        assert page.inner_text(f"[data-mean={key}]") == shown(
-            key, np.mean([step[key] for step in replayed["steps"][4:]])
-        )
+    keys = ["bytes", "completion_s", "hindsight_s", "lower_bound_s", "round_robin_s", "packet_s", "step_s"]
+    keys += ["in_order_s", "packet_in_order_s", "round_robin_in_order_s"] if window == "iteration" else ["as_one_sum_s"]
+    mean = {key: np.mean([step[key] for step in replayed["steps"][4:]]) for key in replayed["totals"]["mean"]}
+    on_page = page.eval_on_selector_all("[data-mean]", "all => all.map(figure => figure.dataset.mean)")
+    assert sorted(on_page) == sorted([*keys, "paper_s"])
+    for key in keys:
+        assert page.inner_text(f"[data-mean={key}]") == shown(key, mean[key])
+    circuits_s = mean["in_order_s" if window == "iteration" else "completion_s"]
+    for time_s in (circuits_s, mean["packet_in_order_s"], circuits_s - mean["packet_in_order_s"], 0.5):
+        assert format_seconds(time_s) in page.inner_text("#answer")
+    assert "ready at its start" in page.inner_text("#one-sum")
+    assert (f"would give {format_seconds(circuits_s)}" in page.inner_text("#one-sum")) == (window == "iteration")
+    assert f"{mean['bytes_on_plan'] / mean['bytes']:.1%} of it on planned circuits" in page.inner_text(".facts")
+    what_if = json.loads(page.text_content("#data"))["againstDelay"]
+    assert what_if["lines"][0]["times"][what_if["delays"].index(1e-5)] == replayed["steps"][-1]["in_order_s"]
     papers = spectra("replay", run, "--json", "--method", "spectra", *flags).json["totals"]["mean"]["hindsight_s"]
     assert page.inner_text("[data-mean=paper_s]") == format_seconds(papers)
     for step in replayed["steps"][1:]:
@@ -84,6 +87,27 @@ def test_figures_equal_replays_and_follow_the_step_control(run, open_report, spe
         for key in ("bytes", "completion_s", "planned_s", "hindsight_s", "lower_bound_s"):
             assert page.inner_text(f"[data-figure={key}]") == shown(key, step[key])
         assert page.inner_text("#demand-caption") == f"{format_bytes(step['bytes'])} between racks."
+
+
+@pytest.mark.parametrize(
+    ("delay", "keys", "verdict"),
+    [
+        ("1ms", {}, "Circuits suit this traffic."),
+        ("15ms", {}, "Circuits work, at a price."),
+        ("50ms", {}, "These circuits do not pay."),
+        ("1ms", {"unsized": {"allreduce_": 1}}, "No verdict, because traffic or its order is known to be missing."),
+    ],
+)
+def test_each_verdict(tmp_path, open_report, delay, keys, verdict):
+    run = write_run(tmp_path, [rounds_of(pairs(9, {(0, 1): 1e8}), pairs(9, {(0, 2): 1e8}))] * 5)
+    page = open_report(with_keys(run, lambda step: {"duration_s": 0.15, **keys}), "--switches", 1, "--delay", delay)
+    assert page.inner_text("#verdict") == verdict
+    assert page.locator("#round-robin").count() == 0
+
+
+def test_even_traffic_is_said_to_need_no_planning(tmp_path, open_report):
+    page = open_report(write_run(tmp_path, [exchange(np.full((9, 9), 1e8))] * 6), "--switches", 2)
+    assert "round-robin would do about as well" in page.inner_text("#round-robin")
 
 
 def test_level_op_and_phase_choose_the_matrix(run, open_report):

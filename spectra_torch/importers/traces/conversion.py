@@ -31,7 +31,8 @@ def import_traces(
     try:
         for number, calls in enumerate(job.steps()):
             for rank in range(job.world_size):
-                writer.add(rank, RankStep(number, *index_calls(calls.get(rank, []))))
+                groups, transfers = index_calls(calls.get(rank, []))
+                writer.add(rank, RankStep(number, groups, transfers, duration_s=job.duration_s(number, rank)))
     except InputError as error:
         raise findings.in_context(error) from None
     findings.refuse_unaccepted()

@@ -184,7 +184,7 @@ class _Reader:
         elif name.startswith(("c10d::", "record_param_comms", "nccl:", "gloo:")):
             self._take_call(name, event)
         elif name.startswith("ProfilerStep#"):
-            self.file.note_step(name, float(event["ts"]))
+            self.file.note_step(name, float(event["ts"]), float(event.get("dur") or 0) / 1e6)
         elif name == "DistributedDataParallel.forward":
             self._ddp_forwards.append((float(event["ts"]), float(event["ts"] + event.get("dur", 0))))
 

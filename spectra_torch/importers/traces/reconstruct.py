@@ -13,6 +13,7 @@ from spectra_torch.importers.findings import RECAPTURE, Findings
 from spectra_torch.importers.traces.exchange import exchanged_bytes
 from spectra_torch.importers.traces.identity import GroupFinder, identify
 from spectra_torch.importers.traces.sightings import ROOTED, RankFile, Sighting
+from spectra_torch.traffic.gaps import NOTE_OF_MISSING
 from spectra_torch.traffic.records import Call, Group, Op, pack_ranks
 
 # A step's transfers are all held at once, so this trades the largest job against memory. A round figure, not tuned.
@@ -117,7 +118,7 @@ class Job:
             raise InputError(f"there is no traffic to import: {cause}. Profile CPU activity too. {RECAPTURE}")
         if listed:
             advice = "declare such traffic with plugin.record() under `spectra run`"
-            findings.note("unrecorded", f"MISSING: {listed} have no record of size or group; {advice}")
+            findings.note("unrecorded", f"{NOTE_OF_MISSING} {listed} have no record of size or group; {advice}")
         self.world_size = identify(files, findings)
         self.hosts = {file.rank or 0: file.host for file in files}
         self._finders = {file.path: GroupFinder(file, self.world_size, findings) for file in files}
@@ -136,6 +137,11 @@ class Job:
         """Yields each step's calls, by rank. A rank that takes part in none is left out."""
         for number, step in enumerate(self._steps):
             yield self._calls_of(number, step)
+
+    def duration_s(self, number: int, rank: int) -> float | None:
+        """How long the step took on that rank, if its trace tells."""
+        traced = self._steps[number].get(rank)
+        return traced.file.durations_s.get(traced.number) if traced and traced.number is not None else None
 
     def _calls_of(self, number: int, step: _Step) -> dict[int, list[Call]]:
         programs: dict[int, list[_Key]] = defaultdict(list)
@@ -166,7 +172,7 @@ class Job:
         text = f"there is no trace of rank {pack_ranks(absent)}, whose part is inferred from what the others saw"
         if all(len(key.ends or key.group.members) == self.world_size for key in sightings):
             return text
-        return f"MISSING: {text}. Any collective among those ranks alone is absent: import every rank's trace"
+        return f"{NOTE_OF_MISSING} {text}. Any collective among those ranks alone is absent: import every rank's trace"
 
     def _kind_of(self, rank: int, file: RankFile, call: Sighting) -> tuple[Op, Group, tuple[int, ...]] | None:
         """The op, group and ends of the call's _Key, or None for a call that adds no traffic."""

@@ -1,5 +1,6 @@
 """What another tool's trace shows of one rank. None means that the trace does not say."""
 
+import math
 import re
 from collections import Counter
 from dataclasses import dataclass, field
@@ -108,6 +109,7 @@ class RankFile:
     began: float = 0.0  # only orders the files of one rank, so its unit is the format's own
     groups: dict[str, tuple[int, ...]] = field(default_factory=dict)  # by name, where the trace lists them
     markers: list[tuple[float, int]] = field(default_factory=list)  # when each step starts, and its number
+    durations_s: dict[int, float] = field(default_factory=dict)  # by step number, where the trace has times
     calls: list[tuple[float, Sighting]] = field(default_factory=list)
     unrecorded: Counter[str] = field(default_factory=Counter)  # communication with no sizes, by name
     _alike: dict[Sighting, Sighting] = field(default_factory=dict)
@@ -116,10 +118,12 @@ class RankFile:
         """The one stored copy of this sighting. Steps repeat themselves, so sharing keeps a long trace small."""
         return self._alike.setdefault(sighting, sighting)
 
-    def note_step(self, name: str, start: float) -> None:
+    def note_step(self, name: str, start: float, duration_s: float = 0.0) -> None:
         """Adds a marker if `name` is that of a profiler step."""
         if match := re.fullmatch(r"ProfilerStep#(\d+)", name):
             self.markers.append((start, int(match[1])))
+            if 0 < duration_s < math.inf:
+                self.durations_s.setdefault(int(match[1]), duration_s)
 
 
 def check_record_count(count: int) -> None:

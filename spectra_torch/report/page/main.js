@@ -16,10 +16,12 @@ function showFigures(result) {
   addHtml(line, "b", "", bytes(result.bytes)).dataset.figure = "bytes";
   line.append(" between racks");
   for (const [key, name] of Object.entries(STEP_FIGURES)) {
+    if (data.tooShort && key === "completion_s") continue;
     line.append(` · ${name} `);
     addHtml(line, "b", "", seconds(result[key])).dataset.figure = key;
   }
-  line.append(result.based_on_step === null ? " · warm-up: the plan is blind" : ` · planned from step ${result.based_on_step}`);
+  if (data.tooShort) line.append(" · too short to plan ahead: the plan is made with hindsight");
+  else line.append(result.based_on_step === null ? " · warm-up: the plan is blind" : ` · planned from step ${result.based_on_step}`);
   if (result.partial) line.append(" · traffic after the last boundary");
 }
 
@@ -27,7 +29,7 @@ function showError(detail, phase) {
   const ofPhase = phase !== null && detail.errors.length > 1;
   const values = sumOf(ofPhase ? [detail.errors[phase]] : detail.errors, data.labels.rack.length);
   const scope = `What came less the forecast, for all ops${ofPhase ? " of this phase" : ""}.`;
-  const caption = values.some(Boolean) ? scope : detail.errors.length ? "The forecast was exact." : "Warm-up has no forecast.";
+  const caption = values.some(Boolean) ? scope : detail.errors.length ? "The forecast was exact." : "This step has no forecast.";
   byId("error-caption").textContent = caption;
   return drawHeatmap(byId("error"), values, data.labels.rack, "rack", true);
 }
@@ -41,6 +43,7 @@ function showStep() {
   const phase = byId("phase").value === "" ? null : Number(byId("phase").value);
   byId("step-number").textContent = detail.step;
   showFigures(result);
+  byId("gantt-cut").textContent = detail.timelineIsCut ? `Only the first ${detail.timeline.length} slots are drawn.` : "";
 
   const stored = data.ranksAreRacks ? "rack" : level;
   const pieces = detail.pieces.filter((piece) => piece.level === stored && (!op || piece.op === op) && (phase ?? piece.phase) === piece.phase);
@@ -64,7 +67,7 @@ function showOverSteps(chosen) {
   const gapBefore = (step, index) => (step.step > steps[index - 1]?.step + 1 ? [null] : []);
   const pointsOf = (key) => steps.flatMap((step, index) => [...gapBefore(step, index), [index + steps[0].step, step[key]]]);
   drawLines(byId("over-steps"), {
-    series: ["completion_s", "planned_s", "lower_bound_s"].map((key) => ({ name: STEP_FIGURES[key], points: pointsOf(key) })),
+    series: (data.tooShort ? ["hindsight_s", "lower_bound_s"] : ["completion_s", "planned_s", "lower_bound_s"]).map((key) => ({ name: STEP_FIGURES[key], points: pointsOf(key) })),
     xTitle: steps.flatMap(gapBefore).length ? "step (stretches side by side)" : "step",
     yTitle: "time to carry the step",
     xText: (position) => String(steps[position - steps[0].step].step),
@@ -86,7 +89,7 @@ function showAgainstDelay() {
     })),
     logarithmic: true,
     xTitle: "reconfiguration delay δ",
-    yTitle: "time to carry a step",
+    yTitle: "time in order",
     xText: seconds,
     ring: [delay, lines.find((line) => line.switches === switches).times[delays.indexOf(delay)]],
   });

@@ -73,6 +73,14 @@ def test_public_files_that_cannot_give_a_matrix(imported, name, cause):
     assert cause in imported(public_data(name), status=2)[1]
 
 
+def test_a_profiler_steps_duration_is_kept(imported, spectra):
+    source = public_data("kineto/hta_ddp_ws2_named")
+    events = json.loads(gzip.decompress(next(source.glob("*.gz")).read_bytes()))["traceEvents"]
+    marks = [e for e in events if e["name"].startswith("ProfilerStep#") and e["cat"] != "gpu_user_annotation"]
+    steps = spectra("replay", imported(source)[0], "--json").json["steps"]
+    assert [step["step_s"] for step in steps] == [mark["dur"] / 1e6 for mark in sorted(marks, key=lambda e: e["ts"])]
+
+
 def test_a_folder_of_both_kinds_of_trace_is_refused(imported, tmp_path):
     for kind in ("execution_trace", "kineto"):
         shutil.copytree(public_data(f"{kind}/dlrm_8rank"), tmp_path / "both" / kind)

@@ -1,0 +1,100 @@
+"""A rank's calls in one step, in a form that ranks with like calls can share."""
+
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+
+import numpy as np
+from msgspec import Struct
+
+from spectra_torch.errors import InputError
+from spectra_torch.scheduling.model import Floats
+from spectra_torch.traffic.records import Group, Op, RankStep, Transfer
+
+_LANE_KEY = attrgetter("op", "group", "peer")
+_BYTES = attrgetter("bytes")
+_SPLITS = attrgetter("splits")
+
+
+def misfit(rank: int, op: Op, group: Group) -> InputError:
+    return InputError(f"rank {rank}'s {op} does not fit its group {group.ranks}")
+
+
+class Lane(Struct, frozen=True, gc=False, eq=False):
+    """All of a rank's calls of one op, on one group and with one peer."""
+
+    op: Op
+    group: Group
+    peer: int | None
+    sizes: tuple[float, ...]  # the bytes of each call
+    uneven: Sequence[int] = ()  # which of the calls have splits
+    splits: Floats | None = None  # [len(uneven), members]
+
+    def all_splits(self) -> Floats:
+        """[calls, members], for the even calls too."""
+        if self.splits is not None and len(self.uneven) == len(self.sizes):
+            return self.splits
+        members = len(self.group.members)
+        splits = np.repeat(np.array(self.sizes, np.float64)[:, None] / members, members, axis=1)
+        if self.splits is not None:
+            splits[list(self.uneven)] = self.splits
+        return splits
+
+    def summed(self) -> Iterator[Transfer]:
+        """Its even calls as one, and its uneven ones as one. Wire models are linear, so only their order is lost."""
+        if self.splits is None:
+            yield Transfer(self.op, 0, sum(self.sizes), self.peer)
+            return
+        if len(self.uneven) < len(self.sizes):
+            uneven = set(self.uneven)
+            yield Transfer(
+                self.op, 0, sum(size for call, size in enumerate(self.sizes) if call not in uneven), self.peer
+            )
+        splits = tuple(self.splits.sum(axis=0).tolist())
+        yield Transfer(self.op, 0, sum(self.sizes[call] for call in self.uneven), self.peer, splits)
+
+
+class Program(Struct, frozen=True, gc=False, eq=False):
+    order: tuple[int, ...]  # the lane of each call
+    lanes: tuple[Lane, ...]
+
+
+class ProgramMaker:
+    """For one step. Among the programs that it makes, an equal `order` or equal `sizes` is the very same tuple."""
+
+    def __init__(self) -> None:
+        self._orders: dict[tuple[int, ...], tuple[tuple[int, ...], list[list[int]]]] = {}
+        self._sizes: dict[tuple[float, ...], tuple[float, ...]] = {}
+
+    def _shared_order(self, order: tuple[int, ...], lanes: int) -> tuple[tuple[int, ...], list[list[int]]]:
+        """The one copy of `order`, and where each lane's calls stand in it."""
+        known = self._orders.get(order)
+        if known is None:
+            positions: list[list[int]] = [[] for _ in range(lanes)]
+            for position, lane in enumerate(order):
+                positions[lane].append(position)
+            known = self._orders[order] = order, positions
+        return known
+
+    def make(self, rank: int, record: RankStep) -> Program:
+        # There can be millions of calls in a step, so each pass over them is a map, which runs in C.
+        keys = list(map(_LANE_KEY, record.transfers))
+        lane_of = {key: lane for lane, key in enumerate(dict.fromkeys(keys))}
+        order, positions = self._shared_order(tuple(map(lane_of.__getitem__, keys)), len(lane_of))
+        all_sizes = list(map(_BYTES, record.transfers))
+        all_splits = list(map(_SPLITS, record.transfers))
+        has_splits = any(all_splits)
+        lanes = []
+        for (op, group_index, peer), own in zip(lane_of, positions):
+            group = record.groups[group_index]
+            sizes = tuple(map(all_sizes.__getitem__, own))
+            sizes = self._sizes.setdefault(sizes, sizes)
+            if not (has_splits and any(map(all_splits.__getitem__, own))):
+                lanes.append(Lane(op, group, peer, sizes))
+                continue
+            rows = list(map(all_splits.__getitem__, own))
+            uneven = range(len(rows)) if all(rows) else [call for call, row in enumerate(rows) if row]
+            rows = list(filter(None, rows))
+            if set(map(len, rows)) != {len(group.members)}:
+                raise misfit(rank, op, group)
+            lanes.append(Lane(op, group, peer, sizes, uneven, np.array(rows, np.float64)))
+        return Program(order, tuple(lanes))
