@@ -40,7 +40,7 @@ $(VENV)/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch
 	$(INSTALL) --editable .
-	$(BIN)/python -c 'from spectra_torch.scheduling.api import warm_up; warm_up()'
+	$(BIN)/python -c 'from spectra_torch.config.schema import Fabric; from spectra_torch.loop.warming import warm_up_for; warm_up_for(Fabric(max_hops=2))'
 	touch $@
 
 $(VENV)/.%: $(VENV)/.base

@@ -3,6 +3,8 @@ fabric:
   switches: 4
   port_bandwidth: 400Gbps
   reconfiguration_delay: 7us
+  fallback_bandwidth: none
+  max_hops: 1
   backend:
     type: http
     url: http://127.0.0.1:8080/plans

@@ -3,3 +3,6 @@ fabric:
   switches: 8
   port_bandwidth: 400Gbps
   reconfiguration_delay: 15ms
+  fallback_bandwidth: none
+  max_hops: 1
+  backend: mock

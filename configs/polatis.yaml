@@ -3,6 +3,8 @@ fabric:
   switches: 1
   port_bandwidth: 100Gbps
   reconfiguration_delay: 6s # the whole dark time, until the links are back: measure yours
+  fallback_bandwidth: none
+  max_hops: 1 # more needs a routes_url, since the switch cannot relay
   backend:
     type: polatis
     password_env: POLATIS_PASSWORD

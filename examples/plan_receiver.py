@@ -22,8 +22,10 @@ class Receiver(BaseHTTPRequestHandler):
             return self.reply(401, {})
         try:
             plan = json.loads(self.rfile.read(min(max(int(self.headers["Content-Length"]), 0), MAX_BYTES)))
-            slots = sum(len(slots) for phase in plan["phases"] for slots in phase["switches"])
-            summary = f"step {int(plan['step'])}: {slots} slots"
+            phases = [plan["phases"][phase["same_as"]] if "same_as" in phase else phase for phase in plan["phases"]]
+            slots = sum(len(slots) for phase in phases for slots in phase["switches"])
+            routes = sum(len(phase.get("routes", [])) for phase in phases)
+            summary = f"step {int(plan['step'])}: {slots} slots" + (f", {routes} routes" if routes else "")
         except (ValueError, LookupError, TypeError):
             return self.reply(400, {"error": "not a plan"})
         key = self.headers.get("Idempotency-Key")

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from spectra_torch.errors import InputError
+    from spectra_torch.planning.ahead.predict import Predictor
     from spectra_torch.planning.plan import Plan
-    from spectra_torch.planning.predict import Predictor
     from spectra_torch.rank.autoattach import attach_on_init
     from spectra_torch.rank.plugin import Plugin, attach
     from spectra_torch.scheduling.api import lower_bound, schedule
@@ -33,7 +33,7 @@ _HOMES = {
     "InputError": "errors",
     "Plan": "planning.plan",
     "Plugin": "rank.plugin",
-    "Predictor": "planning.predict",
+    "Predictor": "planning.ahead.predict",
     "Schedule": "scheduling.model",
     "Slot": "scheduling.model",
     "attach": "rank.plugin",

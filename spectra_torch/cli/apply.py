@@ -20,17 +20,17 @@ def apply(
     """Verify a plan against the configured fabric, and push it to the backend. Exits 1 if either fails."""
     from spectra_torch.config.loading import load_config
     from spectra_torch.fabric.backend import BackendError
-    from spectra_torch.fabric.registry import requests_for
+    from spectra_torch.fabric.registry import backend_faults, requests_for
     from spectra_torch.offline.applying import apply_plan
     from spectra_torch.planning.plan import Plan
-    from spectra_torch.planning.verify import fabric_faults
+    from spectra_torch.planning.verify import configured_faults
 
     plan = Plan.load(plan_file)
     fabric = load_config(overrides.file, overrides.flags).fabric
     if plan.estimated:
         notice("this plan is for traffic that was ESTIMATED")
     try:
-        if faults := fabric_faults(plan, fabric.switches, fabric.port_bandwidth_bps, fabric.reconfiguration_delay_s):
+        if faults := configured_faults(plan, fabric) or backend_faults(fabric, plan):
             raise BackendError(f"{faults[0]}. Nothing was sent")
         if dry_run:
             result("\n".join(requests_for(fabric, plan)))

@@ -62,7 +62,7 @@ def demand(
     if len(asked) > 1 or not asked <= {".json", ".csv", ".npy"}:
         raise InputError("choose one format: --json, --csv, or --out with a name that ends in .csv, .npy or .json")
     source = RunDemand(*open_run(run, overrides), by_rank=level is Level.rank)
-    options.mention_attempts(run)
+    options.mention_run(run, Overrides())  # the fabric makes no difference here
     steps = source.matrices(source.steps() if step is None else [source.step(step)], op or [], group or [])
     if asked:
         with atomic_writer(out) if out else nullcontext(sys.stdout.buffer) as output:

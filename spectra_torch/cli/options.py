@@ -22,7 +22,7 @@ Decimal = Annotated[str | None, Option(metavar="point|comma", help="Says how to 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 FABRIC_FLAGS = [name for name, flag in FLAGS.items() if flag.section == "fabric"]
-TRAFFIC_FLAGS = ["ranks_per_rack"]
+TRAFFIC_FLAGS = ["ranks_per_rack", "wire_model"]
 ALL_FLAGS = list(FLAGS)
 
 
@@ -68,9 +68,13 @@ def with_config(
     return decorate
 
 
-def mention_attempts(run: Path) -> None:
-    from spectra_torch.runs.folder import RunFolder
+def mention_run(run: Path, overrides: Overrides) -> None:
+    """What a user who names this run may not expect."""
+    from spectra_torch.runs.folder import RunFolder, inherited_fabric
 
+    if inherited := inherited_fabric(run, overrides):
+        listed = ", ".join(f"{key}: {value}" for key, value in inherited.items())
+        notice(f"{overrides.file} does not set these fabric keys, so the run's saved config does: {listed}")
     if later := RunFolder(run).later_attempts():
         notice(f"this is the job's first attempt; its last is the run {later[-1]}")
 

@@ -3,7 +3,7 @@
 import shutil
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
@@ -12,7 +12,22 @@ from spectra_torch.cli.output import notice, result
 from spectra_torch.config.flags import Overrides
 from spectra_torch.units import counted, format_bytes, format_seconds
 
+if TYPE_CHECKING:
+    from spectra_torch.fabric.outcome import Playback
+    from spectra_torch.planning.plan import Plan
+
 _FAULTS_SHOWN = 10
+
+
+def _describe_carrying(made: "Plan", playback: "Playback") -> str:
+    on_packets = playback.on_fallback.sum()
+    total = playback.on_plan.sum() + playback.on_catch_up.sum() + on_packets
+    shares = [f"{max(total - on_packets - playback.relayed_bytes, 0) / total:.1%} on direct circuits"]
+    if held := sum(phase.routes is not None for phase in made.phases):
+        shares.append(f"{playback.relayed_bytes / total:.1%} relayed in {counted(held, 'held phase')}")
+    if made.fallback_bandwidth_bps:
+        shares.append(f"{on_packets / total:.1%} on the packet network")
+    return ", ".join(shares)
 
 
 @options.with_config(options.ALL_FLAGS)
@@ -34,6 +49,8 @@ def plan(
     known = known_demand(source, step, options.reading(scale, decimal), overrides)
     window = known.config.planner.window
     made, late_s = known.plan(window)
+    if source.is_dir():
+        options.mention_run(source, overrides)
     for text in known.notices:
         notice(text)
     if out:
@@ -51,6 +68,8 @@ def plan(
         has_order = len(known.rounds.rounds) > 1
         text = describe_one_sum(known.plan("collective").time_s) if has_order else ONE_SUM_CAVEAT
         result(f"As one sum  The plan {text}")
+    if not known.config.fabric.is_direct and known.rounds.rounds:
+        result(f"Carried     {_describe_carrying(made, known.play(made))}")
     if late_s:
         result(f"Each step   waits {format_seconds(late_s)} more, for the change back to its first circuits")
     if made.duration_s:
@@ -69,17 +88,18 @@ def verify(
     *,
     overrides: Overrides,
 ) -> None:
-    """Check a plan: matchings, dark time and cover. Exits 1 if it fails.
+    """Check a plan: matchings, dark time, routes and cover. Exits 1 if it fails.
 
     With --config or fabric flags, the plan must also fit that fabric.
     """
     from spectra_torch.offline.verifying import verify_plan
     from spectra_torch.planning.plan import Plan
+    from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT
 
     loaded = Plan.load(plan_file)
     if loaded.estimated:
         notice("this plan is for traffic that was ESTIMATED")
-    faults = verify_plan(loaded, demand, step, options.reading(scale, decimal), overrides)
+    faults, bound_s, as_one_sum = verify_plan(loaded, demand, step, options.reading(scale, decimal), overrides)
     for fault in faults[:_FAULTS_SHOWN]:
         result(f"FAIL {fault}")
     if len(faults) > _FAULTS_SHOWN:
@@ -87,4 +107,10 @@ def verify(
     if faults:
         raise Exit(1)
     cover = "the demand is covered" if demand else "cover is checked only with --demand"
-    result(f"OK: every slot is a matching and waits out the dark time; {cover}")
+    if as_one_sum:
+        cover += f" as one sum, which {ONE_SUM_CAVEAT}"
+    routes = ", and every route has its circuits" if any(phase.routes for phase in loaded.phases) else ""
+    result(f"OK: every slot is a matching and waits out the dark time{routes}; {cover}")
+    if bound_s is not None:
+        result(f"Plan        {format_seconds(loaded.duration_s)}")
+        result(f"Lower bound {format_seconds(bound_s)}")

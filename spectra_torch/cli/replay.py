@@ -25,7 +25,7 @@ def replay(
     from spectra_torch.runs.summary_text import describe
 
     traces, settings = open_run(run, overrides)
-    options.mention_attempts(run)
+    options.mention_run(run, overrides)
     with progress("Replaying", traces.count_steps) as advance:
         totals = replay_to(traces, settings, out, sys.stdout.buffer if as_json else None, lambda: advance(1))
     for text in totals.notices:

@@ -26,7 +26,7 @@ def report(
 
     surveyor = Surveyor(*open_run(run, overrides))
     out = out or run / "report.html"
-    options.mention_attempts(run)
+    options.mention_run(run, overrides)
     with atomic_writer(out) as page, progress("Replaying", lambda: surveyor.work) as advance:
         survey = surveyor.run(lambda: advance(1))
         page.write(render(survey, RunFolder(run)))
@@ -52,6 +52,7 @@ def export(
     options.refuse_overwriting(source, out)
     if source.is_dir():
         events = perfetto.run_events(*open_run(source, overrides), notice)
+        options.mention_run(source, overrides)
     else:
         plan = Plan.load(source)
         if faults := plan_faults(plan):

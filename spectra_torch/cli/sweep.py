@@ -17,6 +17,9 @@ from spectra_torch.units import format_bandwidth, format_seconds
 if TYPE_CHECKING:
     from spectra_torch.offline.sweep import Trial
 
+# Columns that would only make the table wider.
+_LEFT_OUT_AT = {"hops": "1", "fallback": "none", "wire model": "auto"}
+
 
 def _cells(trial: "Trial") -> dict[str, str]:
     fabric, answer, mean = trial.config.fabric, trial.answer, trial.totals.mean
@@ -25,6 +28,9 @@ def _cells(trial: "Trial") -> dict[str, str]:
         "switches": str(fabric.switches),
         "delay": format_seconds(fabric.reconfiguration_delay_s),
         "bandwidth": format_bandwidth(fabric.port_bandwidth_bps),
+        "hops": str(fabric.max_hops),
+        "fallback": format_bandwidth(fabric.fallback_bandwidth_bps) if fabric.fallback_bandwidth_bps else "none",
+        "wire model": trial.config.capture.wire_model,
         "racks": str(len(trial.job.racks)),
         "method": trial.job.method,
         "window": trial.job.window,
@@ -41,6 +47,10 @@ def _as_table(trials: Sequence["Trial"]) -> str:
     from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_models
 
     rows = [_cells(trial) for trial in trials]
+    for name, default in _LEFT_OUT_AT.items():
+        if all(row[name] == default for row in rows):
+            for row in rows:
+                del row[name]
     step_s = trials[0].answer.step_s
     step = f"The step itself takes {format_seconds(step_s)}." if step_s else "The step's own duration is not known."
     notes = [
@@ -77,7 +87,7 @@ def sweep(
         raise InputError("choose one of --json and --csv")
     traces, base = open_run(run, Overrides(overrides.file))
     configs = combinations(base, {name: values.split(",") for name, values in overrides.flags.items()})
-    options.mention_attempts(run)
+    options.mention_run(run, overrides)
     with progress("Sweeping", lambda: len(configs) * traces.count_steps()) as advance:
         trials = [try_config(traces, config, lambda: advance(1)) for config in configs]
     for text in dict.fromkeys(text for trial in trials for text in trial.totals.notices):

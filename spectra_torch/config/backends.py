@@ -110,6 +110,18 @@ class PolatisConfig(Remote):
     username: str = "admin"
     password_env: Variable
     on_exit: Literal["hold", "clear"] = "hold"
+    routes_url: Url | None = None
+    routes_token_env: Variable | None = None
+
+    @property
+    def routes_site(self) -> HttpConfig | None:
+        """The switches cannot relay, so plans also go to whatever installs routes in the racks."""
+        if self.routes_url is None:
+            return None
+        site = {"type": "http", "url": self.routes_url, "token_env": self.routes_token_env}
+        return HttpConfig.model_validate(
+            site | self.model_dump(mode="json", by_alias=True, include=set(Remote.model_fields))
+        )
 
     @model_validator(mode="after")
     def _parts_of_one_device_do_not_overlap(self) -> "PolatisConfig":

@@ -49,6 +49,7 @@ Size = Annotated[int, BeforeValidator(units.parse_bytes), _written(units.parse_b
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
 HostList = Annotated[str, BeforeValidator(_joined_if_list)]
 AnyCase = BeforeValidator(_lowered_if_text)
+OrNone = BeforeValidator(lambda value: None if str(value).strip().lower() == "none" else value)
 
 
 class Section(BaseModel):

@@ -44,6 +44,17 @@ FLAGS = {
         "iteration, or collective to keep the order within a step.",
         "iteration,collective",
     ),
+    "max_hops": Flag("fabric", "max_hops", "N", "Circuits that one byte may cross. Above 1, racks relay.", "1,2,3"),
+    "fallback": Flag(
+        "fabric",
+        "fallback_bandwidth",
+        "RATE|none",
+        "Of each rack on a packet network beside the switches.",
+        "none,100Gbps",
+    ),
+    "wire_model": Flag(
+        "capture", "wire_model", "NAME", "auto, nccl-ring, nccl-tree, gloo or direct.", "nccl-ring,nccl-tree"
+    ),
 }
 
 

@@ -8,7 +8,7 @@ import pydantic
 import yaml
 
 from spectra_torch.config.backends import without_secrets
-from spectra_torch.config.flags import FLAGS
+from spectra_torch.config.flags import FLAGS, Overrides
 from spectra_torch.config.hostlists import racks_in_slurm_conf
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
@@ -96,6 +96,11 @@ def load_config(
             content = _overlay(config, {FLAGS[flag].section: {FLAGS[flag].key: value}})
             config = _validate(content, "--" + flag.replace("_", "-"), name_key=False)
     return config
+
+
+def keys_set_by(overrides: Overrides, section: str) -> set[str]:
+    in_file = (_read(overrides.file).get(section) if overrides.file else None) or {}
+    return {*in_file, *(FLAGS[flag].key for flag in overrides.flags if FLAGS[flag].section == section)}
 
 
 def dump_config(config: Config) -> bytes:

@@ -6,17 +6,20 @@ from pydantic import Field, model_validator
 
 from spectra_torch import units
 from spectra_torch.config.backends import BackendConfig, MockConfig
-from spectra_torch.config.fields import AnyCase, Bandwidth, Count, HostList, Seconds, Section, Size
+from spectra_torch.config.fields import AnyCase, Bandwidth, Count, HostList, OrNone, Seconds, Section, Size
 from spectra_torch.config.hostlists import racks_by_host
 from spectra_torch.errors import InputError
 from spectra_torch.scheduling.methods import Method
+
+MAX_HOPS = 64  # far past any use, since each hop costs a link's capacity again
 
 
 class Fabric(Section):
     switches: Annotated[Count, Field(le=1024)] = 4
     port_bandwidth_bps: Bandwidth = Field(default=400e9, alias="port_bandwidth")
     reconfiguration_delay_s: Seconds = Field(default=10e-6, alias="reconfiguration_delay")
-    fallback_bandwidth_bps: Bandwidth | None = Field(default=None, alias="fallback_bandwidth")
+    fallback_bandwidth_bps: Annotated[Bandwidth | None, OrNone] = Field(default=None, alias="fallback_bandwidth")
+    max_hops: Annotated[Count, Field(le=MAX_HOPS)] = 1
     backend: BackendConfig = MockConfig()
 
     @model_validator(mode="before")
@@ -28,11 +31,27 @@ class Fabric(Section):
             return {**value, "backend": {**section, "type": str(section.get("type", "mock")).lower()}}
         return value
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether every byte needs a circuit from its sender to its receiver, as in the paper."""
+        return self.max_hops == 1 and not self.fallback_bandwidth_bps
+
+    @property
+    def packet_rate(self) -> float:
+        """A rack's rate on the packet network, in circuits."""
+        return (self.fallback_bandwidth_bps or 0.0) / self.port_bandwidth_bps
+
+    def capacity_bps(self, working_switches: int) -> float:
+        """All that one rack can send, or receive."""
+        return working_switches * self.port_bandwidth_bps + (self.fallback_bandwidth_bps or 0.0)
+
     def describe(self) -> str:
         text = (
             f"{units.counted(self.switches, 'switch')} at {units.format_bandwidth(self.port_bandwidth_bps)}, "
             f"{units.format_seconds(self.reconfiguration_delay_s)} to reconfigure"
         )
+        if self.max_hops > 1:
+            text += f", up to {self.max_hops} hops"
         if self.fallback_bandwidth_bps:
             text += f", {units.format_bandwidth(self.fallback_bandwidth_bps)} packet fallback"
         return text

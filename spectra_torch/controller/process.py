@@ -25,13 +25,13 @@ from spectra_torch.errors import InputError
 from spectra_torch.fabric.registry import injected_outages
 from spectra_torch.loop.loop import Loop
 from spectra_torch.loop.scorer import Extras
+from spectra_torch.loop.warming import warm_up_for
 from spectra_torch.planning.plan import Plan
 from spectra_torch.protocol.messages import SHUTDOWN_S, JobEnded, Start, StoreMoved, decode_order
 from spectra_torch.protocol.store import connect
 from spectra_torch.runs.events import ControllerStarted, Loss, Missed, StepsTakenBack, Warned, steps_not_reached
 from spectra_torch.runs.folder import PlanKeeper, RunFolder
 from spectra_torch.runs.summary import write_summary
-from spectra_torch.scheduling.api import warm_up
 from spectra_torch.traffic.steps import JobStep
 
 # Shorter makes plans sooner and loads the store more. This is about the time that a small plan takes.
@@ -73,7 +73,7 @@ class Controller:
         self._finishing.set()
 
     def run(self) -> None:
-        warm_up()
+        warm_up_for(self._config.fabric)
         self._backend.flush(_BACKEND_STARTUP_S)
         try:
             self._serve()

@@ -69,6 +69,8 @@ class BackendSettings:
         options: The config's `fabric.backend` section.
         is_stale: Given a step's number, tells whether that step is over, so that work on its plan can stop.
             It may be called from any thread. By default no step is stale.
+        max_hops: The circuits that one byte may cross, or None for any number.
+        fallback_bandwidth_bps: Each rack's rate on a packet network beside the switches, or None if there is none.
     """
 
     switches: int
@@ -76,6 +78,8 @@ class BackendSettings:
     reconfiguration_delay_s: float
     options: Mapping[str, Any] = field(default_factory=dict)
     is_stale: Callable[[int], bool] = lambda step: False
+    max_hops: int | None = None
+    fallback_bandwidth_bps: float | None = None
 
     def check(self, plan: Plan) -> None:
         """Checks that a plan is sound and fits this fabric. Call it first in `Backend.stage`.
@@ -84,8 +88,11 @@ class BackendSettings:
             plan: The plan to check.
 
         Raises:
-            BackendError: The plan is unsound, or needs more switches, faster ports or a shorter dark time
-                than the fabric has. The message names the first fault.
+            BackendError: The plan is unsound, or needs more switches, faster ports, a shorter dark time,
+                longer paths or a packet network that the fabric lacks. The message names the first fault.
         """
-        if faults := fabric_faults(plan, self.switches, self.port_bandwidth_bps, self.reconfiguration_delay_s):
+        has_packets = self.fallback_bandwidth_bps is not None
+        if faults := fabric_faults(
+            plan, self.switches, self.port_bandwidth_bps, self.reconfiguration_delay_s, self.max_hops, has_packets
+        ):
             raise BackendError(f"the plan for step {plan.step} is refused: {faults[0]}")

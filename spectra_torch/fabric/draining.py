@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.optimize import brentq
 
 from spectra_torch.planning.plan import PlanSlot
 from spectra_torch.scheduling.model import Floats
@@ -71,3 +72,22 @@ def drain(slots: Sequence[PlanSlot], demand: Demand, bytes_per_s: float) -> tupl
         end_s = queues.emptied_at_s(~stranded)
     left = np.where(stranded, demand.bytes - queues.served_s(end_s) * bytes_per_s, 0.0)
     return end_s, Demand.on(demand.n, demand.pairs, left)
+
+
+def drain_beside_packets(
+    slots: Sequence[PlanSlot], demand: Demand, bytes_per_s: float, packet_bytes_per_s: float
+) -> tuple[float, Demand]:
+    """The same, if a packet network serves the queues too: when they are empty, and the bytes that it took."""
+    alone_s = demand.heaviest_line / packet_bytes_per_s
+    if not slots or not demand:
+        return alone_s, demand
+    queues = _Queues(slots, demand, bytes_per_s)
+
+    def on_packets(time_s: float) -> Demand:
+        return Demand.on(demand.n, demand.pairs, np.maximum(demand.bytes - queues.served_s(time_s) * bytes_per_s, 0))
+
+    def excess_bytes(time_s: float) -> float:
+        return on_packets(time_s).heaviest_line - time_s * packet_bytes_per_s
+
+    end_s = alone_s if excess_bytes(alone_s) >= 0 else brentq(excess_bytes, 0, alone_s, xtol=1e-300, rtol=1e-13)
+    return end_s, on_packets(end_s)

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.backend import BackendSettings
-from spectra_torch.fabric.model import FabricModel, Outcome
+from spectra_torch.fabric.model import FabricModel
+from spectra_torch.fabric.outcome import Outcome
 from spectra_torch.planning.plan import Plan
 from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.traffic.sparse import Demand
@@ -42,7 +43,10 @@ class MockFabric:
             raise InputError("a fabric needs numbers: one switch or more, positive bandwidths and a delay of 0 or more")
         self._model = FabricModel(switches, port_bandwidth_bps, reconfiguration_delay_s, fallback_bandwidth_bps)
         self._settings = BackendSettings(
-            switches=switches, port_bandwidth_bps=port_bandwidth_bps, reconfiguration_delay_s=reconfiguration_delay_s
+            switches=switches,
+            port_bandwidth_bps=port_bandwidth_bps,
+            reconfiguration_delay_s=reconfiguration_delay_s,
+            fallback_bandwidth_bps=fallback_bandwidth_bps,
         )
         self._failed: dict[int, str] = {}
 
@@ -80,7 +84,7 @@ class MockFabric:
 
     def close(self) -> None:
         """Takes all circuits down."""
-        self._model.held = (None,) * self._settings.switches
+        self._model.take_all_down()
 
     def play(self, plan: Plan, demand_bytes: ArrayLike) -> Outcome:
         """Carries one step's traffic. The plan's first circuits are taken to be up as it begins.
@@ -102,4 +106,4 @@ class MockFabric:
                 f"the plan has {len(plan.phases)} phase(s) of {len(plan.racks)} racks, "
                 f"but the demand has shape {stack.shape}"
             )
-        return self._model.play(plan, [[Demand.of(matrix)] for matrix in matrices], signalled=False, timeline=True)
+        return self._model.play(plan, [[Demand.of(matrix)] for matrix in matrices], holds=False, timeline=True)

@@ -3,202 +3,138 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
-from spectra_torch.fabric.draining import drain
-from spectra_torch.planning.plan import Permutation, Phase, Plan, PlanSlot, Switches
-from spectra_torch.planning.timing import Held, on_the_clock
-from spectra_torch.scheduling.api import schedule
-from spectra_torch.scheduling.model import Floats
+from spectra_torch.config.schema import Fabric
+from spectra_torch.fabric.one_round import RoundPlay, Setup, State
+from spectra_torch.fabric.outcome import HeldLoad, Interval, Playback
+from spectra_torch.planning.plan import Permutation, Phase, Plan
+from spectra_torch.planning.routes import HeldNetwork
 from spectra_torch.traffic.sparse import Demand, added
 
 
-@dataclass(frozen=True)
-class Interval:
-    """Time in which a switch, or the fallback network, was up. It counts from the start of the step."""
+class FabricModel:
+    """Call `play` for each step, in order. It takes its arguments and plans to be sound.
 
-    kind: Literal["plan", "catch-up", "fallback"]
-    phase: int
-    switch: int | None
-    start_s: float
-    duration_s: float
-    dark_s: float = 0.0  # just before it
-    permutation: Permutation = ()
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """How one step went on the mock. Each matrix is bytes [sender, receiver], and the three add up to the demand.
-
-    Attributes:
-        completion_s: From the start of the step until its last byte arrived.
-        reconfigurations: Changes of any switch, those before the step included.
-        on_plan: What the plan's own slots carried.
-        on_catch_up: What had to wait for circuits that were not planned.
-        on_fallback: What the packet network carried.
-        timeline: What each switch did, and when.
+    `state` is all that one step leaves to the next, so putting an earlier one back undoes a step.
     """
 
-    completion_s: float
-    reconfigurations: int
-    on_plan: Floats
-    on_catch_up: Floats
-    on_fallback: Floats
-    timeline: tuple[Interval, ...]
-
-
-@dataclass
-class _Play:
-    """One round so far. Its clock starts as its bytes are released."""
-
-    held: Held
-    dark_for_s: tuple[float, ...]  # for each switch, what is left of a change that is under way
-    left: Demand  # by the plan's own slots
-    clock_s: float = 0.0
-    changes: int = 0
-    intervals: tuple[Interval, ...] = ()
-
-
-class FabricModel:
-    """Call `play` for each step, in order. It takes its arguments and plans to be sound."""
-
     def __init__(self, switches: int, port_bandwidth_bps: float, delay_s: float, fallback_bps: float | None) -> None:
-        self.held: Held = (None,) * switches
-        self._bytes_per_s = port_bandwidth_bps / 8
-        self._delay_s = delay_s
-        self._fallback_bps = fallback_bps
-        self._working = list(range(switches))
-        self._permutations: dict[Permutation, Permutation] = {}  # one copy of each, so that keys can go by identity
-        self._plays: dict[Hashable, _Play] = {}
-        self._dark_for_s = (0.0,) * switches
-        self._signalled = False
+        self._switches = switches
+        self._setup = Setup(port_bandwidth_bps / 8, delay_s, (fallback_bps or 0) / 8, tuple(range(switches)))
+        self.take_all_down()
+        # For one step. There is one copy of each permutation, so that keys can go by identity.
+        self._permutations: dict[Permutation | None, Permutation | None] = {}
+        self._plays: dict[Hashable, RoundPlay] = {}
+        self._networks: dict[Hashable, HeldNetwork] = {}
+
+    def take_all_down(self) -> None:
+        self.state = State((None,) * self._switches, (0.0,) * self._switches)
 
     def set_failed(self, failed: Collection[int]) -> None:
-        self._working = [switch for switch in range(len(self.held)) if switch not in failed]
-        self.held = tuple(None if switch in failed else held for switch, held in enumerate(self.held))
+        self._setup = self._setup._replace(working=tuple(s for s in range(self._switches) if s not in failed))
+        held = tuple(None if switch in failed else held for switch, held in enumerate(self.state.held))
+        self.state = self.state._replace(held=held)
 
-    def play(self, plan: Plan, rounds: Sequence[Sequence[Demand]], *, signalled: bool, timeline: bool) -> Outcome:
-        """`rounds` lists what came in each of the plan's phases. The first circuits are up as the step begins.
+    def play(
+        self, plan: Plan, rounds: Sequence[Sequence[Demand]], *, holds: bool, timeline: bool, idle_s: float = math.inf
+    ) -> Playback:
+        """Carries one step.
 
-        If the fabric is `signalled` as each phase starts, a phase of one slot a switch stays up until then, and a
-        change that is under way as a round ends is carried through.
-        Without `timeline`, the outcome's is empty.
+        Args:
+            plan: Its circuits.
+            rounds: What came in each of the plan's phases.
+            holds: A phase of one slot a switch stays up until the next begins, and a change that is under way as a
+                round ends is carried through. So it is on a fabric that is told when phases start.
+            timeline: Without it, the outcome's is empty.
+            idle_s: How long the fabric has had to put up the first circuits.
         """
         n = len(plan.racks)
-        self._plays = {}
-        self._dark_for_s = (0.0,) * len(self.held)
-        self._signalled = signalled
-        self._permutations = {held: held for held in self.held if held}
-        self.held = tuple(self._permutations[held] if held else None for held in self.held)
-        clock_s, changes = 0.0, 0
+        self._permutations, self._plays, self._networks = {}, {}, {}
+        self.state = self._shared(self.state.after(idle_s))
+        clock_s = 0.0
         intervals: list[Interval] = []
-        came, left = Counter[Demand](), Counter[Demand]()
+        held_loads = []
+        all_plays: Counter[RoundPlay] = Counter()
         for index, (phase, demands) in enumerate(zip(plan.phases, rounds)):
-            stays_up = len(demands) > 1 or (signalled and phase.has_one_setting)
+            stays_up = len(demands) > 1 or (holds and phase.has_one_setting)
             elapsed_s = 0.0
+            plays: Counter[RoundPlay] = Counter()
             # The first circuits go up even if nothing comes.
             for position, demand in enumerate(demands if demands or index else [Demand.nothing(n)]):
-                play = self._round(phase, demand, elapsed_s, stays_up, early=index == position == 0)
+                head_start_s = idle_s if index == position == 0 else None
+                play = self._round(phase, demand, elapsed_s if stays_up else None, head_start_s, holds)
                 if timeline:
                     offset_s = clock_s + elapsed_s
                     intervals += (
                         replace(each, phase=index, start_s=offset_s + each.start_s) for each in play.intervals
                     )
-                self.held = play.held
-                self._dark_for_s = play.dark_for_s
+                self.state = play.state
                 elapsed_s += play.clock_s
-                changes += play.changes
-                came[demand] += 1
-                left[play.left] += 1
+                plays[play] += 1
+            if phase.routes is not None and demands:
+                held_loads.append(_held_load(index, elapsed_s, self._network(phase, n), plays))
+            all_plays.update(plays)
             clock_s += elapsed_s
-        late = added(n, left).dense()
-        on_plan = (added(n, came).dense() - late).clip(0)
-        by_catch_up, by_fallback = (0 * late, late) if self._fallback_bps else (late, 0 * late)
-        return Outcome(clock_s, changes, on_plan, by_catch_up, by_fallback, tuple(intervals))
+        came, on_catch_up, on_packets = (Counter[Demand]() for _ in range(3))
+        for play, count in all_plays.items():
+            came[play.demand] += count
+            on_catch_up[play.on_catch_up] += count
+            on_packets[play.on_packets] += count
+        by_catch_up, by_packets = added(n, on_catch_up).dense(), added(n, on_packets).dense()
+        return Playback(
+            completion_s=clock_s,
+            reconfigurations=sum(play.changes * count for play, count in all_plays.items()),
+            on_plan=(added(n, came).dense() - by_catch_up - by_packets).clip(0),
+            on_catch_up=by_catch_up,
+            on_fallback=by_packets,
+            timeline=tuple(intervals),
+            held_loads=tuple(held_loads),
+        )
 
-    def _round(self, phase: Phase, demand: Demand, elapsed_s: float, stays_up: bool, *, early: bool) -> _Play:
-        """A round that begins `elapsed_s` into its phase. The same round in the same state is played once."""
-        if stays_up and phase.has_one_setting:
+    def _shared(self, state: State) -> State:
+        return state._replace(held=tuple(self._permutations.setdefault(each, each) for each in state.held))
+
+    def _network(self, phase: Phase, n: int) -> HeldNetwork:
+        key = id(phase.switches), id(phase.routes)
+        if key not in self._networks:
+            up = [slots[0].permutation for s, slots in enumerate(phase.switches) if slots and s in self._setup.working]
+            self._networks[key] = HeldNetwork(n, up, phase.routes or (), self._setup.packet_bytes_per_s > 0)
+        return self._networks[key]
+
+    def _round(
+        self, phase: Phase, demand: Demand, elapsed_s: float | None, head_start_s: float | None, holds: bool
+    ) -> RoundPlay:
+        """The same round in the same state is played once. `elapsed_s` is given for a phase that stays up."""
+        if elapsed_s is not None and phase.has_one_setting:
             elapsed_s = min(elapsed_s, max((slot.start_s for slots in phase.switches for slot in slots), default=0.0))
-        key = (id(phase.switches), demand, elapsed_s, stays_up, early, self._dark_for_s, *map(id, self.held))
+        held, dark_for_s = self.state
+        key = (id(phase.switches), id(phase.routes), demand, elapsed_s, head_start_s, dark_for_s, *map(id, held))
         if key not in self._plays:
-            play = self._plays[key] = _Play(self.held, self._dark_for_s, demand)
-            switches = _still_to_come(phase.switches, elapsed_s) if stays_up else phase.switches
-            play.left = self._run_slots(play, switches, demand, "plan", early=early)
-            if play.left:
-                self._carry_leftovers(play)
+            play = self._plays[key] = RoundPlay(self._setup, self.state, demand, head_start_s, holds)
+            if phase.routes is None:
+                play.on_slots(phase.switches, elapsed_s)
+            else:
+                play.on_routes(phase.switches, elapsed_s or 0.0, self._network(phase, demand.n))
+            play.state = self._shared(play.state)
         return self._plays[key]
 
-    def _carry_leftovers(self, play: _Play) -> None:
-        if self._fallback_bps:
-            elapsed_s = play.left.heaviest_line * 8 / self._fallback_bps
-            play.intervals += (Interval("fallback", 0, None, play.clock_s, elapsed_s),)
-            play.clock_s += elapsed_s
-            return
-        scheduled = schedule(play.left.dense() / self._bytes_per_s, len(self._working), self._delay_s)
-        catch_up = on_the_clock(scheduled, play.held, self._working, early=False)
-        # Simply leaving the circuits up is the quickest catch-up, if they are the right ones.
-        duration_s = Phase(catch_up).duration_s
-        holding = tuple((PlanSlot(0.0, duration_s, held),) if held else () for held in play.held)
-        _, still_left = drain([slot for slots in holding for slot in slots], play.left, self._bytes_per_s)
-        needs_change = still_left or any(play.dark_for_s)
-        self._run_slots(play, catch_up if needs_change else holding, play.left, "catch-up", early=False)
 
-    def _as_played(self, play: _Play, switch: int, slots: Sequence[PlanSlot]) -> Sequence[PlanSlot]:
-        """`slots`, put off if they count on circuits that the switch does not hold after all, or not yet."""
-        if not slots:
-            return slots
-        dark_s = play.dark_for_s[switch] if slots[0].permutation == play.held[switch] else self._delay_s
-        wait_s = dark_s - slots[0].start_s
-        return slots if wait_s <= 0 else [PlanSlot(s.start_s + wait_s, s.duration_s, s.permutation) for s in slots]
-
-    def _run_slots(
-        self, play: _Play, switches: Switches, demand: Demand, kind: Literal["plan", "catch-up"], *, early: bool
-    ) -> Demand:
-        """Runs the clock until the last byte arrives or the slots can do no more. Returns the bytes that are left."""
-        played = {
-            switch: slots if early else self._as_played(play, switch, slots)
-            for switch, slots in enumerate(switches)
-            if switch in self._working
-        }
-        end_s, left = drain([slot for slots in played.values() for slot in slots], demand, self._bytes_per_s)
-        held = list(play.held)
-        dark_for_s = [max(dark_s - end_s, 0.0) for dark_s in play.dark_for_s]
-        intervals = []
-        for switch, slots in played.items():
-            for index, slot in enumerate(slots):
-                changes = slot.permutation != held[switch]
-                is_reached = slot.start_s < end_s or (left and slot.end_s <= end_s) or (early and index == 0)
-                is_coming_up = self._signalled and changes and slot.start_s - self._delay_s < end_s
-                if not (is_reached or is_coming_up):
-                    break
-                if changes:
-                    held[switch] = self._permutations.setdefault(slot.permutation, slot.permutation)
-                    play.changes += 1
-                if not is_reached:
-                    dark_for_s[switch] = slot.start_s - end_s
-                    break
-                dark_s = min(self._delay_s if changes else play.dark_for_s[switch], slot.start_s)
-                up_s = max(min(slot.duration_s, end_s - slot.start_s), 0)
-                intervals.append(Interval(kind, 0, switch, play.clock_s + slot.start_s, up_s, dark_s, slot.permutation))
-        play.held = tuple(held)
-        play.dark_for_s = tuple(dark_for_s)
-        play.intervals += tuple(intervals)
-        play.clock_s += end_s
-        return left
+def model_of(fabric: Fabric) -> FabricModel:
+    return FabricModel(
+        fabric.switches, fabric.port_bandwidth_bps, fabric.reconfiguration_delay_s, fabric.fallback_bandwidth_bps
+    )
 
 
-def _still_to_come(switches: Switches, elapsed_s: float) -> Switches:
-    """What is left of a phase's slots, counted from now. Each switch's last stays up for as long as it is needed."""
-
-    def remaining(slots: Sequence[PlanSlot]) -> tuple[PlanSlot, ...]:
-        found = []
-        for index, slot in enumerate(slots):
-            start_s = max(slot.start_s - elapsed_s, 0.0)
-            end_s = math.inf if index == len(slots) - 1 else slot.end_s - elapsed_s
-            if end_s > 0:
-                found.append(PlanSlot(start_s, end_s - start_s, slot.permutation))
-        return tuple(found)
-
-    return tuple(map(remaining, switches))
+def _held_load(phase: int, duration_s: float, network: HeldNetwork, plays: Counter[RoundPlay]) -> HeldLoad:
+    on_links: Counter[Demand] = Counter()
+    for play, count in plays.items():
+        on_links[play.on_links] += count
+    return HeldLoad(
+        phase=phase,
+        duration_s=duration_s,
+        circuits=network.circuits,
+        on_links=added(network.circuits.n, on_links),
+        bytes=sum(play.demand.total * count for play, count in plays.items()),
+        relayed_bytes=sum(play.relayed_bytes * count for play, count in plays.items()),
+    )

@@ -5,10 +5,12 @@ import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from statistics import mean, median
 from typing import NamedTuple
 
 from spectra_torch.config.backends import PolatisConfig, PolatisSwitch
+from spectra_torch.fabric import http
 from spectra_torch.fabric.backend import BackendError, BackendSettings
 from spectra_torch.fabric.restconf import Circuits, Device, changes, circuits_of, list_url
 from spectra_torch.planning.plan import Plan
@@ -23,6 +25,10 @@ _CLOSE_S = 3.0
 # The rotations whose changes are timed. Each differs from the one before in every circuit. Three is the fewest
 # whose median ignores one outlier; more would slow the start.
 _TIMED_ROTATIONS = (2, 1, 2)
+NO_ROUTES_URL = (
+    "a Polatis switch only sets circuits, and a plan with routes needs someone to install them: "
+    "set fabric.backend.routes_url, or plan with max_hops: 1"
+)
 
 
 class _Setting(NamedTuple):
@@ -82,6 +88,12 @@ def _slowest_latency_s(probes: list[Future[float]]) -> float:
 
 def _first_circuits(settings: list[_Setting]) -> Circuits | None:
     return settings[0].circuits if settings else None
+
+
+def faults(config: PolatisConfig, plan: Plan) -> list[str]:
+    if config.routes_url is None and any(phase.routes is not None for phase in plan.phases):
+        return [NO_ROUTES_URL]
+    return []
 
 
 class _Clock:
@@ -194,6 +206,9 @@ class PolatisBackend:
         self._clocks = [_Clock(device, delay_s, self._config.on_exit == "clear") for device in devices]
         for clock, probe in zip(self._clocks, probes):
             clock.fault = str(probe.exception()) if probe.exception() else None
+        self._routes_site = None
+        if site := self._config.routes_site:
+            self._routes_site = http.HttpBackend(replace(settings, options=site.model_dump(mode="json", by_alias=True)))
         self._staged: dict[int, list[list[_Setting]]] = {}  # by step, then by switch
         self._step: int | None = None
 
@@ -202,6 +217,8 @@ class PolatisBackend:
 
     def stage(self, plan: Plan) -> None:
         self._settings.check(plan)
+        if found := faults(self._config, plan):
+            raise BackendError(f"the plan for step {plan.step} is refused: {found[0]}")
         parts = [_settings_of(plan, index, switch) for index, switch in enumerate(self._config.switches)]
         # The odd short slot is simply held for longer, and a switch with one slot needs no clock.
         clocked = [setting.duration_s for part in parts if len(part) > 1 for setting in part]
@@ -209,6 +226,8 @@ class PolatisBackend:
             raise BackendError(
                 self._too_short(f"the slots of step {plan.step} average {format_seconds(mean(clocked))}")
             )
+        if self._routes_site:  # a plan with no routes goes there too, since it ends the last one's
+            self._routes_site.stage(plan)
         self._staged[plan.step] = parts
         if plan.step == self._step:  # it is late, but better than none
             self.start(plan.step)
@@ -234,6 +253,8 @@ class PolatisBackend:
 
     def close(self) -> None:
         give_up_at = time.monotonic() + _CLOSE_S
+        if self._routes_site:
+            self._routes_site.close()
         for clock in self._clocks:
             clock.order(close=True)
         for clock in self._clocks:
@@ -242,6 +263,8 @@ class PolatisBackend:
 
 def describe(config: PolatisConfig, plan: Plan) -> Iterator[str]:
     """The requests that playing `plan` would send, a line each, with comment lines between them."""
+    if site := config.routes_site:
+        yield from http.describe(site, plan)
     yield "# First each switch's latency is measured, on our ports. These requests take those ports to be free."
     for index, switch in enumerate(config.switches):
         present: Circuits = {}

@@ -20,7 +20,12 @@ class MockBackend(MockFabric):
     """The mock, with the config's outages: `health` reports those of the step that `start` last named."""
 
     def __init__(self, settings: BackendSettings) -> None:
-        super().__init__(settings.switches, settings.port_bandwidth_bps, settings.reconfiguration_delay_s)
+        super().__init__(
+            settings.switches,
+            settings.port_bandwidth_bps,
+            settings.reconfiguration_delay_s,
+            settings.fallback_bandwidth_bps,
+        )
         self._config = MockConfig.model_validate(settings.options)
         self._step = 0
 
@@ -62,7 +67,14 @@ def check_backend(fabric: Fabric, *, with_secrets: bool) -> None:
         raise InputError(f"fabric.switches is {fabric.switches}, but the backend lists {len(backend.switches)}")
     if isinstance(backend, HttpConfig | PolatisConfig) and with_secrets:
         secret_in(backend.token_env if isinstance(backend, HttpConfig) else backend.password_env)
+        if isinstance(backend, PolatisConfig):
+            secret_in(backend.routes_token_env)
         tls_context(backend.ca_file)
+
+
+def backend_faults(fabric: Fabric, plan: Plan) -> list[str]:
+    """What the backend would refuse in a sound plan, as far as that can be told without contacting anything."""
+    return polatis.faults(fabric.backend, plan) if isinstance(fabric.backend, PolatisConfig) else []
 
 
 def open_backend(fabric: Fabric, is_stale: Callable[[int], bool] = lambda step: False) -> Backend:
@@ -74,6 +86,8 @@ def open_backend(fabric: Fabric, is_stale: Callable[[int], bool] = lambda step: 
         reconfiguration_delay_s=fabric.reconfiguration_delay_s,
         options=fabric.backend.model_dump(mode="json", by_alias=True, exclude_none=True),
         is_stale=is_stale,
+        max_hops=fabric.max_hops,
+        fallback_bandwidth_bps=fabric.fallback_bandwidth_bps,
     )
     return _factory(fabric.backend.type)(settings)
 

@@ -12,10 +12,13 @@ from pathlib import Path
 from torch.distributed import run as torchrun
 
 from spectra_torch.capture import torch_private
+from spectra_torch.config.backends import PolatisConfig
 from spectra_torch.config.hostlists import racks_by_host
 from spectra_torch.config.schema import Config
+from spectra_torch.errors import InputError
+from spectra_torch.fabric.polatis import NO_ROUTES_URL
 from spectra_torch.fabric.registry import check_backend
-from spectra_torch.planning.predict import load_predictor
+from spectra_torch.planning.ahead.predict import load_predictor
 from spectra_torch.protocol.mailbox import MAILBOX_VARIABLE, Mailbox
 from spectra_torch.protocol.messages import CONTROLLER_MODULE, SHUTDOWN_S, FolderChosen, FolderControlled, Settings
 from spectra_torch.rank.terminal import tell
@@ -46,9 +49,9 @@ def launch(config: Config, out: Path | None, capture_only: bool, torchrun_args: 
         return
     if not capture_only:
         with suppress(Exception):  # the controller would meet the same fault, and report it
-            from spectra_torch.scheduling.api import warm_up
+            from spectra_torch.loop.warming import warm_up_for
 
-            warm_up()  # fills the cache before any rank exists, so that none waits for the compiler
+            warm_up_for(config.fabric)  # fills the cache before any rank exists, so that none waits for the compiler
     with tempfile.TemporaryDirectory(prefix="spectra-", ignore_cleanup_errors=True) as folder:
         mailbox = Mailbox(Path(folder))
         mailbox.put(Settings(config.as_written(), str(out) if out else None, capture_only))
@@ -72,6 +75,9 @@ def _check_before_starting(config: Config, out: Path | None, capture_only: bool,
     if not capture_only:
         # Among several hosts, only the one that turns out to hold rank 0 needs the secret.
         check_backend(config.fabric, with_secrets=host_counts == {"1"})
+        backend = config.fabric.backend
+        if config.fabric.max_hops > 1 and isinstance(backend, PolatisConfig) and not backend.routes_url:
+            raise InputError(NO_ROUTES_URL)
     if out and not is_elastic:  # a host may join an elastic job that has begun to write
         refuse_if_used(out)
     load_predictor(config.planner.predictor)

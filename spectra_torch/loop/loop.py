@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from spectra_torch.config.schema import Config
-from spectra_torch.fabric.model import Outcome
+from spectra_torch.fabric.outcome import Playback
 from spectra_torch.loop.scorer import Extras, Scorer
-from spectra_torch.planning.forecast import Forecast, Forecaster
+from spectra_torch.planning.ahead.forecast import Forecast, Forecaster
+from spectra_torch.planning.ahead.predict import load_predictor
 from spectra_torch.planning.plan import Plan
 from spectra_torch.planning.planner import Planner
-from spectra_torch.planning.predict import load_predictor
 from spectra_torch.planning.schedules import Schedules
 from spectra_torch.runs.events import (
     Event,
@@ -41,7 +41,7 @@ class StepResult:
     ordered: Rounds | None  # in order, where that is known
     plan: Plan  # that was played
     forecast: Forecast | None  # that the plan was made for
-    outcome: Outcome
+    outcome: Playback
     figures: StepScored
     notices: list[Event]  # a warning comes again in every step that it concerns
 
@@ -96,7 +96,7 @@ class Loop:
 
     def take(self, step: JobStep, failed: Health) -> StepResult:
         """`failed` is the fabric's health as the next step begins."""
-        failed_during_step = self._failed
+        self._scorer.set_failed(self._failed)
         notices = self._follow_health(failed)
         self._schedules.next_step()
         rounds = (in_order if self._plans_in_order else as_one_sum)(step, self.builder)
@@ -109,7 +109,7 @@ class Loop:
             outcome = self._scorer.play_hindsight(rounds, yardsticks.hindsight)
         else:
             plan, forecast = self._plan_in_force(step.number, rounds)
-            outcome = self._scorer.play(step, rounds, plan, failed_during_step)
+            outcome = self._scorer.play(step, rounds, plan)
         ordered = self._ordered(step, rounds)
         figures = self._scorer.figures(step, rounds, ordered, plan, outcome, yardsticks)
         return StepResult(step, rounds, ordered, plan, forecast, outcome, figures, notices + self._gaps(step))
@@ -139,7 +139,7 @@ class Loop:
         newest = max(number for number in self._plans if number <= step)
         self._plans = {number: plan for number, plan in self._plans.items() if number >= newest}
         plan, forecast = self._plans[newest]
-        if forecast is None and len(rounds.rounds) > 1:
+        if forecast is None and len(rounds.rounds) > 1 and not self._planner.holds_when_blind:
             # A blind plan knows no rounds, so its turn is played once for each.
             starts = [each.starts_with for each in rounds.rounds]
             plan = self._labelled(Planner(self._schedules, plan.racks).blind(plan.step, starts))

@@ -1,9 +1,8 @@
 """The blind round-robin that plans are compared with: every cyclic shift in turn, for ever, in slots of one length.
 
-It never sees who talks to whom. Its one setting, the slot's length, is the one that suited an earlier step best.
+It never sees who talks to whom. Its one setting, the slot's length, is the one that suited the step before.
 """
 
-from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,23 +21,32 @@ _SHORTEST_DELAY_S = 1e-9  # stands in for δ = 0 in sizing the slots
 # It does not wait for a step to begin, so the time is a mean over these points in its turn. By the golden ratio, they
 # fall in step with no number of slots.
 _STARTS = (0.5 + np.arange(8) * 0.6180339887) % 1
+# Beside a packet network, a round sends one part of every pair's bytes over circuits: the best of these, or none.
+_PARTS_ON_CIRCUITS = np.array([1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2, 0.1])
 _ROUNDING = 1e-9
 
 
 class RoundRobin:
     """Call `time_s` with each step, in order."""
 
-    def __init__(self, fabric: Fabric, lead: int) -> None:
+    def __init__(self, fabric: Fabric) -> None:
+        self.switches = fabric.switches  # that work
         self._fabric = fabric
         self._slots_s = _LENGTHS * max(fabric.reconfiguration_delay_s, _SHORTEST_DELAY_S)
-        self._chosen = deque([_USUAL_LENGTH] * lead, maxlen=lead)
+        self._chosen = _USUAL_LENGTH
 
     def time_s(self, rounds: Rounds) -> float:
         needs = {demand: self._needs_s(demand) for demand in rounds.counts}
-        times_s = self._times_s([needs[each.demand] for each in rounds.rounds], rounds.n - 1)
-        chosen = self._chosen[0]
-        self._chosen.append(int(times_s.argmin()) if rounds.rounds else self._chosen[-1])
-        return float(times_s[chosen])
+        ordered = [(*needs[each.demand], self._packets_s(each.demand)) for each in rounds.rounds]
+        times_s = self._times_s(ordered, rounds.n - 1)
+        time_s = float(times_s[self._chosen])
+        if rounds.rounds:
+            self._chosen = int(times_s.argmin())
+        return time_s
+
+    def _packets_s(self, demand: Demand) -> float:
+        fallback_bps = self._fabric.fallback_bandwidth_bps
+        return demand.heaviest_line * 8 / fallback_bps if fallback_bps else np.inf
 
     def _needs_s(self, demand: Demand) -> tuple[Ints, Floats]:
         """The shifts that a round uses, counted from 0, and how long each must be up for its largest pair."""
@@ -47,23 +55,33 @@ class RoundRobin:
         shifts = np.flatnonzero(largest)
         return shifts, largest[shifts] * 8 / self._fabric.port_bandwidth_bps
 
-    def _times_s(self, rounds: Sequence[tuple[Ints, Floats]], shifts: int) -> Floats:
-        """For each length of slot."""
-        switches = self._fabric.switches
-        if shifts <= switches:  # every shift stays up, some of them on several switches
-            copies = np.bincount(np.arange(switches) % max(shifts, 1))
-            return np.full(len(self._slots_s), sum(float((need_s / copies[used]).max()) for used, need_s in rounds))
-        # Axes: length of slot, start, shift. In slot t, switch w holds shift (t * switches + w) % shifts.
-        slot_s = self._slots_s[:, None, None]
-        period_s = slot_s + self._fabric.reconfiguration_delay_s
-        began_s = _STARTS[None, :, None] * shifts * period_s
+    def _times_s(self, rounds: Sequence[tuple[Ints, Floats, float]], shifts: int) -> Floats:
+        """For each length of slot. A round is its shifts, their needs, and its time on the packet network alone."""
+        # Axes: length of slot, start, part on circuits, shift.
+        slot_s = self._slots_s[:, None, None, None]
+        parts = _PARTS_ON_CIRCUITS[:, None] if self._fabric.fallback_bandwidth_bps else np.ones((1, 1))
+        began_s = _STARTS[:, None, None] * shifts * (slot_s + self._fabric.reconfiguration_delay_s)
+        if shifts <= self.switches:
+            began_s = 0 * began_s
         clock_s = began_s
-        for used, need_s in rounds:
-            slot = np.floor(clock_s / period_s)
-            visit = np.ceil((slot * switches - used) / shifts)  # the shift's first visit that is not before this slot
-            is_up = used + visit * shifts < (slot + 1) * switches
-            gone_s = np.where(is_up, np.minimum(clock_s - slot * period_s, slot_s), 0.0)
-            more_visits = np.ceil((gone_s + need_s) / slot_s * (1 - _ROUNDING)) - 1
-            last_slot = np.floor((used + (visit + more_visits) * shifts) / switches)
-            clock_s = (last_slot * period_s + gone_s + need_s - more_visits * slot_s).max(axis=2, keepdims=True)
-        return (clock_s - began_s).mean(axis=(1, 2))
+        for used, need_s, packets_s in rounds:
+            done_s = self._done_s(clock_s, slot_s, used, parts * need_s, shifts).max(axis=3, keepdims=True)
+            if packets_s < np.inf:
+                done_s = np.maximum(done_s, clock_s + (1 - parts) * packets_s).min(axis=2, keepdims=True)
+            clock_s = np.minimum(done_s, clock_s + packets_s)
+        return (clock_s - began_s).mean(axis=(1, 2, 3))
+
+    def _done_s(self, clock_s: Floats, slot_s: Floats, used: Ints, need_s: Floats, shifts: int) -> Floats:
+        """When each of the `used` shifts has been up for `need_s`, from `clock_s` on."""
+        switches = self.switches
+        if shifts <= switches:  # every shift stays up, some of them on several switches
+            return clock_s + need_s / np.bincount(np.arange(switches) % shifts)[used]
+        # In slot t, switch w holds shift (t * switches + w) % shifts.
+        period_s = slot_s + self._fabric.reconfiguration_delay_s
+        slot = np.floor(clock_s / period_s)
+        visit = np.ceil((slot * switches - used) / shifts)  # the shift's first visit that is not before this slot
+        is_up = used + visit * shifts < (slot + 1) * switches
+        gone_s = np.where(is_up, np.minimum(clock_s - slot * period_s, slot_s), 0.0)
+        more_visits = np.ceil((gone_s + need_s) / slot_s * (1 - _ROUNDING)) - 1
+        last_slot = np.floor((used + (visit + more_visits) * shifts) / switches)
+        return last_slot * period_s + gone_s + need_s - more_visits * slot_s

@@ -10,8 +10,11 @@ from spectra_torch.config.flags import Overrides
 from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
+from spectra_torch.fabric.model import model_of
+from spectra_torch.fabric.outcome import Playback
 from spectra_torch.importers.tables.matrix import Matrices, Reading, in_racks, numbered_racks, open_matrices
 from spectra_torch.offline.run_demand import RunDemand
+from spectra_torch.planning.plan import Plan
 from spectra_torch.planning.planner import Hindsight, Planner
 from spectra_torch.planning.schedules import Schedules
 from spectra_torch.runs.folder import open_run
@@ -33,8 +36,16 @@ class KnownDemand:
     estimated: bool = False
     notices: list[str] = field(default_factory=list)
 
+    def _taken(self, window: str) -> Rounds:
+        return self.rounds if window == "collective" else Rounds.one_sum(self.rounds.summed())
+
+    def play(self, plan: Plan) -> Playback:
+        """On the mock, under the config's window."""
+        by_phase = self._taken(self.config.planner.window).by_phase([phase.starts_with for phase in plan.phases])
+        return model_of(self.config.fabric).play(plan, by_phase, holds=True, timeline=False)
+
     def plan(self, window: str) -> Hindsight:
-        rounds = self.rounds if window == "collective" else Rounds.one_sum(self.rounds.summed())
+        rounds = self._taken(window)
         planner = Planner(Schedules(self.config.fabric, self.config.planner.method), self.racks)
         plan, late_s = planner.with_hindsight(self.step, rounds, self.step_s)
         return Hindsight(replace(plan, wire_models=self.wire_models, estimated=self.estimated), late_s)

@@ -21,11 +21,12 @@ def answer_from_last_step(folder: RunFolder, config: Config, live: Totals) -> An
     if sum(path.stat().st_size for path in traces.paths) > _MAX_TRACE_BYTES:
         return None
     last = live.steps - 1
-    steps = list(traces.steps(lambda number: number == last))
-    if not steps or steps[0].missing_ranks:
+    first = max(last - 1, 0)  # the round-robin sizes its slots from the step before
+    steps = list(traces.steps(lambda number: first <= number <= last))
+    if not steps or steps[-1].number != last or steps[-1].missing_ranks:
         return None
-    replay = Replay(traces, config, Extras(order=True), first_step=last)
-    result = replay.take(steps[0])
+    replay = Replay(traces, config, Extras(order=True), first_step=first)
+    *_, result = map(replay.take, steps)
     totals = Totals([*replay.opening_events, *result.notices, result.figures])
     totals.warnings |= live.warnings
     return Answer.of(totals)

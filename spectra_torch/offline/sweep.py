@@ -58,7 +58,13 @@ class Trial:
             **{key: mean.get(key) for key in _MEANS_IN_ORDER},
             "added_s": self.answer.added_s,
             "verdict": self.answer.verdict.short,
-            "with_hindsight": self.totals.is_too_short,
+            "with_hindsight": self.answer.with_hindsight,
+            "too_short": self.totals.is_too_short,
+            "max_hops": fabric.max_hops,
+            "fallback_bandwidth_bps": fabric.fallback_bandwidth_bps,
+            "wire_model": self.config.capture.wire_model,
+            "bytes_relayed": mean.get("bytes_relayed", 0.0),
+            "bytes_on_fallback": mean.get("bytes_on_fallback", 0.0),
         }
 
 

@@ -1,21 +1,31 @@
 """The ways to carry one step that are worth comparing, each laid out as phases."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from spectra_torch.planning.forecast import Expectation, Forecast, Start
+from spectra_torch.planning.ahead.forecast import Expectation, Forecast, Start
 from spectra_torch.planning.phases import SCHEDULED, cheapest_choices
-from spectra_torch.planning.plan import Phase, PlanSlot, Switches
-from spectra_torch.planning.schedules import Schedules
-from spectra_torch.planning.standing import Circuits, RoundTable
-from spectra_torch.planning.timing import Held, Timer, late_by_s, needs_change
+from spectra_torch.planning.plan import Phase, Route
+from spectra_torch.planning.schedules import Scheduled, Schedules
+from spectra_torch.planning.sharing.direct import Circuits, RoundTable
+from spectra_torch.planning.sharing.options import Sharing
+from spectra_torch.planning.timing import Held, Timer, Wanted, late_by_s, needs_change
 from spectra_torch.scheduling.model import IDLE, Schedule, Slot
+from spectra_torch.traffic.sparse import Demand
 
-ScheduleFor = Callable[[Start, Expectation], Schedule]
+ScheduleFor = Callable[[Start, Expectation], Scheduled]
+# Where racks may relay, a held phase wins a tie: it needs no catch-up for what was not foreseen.
+_HELD_WINS_BY = 1 + 1e-9
+# The search is run again as if a change cost this many δ. Each costs one more layout, and makes it rarer that a slower
+# switch gets a faster plan.
+_WARINESS = (0.5, 1.5, 2.5, 5, 1e6)
+# A sum on direct circuits follows its forecast freely, unless δ is more than this share of its time.
+_SLOW_FROM = 0.05
 
 
 @dataclass(frozen=True)
@@ -23,121 +33,173 @@ class Draft:
     phases: tuple[Phase, ...]
     duration_s: float
     held_after: Held
-    late_s: float  # what the change before the step costs, from the circuits that are up now
-    late_again_s: float  # and what it would cost if this step followed itself
+    changes_now: bool  # before the step, from the circuits that are up
+    changes_again: bool  # before the step, if it followed itself
+    change_s: float  # what such a change costs
+
+    @property
+    def steady_s(self) -> float:
+        """Its time, step after step."""
+        return self.duration_s + (self.change_s if self.changes_again else 0.0)
+
+
+class _Part(NamedTuple):
+    first_round: int
+    wanted: Wanted
+    routes: tuple[Route, ...] | None = None
 
 
 class Drafter:
-    """For one step. `standing` are sets of circuits that rounds may share."""
+    """For one step. With no `sharing`, every round gets a schedule of its own."""
 
     def __init__(
         self,
         forecast: Forecast,
         held: Held,
         working: Sequence[int],
-        standing: Sequence[Circuits],
+        sharing: Sharing | None,
         schedules: Schedules,
         schedule_for: ScheduleFor,
     ) -> None:
         self._forecast = forecast
         self._held = held
-        self._standing = standing
+        self._sharing = sharing
         self._schedule_for = schedule_for
+        self._fabric = schedules.fabric
         self._delay_s = schedules.fabric.reconfiguration_delay_s
         self._timer = Timer(working)
         numbers: dict[Expectation, int] = {}
         self._order = [numbers.setdefault(expectation, len(numbers)) for expectation in forecast.rounds]
         self._distinct = list(numbers)
-        self._scheduled: dict[int, Schedule] = {}
-        self._shared: dict[tuple[int, float], Schedule] = {}
+        self._scheduled: dict[int, Wanted] = {}
+        self._shared: dict[tuple[int, float], Wanted] = {}
 
         demands = [expectation.demand for expectation in self._distinct]
-        # Until a round has been scheduled, its bound stands in for its time. One that loses even so is never scheduled.
-        self._bounds_s = [schedules.bound_s(demand, len(working)) for demand in demands]
-        table = RoundTable(demands)
-        seconds_a_byte = 8 / schedules.fabric.port_bandwidth_bps
-        shared_s = [table.direct_bytes(circuits) * seconds_a_byte for circuits in standing]
-        self._times_s = np.column_stack([self._bounds_s, *shared_s])
+        self._step = RoundTable(demands)
+        self._up_now = _as_circuits(held, working, self._step.n)
+        rounds = [expectation.demand for expectation in forecast.rounds]
+        self._options = sharing.options(rounds, self._step, self._up_now) if sharing else []
+        # Until a round has been scheduled, its floor stands in for its time. One that loses even so is never scheduled.
+        self._floors_s = [schedules.scheduled_floor_s(demand, len(working)) for demand in demands]
+        self._times_s = np.column_stack([self._floors_s, *(option.times_s for option in self._options)])
+        self._entries_s = np.array([schedules.entry_floor_s(demand, len(working)) for demand in demands])
 
     def drafts(self) -> list[Draft]:
-        """In order of preference, for a tie: rounds share a phase only where that is faster."""
+        """In order of preference, for a tie."""
         all_scheduled = [SCHEDULED] * len(self._order)
-        cheapest = (self._cheapest(None) if self._standing else None) or all_scheduled
-        found = {tuple(cheapest): self._lay_out(cheapest)}
-        first = found[tuple(cheapest)]
-        if first.late_s or first.late_again_s:
-            # Ending as the step begins may be worth a slower step.
-            for ends in range(1, 1 + len(self._standing)):
-                choices = self._cheapest(ends)
-                if choices and tuple(choices) not in found:
-                    found[tuple(choices)] = self._lay_out(choices)
+        # The paper's case: one sum, on direct circuits alone, gets the schedule that was asked for.
+        is_plain = len(self._order) == 1 and self._fabric.is_direct
+        cheapest = all_scheduled if is_plain else self._cheapest(None) or all_scheduled
+        if self._refit(cheapest):
+            cheapest = self._cheapest(None) or cheapest
+        first = self._lay_out(cheapest)
+        found = {tuple(cheapest): first}
+        for choices in self._alternatives(first, is_plain):
+            if choices and tuple(choices) not in found:
+                found[tuple(choices)] = self._lay_out(choices)
         # The search does not see when one schedule ends on the circuits that the next begins with.
-        floor_s = sum(self._bounds_s[kind] * count for kind, count in Counter(self._order).items())
-        if cheapest != all_scheduled and floor_s <= first.duration_s + max(first.late_s, first.late_again_s):
-            apart = self._lay_out(all_scheduled)
-            # It wins a tie, unless it only ties by standing on circuits that were put up for sharing.
-            alone = self._lay_out(all_scheduled, (None,) * len(self._held))
-            return [apart, *found.values()] if alone.duration_s <= apart.duration_s else [*found.values(), apart]
-        return list(found.values())
+        floor_s = sum(self._floors_s[kind] * count for kind, count in Counter(self._order).items())
+        if self._fabric.fallback_bandwidth_bps:  # these floors are so low that they alone would rule nothing out
+            floor_s += self._entries_s[self._order[1:]].sum()
+        if tuple(all_scheduled) in found or floor_s > first.duration_s + first.change_s:
+            return list(found.values())
+        apart = self._lay_out(all_scheduled)
+        # Rounds share a phase only where that is faster: but not if they only tie by standing on shared circuits.
+        alone = self._lay_out(all_scheduled, (None,) * len(self._held))
+        if self._fabric.is_direct and alone.duration_s <= apart.duration_s:
+            return [apart, *found.values()]
+        return [*found.values(), apart]
 
-    def _cheapest(self, ends: int | None) -> list[int] | None:
-        while choices := cheapest_choices(self._order, self._times_s, self._delay_s, ends):
-            guessed = [
-                position
-                for position, (kind, choice) in enumerate(zip(self._order, choices))
-                if choice == SCHEDULED and kind not in self._scheduled
-            ]
+    def _alternatives(self, first: Draft, is_plain: bool) -> Iterator[list[int] | None]:
+        if not is_plain and np.isfinite(self._times_s[:, 1:]).any():
+            # The search only estimates what changes cost, so choices with fewer of them may turn out faster.
+            yield from (self._cheapest(None, wariness) for wariness in _WARINESS)
+        # Ending as the step begins may be worth a slower step.
+        pays_for_change = first.change_s > 0 and (first.changes_now or first.changes_again)
+        for ends, option in enumerate(self._options, 1):
+            stays_put = first.changes_now and option.circuits == self._up_now and (self._is_slow(first) or not is_plain)
+            if pays_for_change or stays_put:
+                yield self._cheapest(ends)
+
+    def _is_slow(self, draft: Draft) -> bool:
+        return self._delay_s > _SLOW_FROM * draft.duration_s
+
+    def _cheapest(self, ends: int | None, wariness: float = 1.0) -> list[int] | None:
+        preferred = np.array([False, *(option.is_held for option in self._options)])
+        handicap = np.where(preferred | ~preferred.any(), 1.0, _HELD_WINS_BY)
+        while choices := cheapest_choices(
+            self._order, self._times_s * handicap, wariness * self._entries_s, wariness * self._delay_s, ends
+        ):
+            guessed = {kind for kind, choice in zip(self._order, choices) if choice == SCHEDULED}.difference(
+                self._scheduled
+            )
             if not guessed:
                 return choices
-            for position in guessed:
-                self._schedule(position)
+            for kind in sorted(guessed):
+                self._schedule(kind)
         return None
 
-    def _schedule(self, position: int) -> Schedule:
-        kind = self._order[position]
+    def _refit(self, choices: Sequence[int]) -> bool:
+        """Fits the routes to the rounds that they were chosen for. True if any changed."""
+        changed = False
+        for choice in sorted(set(choices) - {SCHEDULED}):
+            assert self._sharing
+            counts = Counter(self._demands([position for position, own in enumerate(choices) if own == choice]))
+            option = self._sharing.refitted(self._options[choice - 1], self._step, counts)
+            changed |= option is not self._options[choice - 1]
+            self._options[choice - 1] = option
+            self._times_s[:, choice] = option.times_s
+        return changed
+
+    def _demands(self, positions: Sequence[int]) -> list[Demand]:
+        return [self._forecast.rounds[position].demand for position in positions]
+
+    def _schedule(self, kind: int) -> Wanted:
         if kind not in self._scheduled:
-            start = self._forecast.starts[self._order.index(kind)]
-            made = self._scheduled[kind] = self._schedule_for(start, self._distinct[kind])
-            self._times_s[kind, SCHEDULED] = made.makespan - self._delay_s
+            schedule, packets_s = self._schedule_for(
+                self._forecast.starts[self._order.index(kind)], self._distinct[kind]
+            )
+            self._scheduled[kind] = Wanted(schedule, at_least_s=packets_s)
+            self._times_s[kind, SCHEDULED] = max(schedule.makespan - self._delay_s, packets_s)
+            self._entries_s[kind] = max(schedule.makespan, packets_s) - self._times_s[kind, SCHEDULED]
         return self._scheduled[kind]
 
-    def _sharing(self, choice: int, positions: Sequence[int]) -> Schedule:
+    def _shared_part(self, choice: int, positions: Sequence[int]) -> _Part:
+        option = self._options[choice - 1]
         duration_s = float(sum(self._times_s[self._order[position], choice] for position in positions))
         if (choice, duration_s) not in self._shared:
-            slots = [(Slot(duration_s, each),) if max(each) != IDLE else () for each in self._standing[choice - 1]]
-            self._shared[choice, duration_s] = Schedule(tuple(slots), self._delay_s)
-        return self._shared[choice, duration_s]
+            slots = [
+                (Slot(duration_s, each),) if option.is_held or max(each) != IDLE else () for each in option.circuits
+            ]
+            schedule = Schedule(tuple(slots), self._delay_s)
+            self._shared[choice, duration_s] = Wanted(schedule, duration_s, all_to_the_end=True, exactly=option.is_held)
+        routes = option.routes(list(dict.fromkeys(self._demands(positions))))
+        return _Part(positions[0], self._shared[choice, duration_s], routes)
 
     def _lay_out(self, choices: Sequence[int], held_before: Held | None = None) -> Draft:
-        parts: list[tuple[int, Schedule, bool]] = []  # a phase's first round, its schedule, and whether it is shared
+        parts: list[_Part] = []
         for choice, stretch in groupby(range(len(choices)), choices.__getitem__):
-            positions = list(stretch)
             if choice == SCHEDULED:
-                parts += [(position, self._schedule(position), False) for position in positions]
+                parts += [_Part(position, self._schedule(self._order[position])) for position in stretch]
             else:
-                parts.append((positions[0], self._sharing(choice, positions), True))
-        held = held_before or self._held
+                parts.append(self._shared_part(choice, list(stretch)))
+        n, held = self._step.n, held_before or self._held
         phases: list[Phase] = []
-        for position, schedule, is_shared in parts:
-            switches, held = self._timer.place(schedule, held, early=not phases)
-            phases.append(Phase(_up_to_the_end(switches) if is_shared else switches, self._forecast.starts[position]))
+        for part in parts:
+            switches, held = self._timer.place(part.wanted, held, n, early=not phases)
+            phases.append(Phase(switches, self._forecast.starts[part.first_round], part.routes))
         duration_s = sum(phase.duration_s for phase in phases)
-        late_s = late_by_s(self._delay_s, duration_s, self._forecast.step_s)
-        _, first_schedule, _ = parts[0]
-        again, _ = self._timer.place(first_schedule, held, early=True)
+        again, _ = self._timer.place(parts[0].wanted, held, n, early=True)
         return Draft(
             phases=tuple(phases),
             duration_s=duration_s,
             held_after=held,
-            late_s=late_s if needs_change(phases[0].switches, self._held) else 0.0,
-            late_again_s=late_s if needs_change(again, held) else 0.0,
+            changes_now=needs_change(phases[0].switches, self._held),
+            changes_again=needs_change(again, held),
+            change_s=late_by_s(self._delay_s, duration_s, self._forecast.step_s),
         )
 
 
-def _up_to_the_end(switches: Switches) -> Switches:
-    """A switch that keeps its circuits starts sooner than the others, and must not stop sooner."""
-    slots = [slot for own in switches for slot in own]
-    if len({slot.start_s for slot in slots}) == 1:
-        return switches
-    end_s = max(slot.end_s for slot in slots)
-    return tuple(tuple(PlanSlot(s.start_s, end_s - s.start_s, s.permutation) for s in own) for own in switches)
+def _as_circuits(held: Held, working: Sequence[int], n: int) -> Circuits:
+    permutations = (held[switch] or (None,) * n for switch in working)
+    return tuple(tuple(IDLE if output is None else output for output in each) for each in permutations)

@@ -12,14 +12,15 @@ SCHEDULED = 0
 
 
 def cheapest_choices(
-    order: Sequence[int], times_s: Floats, delay_s: float, ends: int | None = None
+    order: Sequence[int], times_s: Floats, entries_s: Floats, delay_s: float, ends: int | None = None
 ) -> list[int] | None:
     """The choice for each round, by dynamic programming.
 
     Args:
         order: Which of the distinct rounds each round is.
         times_s: [distinct rounds, choices]: a round's time once its first circuits are up, or infinity.
-        delay_s: What a change costs. A scheduled round needs one, unless it repeats the round before.
+        entries_s: [distinct rounds]: what a round's own schedule costs to begin, unless it repeats the round before.
+        delay_s: What it costs to begin any other choice.
         ends: The choice that the step must both begin and end with, so that it needs no change between steps.
 
     Returns:
@@ -32,7 +33,7 @@ def cheapest_choices(
     for position, (kind, count) in enumerate(runs):
         if position:
             best = int(total_s.argmin())
-            changed_s = total_s[best] + delay_s
+            changed_s = total_s[best] + np.where(choices == SCHEDULED, entries_s[kind], delay_s)
             stays = total_s <= changed_s
             stays[SCHEDULED] = False
             came_from.append(np.where(stays, choices, best))

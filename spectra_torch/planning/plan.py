@@ -15,6 +15,7 @@ _NEWEST_FORMAT = 2
 # Past this many entries in its permutations, which is some 30 MB of JSON, a plan writes a repeated phase only once.
 # That takes format 2, so a lower figure would break more receivers, and a higher one send them more than they take.
 _MOST_ENTRIES_IN_FULL = 8_000_000
+_ENTRIES_A_ROUTE = 12  # it takes about as many characters
 _MAX_BYTES = 500_000_000  # a round limit: a plan takes several times its file's size in memory
 Permutation = tuple[int | None, ...]
 
@@ -34,14 +35,26 @@ class PlanSlot(Struct, frozen=True):
         return self.start_s + self.duration_s
 
 
+class Route(Struct, frozen=True, omit_defaults=True, gc=False):
+    """A share of the traffic from the first rack of `path` to its last: over circuits, or the packet network."""
+
+    path: tuple[int, ...]
+    share: float
+    fallback: bool = False
+
+
 Switches = tuple[tuple[PlanSlot, ...], ...]
 
 
 class Phase(Struct, frozen=True, omit_defaults=True):
-    """One sequence of slots per switch. A phase starts when the one before it has ended."""
+    """One sequence of slots per switch. A phase starts when the one before it has ended.
+
+    A phase with routes is held: each working switch has one slot, which stays up until the next phase starts.
+    """
 
     switches: Switches
     starts_with: Collective | None = None
+    routes: tuple[Route, ...] | None = None
 
     @property
     def duration_s(self) -> float:
@@ -62,29 +75,39 @@ class RepeatedPhase(Struct, frozen=True, omit_defaults=True):
 
 def _is_large(phases: Sequence[Phase]) -> bool:
     slots = (slots for phase in phases for slots in phase.switches if slots)
-    return sum(len(own) * len(own[0].permutation) for own in slots) > _MOST_ENTRIES_IN_FULL
+    routes = sum(len(phase.routes or ()) for phase in phases)
+    return sum(len(own) * len(own[0].permutation) for own in slots) + _ENTRIES_A_ROUTE * routes > _MOST_ENTRIES_IN_FULL
 
 
 def _without_repeats(phases: Sequence[Phase]) -> list[Phase | RepeatedPhase]:
-    by_identity: dict[int, int] = {}  # spares hashing the same large phase again and again
-    by_content: dict[Switches, int] = {}
+    by_identity: dict[tuple[int, int], int] = {}  # spares hashing the same large phase again and again
+    by_content: dict[tuple[Switches, tuple[Route, ...] | None], int] = {}
     written: list[Phase | RepeatedPhase] = []
     for index, phase in enumerate(phases):
-        if id(phase.switches) not in by_identity:
-            by_identity[id(phase.switches)] = by_content.setdefault(phase.switches, index)
-        first = by_identity[id(phase.switches)]
+        identity = id(phase.switches), id(phase.routes)
+        if identity not in by_identity:
+            by_identity[identity] = by_content.setdefault((phase.switches, phase.routes), index)
+        first = by_identity[identity]
         written.append(phase if first == index else RepeatedPhase(first, phase.starts_with))
     return written
 
 
 def format_for(phases: Sequence[Phase]) -> int:
     """The oldest format that can hold these phases."""
+    if any(phase.routes is not None for phase in phases):
+        return 2
     needs_sharing = _is_large(phases) and any(isinstance(each, RepeatedPhase) for each in _without_repeats(phases))
     return 2 if needs_sharing else 1
 
 
 class Plan(Struct, frozen=True, omit_defaults=True, kw_only=True):
-    """The circuits for one training step."""
+    """The circuits for one training step. Its attributes are the keys of its file.
+
+    Times are in seconds and rates in bits a second. A permutation or a path names a rack by its index in `racks`.
+    based_on_step is the newest step that its forecast saw, or null if it is blind. fallback_bandwidth_bps is the
+    packet network that it counts on, and max_hops the relaying that it was allowed. lower_bound_s is a time that no
+    plan could beat for the demand that it expects.
+    """
 
     format: int
     step: int
@@ -92,6 +115,8 @@ class Plan(Struct, frozen=True, omit_defaults=True, kw_only=True):
     racks: tuple[str, ...]
     port_bandwidth_bps: float
     reconfiguration_delay_s: float
+    fallback_bandwidth_bps: float | None = None
+    max_hops: int = 1
     method: str | None = None
     lower_bound_s: float | None = None
     wire_models: tuple[str, ...] = ()

@@ -1,25 +1,35 @@
 """The schedule and the bound of each distinct round, in seconds, worked out once."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spectra_torch.config.schema import Fabric
-from spectra_torch.planning import hedge
-from spectra_torch.planning.forecast import Expectation, Start
+from spectra_torch.planning.ahead import hedge
+from spectra_torch.planning.ahead.forecast import Expectation, Start
 from spectra_torch.planning.recent import Recent
 from spectra_torch.scheduling.api import lower_bound, schedule
+from spectra_torch.scheduling.hybrid import circuit_part
 from spectra_torch.scheduling.methods import Method
 from spectra_torch.scheduling.model import Floats, Schedule
 from spectra_torch.traffic.sparse import Demand
 
 
+class Scheduled(NamedTuple):
+    """One round."""
+
+    schedule: Schedule  # of what circuits carry
+    packets_s: float = 0.0  # how long the packet network needs for the rest
+
+
 class Schedules:
-    """Schedules made afresh depend only on their demand, so the planners of a loop share them."""
+    """What is made afresh depends only on its demand, so the planners of a loop share it."""
 
     def __init__(self, fabric: Fabric, method: Method) -> None:
         self.fabric = fabric
         self.method = method
+        self.searches: Recent[Any] = Recent()  # for held circuits and their routes
         self._schedules: Recent[Schedule] = Recent()
         self._bounds_s: Recent[float] = Recent()
 
@@ -33,8 +43,34 @@ class Schedules:
 
         return self._schedules.get((demand, switches), make)
 
+    def with_hindsight(self, demand: Demand, switches: int) -> Scheduled:
+        return self.beside_packets(demand, switches, lambda part: self.afresh(part, switches))
+
+    def beside_packets(self, demand: Demand, switches: int, schedule_for: Callable[[Demand], Schedule]) -> Scheduled:
+        """Divides the round between circuits and the packet network, if there is one."""
+        fabric = self.fabric
+        if not fabric.fallback_bandwidth_bps:
+            return Scheduled(schedule_for(demand))
+        delay_s = fabric.reconfiguration_delay_s
+        alone_s = demand.heaviest_line * 8 / fabric.fallback_bandwidth_bps
+        seconds = self.seconds(demand)
+        part_s = circuit_part(seconds, switches, delay_s, fabric.packet_rate)
+        if part_s.any():
+            made = schedule_for(Demand.of(part_s * fabric.port_bandwidth_bps / 8))
+            if made.makespan < alone_s:
+                return Scheduled(made, Demand.of(seconds - part_s).heaviest_line / fabric.packet_rate)
+        return Scheduled(Schedule(((),) * switches, delay_s), alone_s)
+
     def bound_s(self, demand: Demand, switches: int) -> float:
-        """On direct circuits alone. At best, a round's first circuits are up before it begins."""
+        """No plan on this fabric is sooner. Relays and packets need no δ, so only the ports count."""
+        if self.fabric.is_direct:
+            return self.scheduled_floor_s(demand, switches)
+        return demand.heaviest_line * 8 / self.fabric.capacity_bps(switches)
+
+    def scheduled_floor_s(self, demand: Demand, switches: int) -> float:
+        """The same for a round with a schedule of its own. At best, its first circuits are up before it begins."""
+        if self.fabric.fallback_bandwidth_bps:
+            return self.bound_s(demand, switches)
         delay_s = self.fabric.reconfiguration_delay_s
 
         def make() -> float:
@@ -42,7 +78,17 @@ class Schedules:
 
         return self._bounds_s.get((demand, switches), make)
 
+    def entry_floor_s(self, demand: Demand, switches: int) -> float:
+        """The least that changing all circuits first adds to that. A packet network goes on working in the dark."""
+        fabric = self.fabric
+        if not fabric.fallback_bandwidth_bps:
+            return fabric.reconfiguration_delay_s
+        circuits_share = switches * fabric.port_bandwidth_bps / fabric.capacity_bps(switches)
+        alone_s = demand.heaviest_line * 8 / fabric.fallback_bandwidth_bps
+        return min(circuits_share * fabric.reconfiguration_delay_s, alone_s - self.bound_s(demand, switches))
+
     def next_step(self) -> None:
+        self.searches.next_step()
         self._schedules.next_step()
         self._bounds_s.next_step()
 
@@ -64,7 +110,13 @@ class HedgedSchedules:
         self._last_step = self._this_step
         self._this_step = {}
 
-    def of(self, start: Start, expectation: Expectation, switches: int) -> Schedule:
+    def of(self, start: Start, expectation: Expectation, switches: int) -> Scheduled:
+        def for_circuits(part: Demand) -> Schedule:
+            return self._hedged(start, Expectation(part, expectation.errors), switches)
+
+        return self._schedules.beside_packets(expectation.demand, switches, for_circuits)
+
+    def _hedged(self, start: Start, expectation: Expectation, switches: int) -> Schedule:
         schedules = self._schedules
         if not expectation.errors or schedules.method == "round-robin":
             return self._from_last(start, expectation.demand, switches)

@@ -1,6 +1,7 @@
 """Puts a schedule on the clock, making use of the circuits that switches already hold."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from spectra_torch.planning.plan import Permutation, PlanSlot, Switches
 from spectra_torch.scheduling.model import IDLE, Schedule, Slot
@@ -12,10 +13,14 @@ Held = tuple[Permutation | None, ...]
 UNKNOWN_IDLE_S = 0.1
 
 
+def idle_s(fabric_s: float, step_s: float | None) -> float:
+    """How long the fabric has nothing to do between steps."""
+    return UNKNOWN_IDLE_S if step_s is None else max(step_s - fabric_s, 0.0)
+
+
 def late_by_s(delay_s: float, fabric_s: float, step_s: float | None) -> float:
     """What a change before the step costs: the part of δ that outlasts the fabric's idle time between steps."""
-    idle_s = UNKNOWN_IDLE_S if step_s is None else max(step_s - fabric_s, 0.0)
-    return max(delay_s - idle_s, 0.0)
+    return max(delay_s - idle_s(fabric_s, step_s), 0.0)
 
 
 def held_after(switches: Switches, before: Held) -> Held:
@@ -27,29 +32,34 @@ def needs_change(switches: Switches, held: Held) -> bool:
     return any(slots and current not in (None, slots[0].permutation) for slots, current in zip(switches, held))
 
 
-def _already_up(slot: Slot, held: Permutation) -> bool:
-    return all(wanted in (IDLE, current) for wanted, current in zip(slot.permutation, held))
+def _already_up(slot: Slot, held: Permutation, exactly: bool) -> bool:
+    if exactly:
+        return all(wanted == (IDLE if up is None else up) for wanted, up in zip(slot.permutation, held))
+    return all(wanted in (IDLE, up) for wanted, up in zip(slot.permutation, held))
 
 
-def _starting_with(held: Permutation, lists: list[Sequence[Slot]]) -> list[Slot] | None:
+def _starting_with(held: Permutation, lists: list[Sequence[Slot]], exactly: bool) -> list[Slot] | None:
     """Takes out of `lists` the first that has a slot which is up already, and puts that slot first."""
     for index, slots in enumerate(lists):
         for at, slot in enumerate(slots):
-            if _already_up(slot, held):
+            if _already_up(slot, held, exactly):
                 del lists[index]
                 return [slot, *slots[:at], *slots[at + 1 :]]
     return None
 
 
-def on_the_clock(schedule: Schedule, held: Held, working: Sequence[int], *, early: bool) -> Switches:
+def on_the_clock(
+    schedule: Schedule, held: Held, working: Sequence[int], *, early: bool, exactly: bool = False
+) -> Switches:
     """`schedule`, in seconds, on the `working` switches. If `early`, its first circuits go up beforehand.
 
-    Switches are alike, so any may take any of the schedule's lists of slots.
+    Switches are alike, so any may take any of the schedule's lists of slots. A switch that holds a slot's circuits
+    keeps them, and unless the slots are wanted `exactly`, so does one that holds more.
     """
     lists: list[Sequence[Slot]] = list(schedule.switches)
     kept = {}
     for switch in working:
-        if (current := held[switch]) and (reordered := _starting_with(current, lists)):
+        if (current := held[switch]) and (reordered := _starting_with(current, lists, exactly)):
             kept[switch] = reordered
     switches: list[tuple[PlanSlot, ...]] = [()] * len(held)
     for switch in working:
@@ -67,21 +77,53 @@ def on_the_clock(schedule: Schedule, held: Held, working: Sequence[int], *, earl
     return tuple(switches)
 
 
+@dataclass(frozen=True, eq=False)
+class Wanted:
+    """A phase before it has times."""
+
+    schedule: Schedule
+    at_least_s: float = 0.0  # as when the packet network takes longer than the slots
+    all_to_the_end: bool = False  # a switch that starts sooner than the others must not stop sooner
+    exactly: bool = False  # routes depend on which circuits are absent too
+
+
 class Timer:
-    """`on_the_clock` for the phases of one step. A phase that repeats is worked out once, and is the same object."""
+    """Times the phases of one step. A phase that repeats is worked out once, and is the same object."""
 
     def __init__(self, working: Sequence[int]) -> None:
         self._working = working
         self._permutations: dict[Permutation | None, Permutation | None] = {}
-        self._placed: dict[tuple[int | bool, ...], tuple[Schedule, Switches, Held]] = {}
+        self._placed: dict[tuple[object, ...], tuple[Switches, Held]] = {}
 
-    def place(self, schedule: Schedule, held: Held, *, early: bool) -> tuple[Switches, Held]:
+    def place(self, wanted: Wanted, held: Held, n: int, *, early: bool) -> tuple[Switches, Held]:
         """The slots, and the circuits that they leave up."""
-        key = (id(schedule), early, *map(id, held))
+        # One copy of each permutation, so that the keys can go by identity.
+        key = (wanted, early, *map(id, held))
         if key not in self._placed:
-            switches = on_the_clock(schedule, held, self._working, early=early)
-            # One copy of each permutation, so that the keys can go by identity.
-            after = tuple(self._permutations.setdefault(each, each) for each in held_after(switches, held))
-            self._placed[key] = schedule, switches, after
-        _, switches, after = self._placed[key]
-        return switches, after
+            held = self._shared(held)
+            key = (wanted, early, *map(id, held))
+        if key not in self._placed:
+            switches = on_the_clock(wanted.schedule, held, self._working, early=early, exactly=wanted.exactly)
+            if wanted.at_least_s:
+                switches = self._stretched(switches, wanted, held, n)
+            self._placed[key] = switches, self._shared(held_after(switches, held))
+        return self._placed[key]
+
+    def _shared(self, held: Held) -> Held:
+        return tuple(self._permutations.setdefault(each, each) for each in held)
+
+    def _stretched(self, switches: Switches, wanted: Wanted, held: Held, n: int) -> Switches:
+        if not any(switches):
+            # The packet network carries it all. A slot that changes nothing gives the phase its length.
+            first = next((switch for switch in self._working if held[switch]), self._working[0])
+            idle = (PlanSlot(0.0, wanted.at_least_s, held[first] or (None,) * n),)
+            return tuple(idle if switch == first else () for switch in range(len(switches)))
+        end_s = max(wanted.at_least_s, *(slots[-1].end_s for slots in switches if slots if wanted.all_to_the_end), 0.0)
+
+        def stretched(slots: tuple[PlanSlot, ...]) -> tuple[PlanSlot, ...]:
+            if not slots or slots[-1].end_s >= end_s:
+                return slots
+            last = slots[-1]
+            return (*slots[:-1], PlanSlot(last.start_s, end_s - last.start_s, last.permutation))
+
+        return tuple(map(stretched, switches))

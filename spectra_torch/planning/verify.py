@@ -1,9 +1,11 @@
 """Puts a plan before the verifier."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from spectra_torch.planning.plan import Permutation, Plan, Switches
+from spectra_torch.config.schema import Fabric
+from spectra_torch.planning.plan import Permutation, Plan, Route, Switches
+from spectra_torch.planning.routes import route_faults
 from spectra_torch.scheduling.model import IDLE, Floats
 from spectra_torch.scheduling.verify import TimedSlot, cover_faults, timeline_faults
 
@@ -49,9 +51,20 @@ def _all_slots(plan: Plan) -> list[list[TimedSlot]]:
     ]
 
 
-def plan_faults(plan: Plan, demand_bytes: Floats | None = None) -> list[str]:
-    """Why `plan` cannot be played, or does not cover `demand_bytes` [n, n]. Empty if it is sound."""
-    if not (plan.port_bandwidth_bps > 0 and plan.reconfiguration_delay_s >= 0):
+def _route_faults(plan: Plan) -> list[str]:
+    faults: list[str] = []
+    seen = set()
+    for index, phase in enumerate(plan.phases):
+        if phase.routes is not None and (id(phase.switches), id(phase.routes)) not in seen:
+            seen.add((id(phase.switches), id(phase.routes)))
+            faults += (f"phase {index}, {fault}" for fault in route_faults(phase, plan.racks))
+    return ["a plan with routes must have format 2", *faults] if seen and plan.format < 2 else faults
+
+
+def plan_faults(plan: Plan) -> list[str]:
+    """Why `plan` cannot be played. Empty if it is sound."""
+    rates = [plan.port_bandwidth_bps, 1 if plan.fallback_bandwidth_bps is None else plan.fallback_bandwidth_bps]
+    if not (min(rates) > 0 and plan.reconfiguration_delay_s >= 0):
         return ["the bandwidth must be positive, and the delay not negative"]
     if len(set(plan.racks)) < len(plan.racks):
         return ["two racks have the same name"]
@@ -59,16 +72,27 @@ def plan_faults(plan: Plan, demand_bytes: Floats | None = None) -> list[str]:
         return ["a plan needs at least one phase and one switch, and the same switches in every phase"]
     if plan.duration_s > _LONGEST_S:
         return [f"the plan lasts {plan.duration_s:g} s, past the limit of {_LONGEST_S:g}"]
-    faults = _timing_faults(plan)
-    if faults or demand_bytes is None:
-        return faults
-    if len(demand_bytes) != len(plan.racks):
-        return [f"the plan has {len(plan.racks)} racks, and the demand {len(demand_bytes)}"]
+    return _timing_faults(plan) or _route_faults(plan)
+
+
+def direct_cover_faults(plan: Plan, demand_bytes: Floats) -> list[str]:
+    """The pairs of `demand_bytes` [n, n] whose own circuits are up too briefly in all of a sound plan."""
     return list(cover_faults(_all_slots(plan), demand_bytes * 8 / plan.port_bandwidth_bps, plan.racks))
 
 
-def fabric_faults(plan: Plan, switches: int, port_bandwidth_bps: float, delay_s: float) -> list[str]:
-    """Why `plan` is unsound, or asks more of a fabric than it has."""
+def all_routes(plan: Plan) -> Iterator[Route]:
+    tables = {id(phase.routes): phase.routes or () for phase in plan.phases}
+    return (route for routes in tables.values() for route in routes)
+
+
+def most_hops(plan: Plan) -> int:
+    return max((len(route.path) - 1 for route in all_routes(plan)), default=1)
+
+
+def fabric_faults(
+    plan: Plan, switches: int, port_bandwidth_bps: float, delay_s: float, max_hops: int | None, has_packets: bool
+) -> list[str]:
+    """Why `plan` is unsound, or cannot be played on a fabric. With no `max_hops`, paths may be of any length."""
     faults = plan_faults(plan)
     if not faults and len(plan.phases[0].switches) > switches:
         faults.append(f"the plan uses {len(plan.phases[0].switches)} switches, and the fabric has {switches}")
@@ -76,4 +100,26 @@ def fabric_faults(plan: Plan, switches: int, port_bandwidth_bps: float, delay_s:
         faults.append(f"the plan allows {plan.reconfiguration_delay_s:g} s of dark time; the fabric needs {delay_s:g}")
     if plan.port_bandwidth_bps > port_bandwidth_bps * (1 + 1e-9):
         faults.append(f"the plan needs ports of {plan.port_bandwidth_bps:g} bps, not {port_bandwidth_bps:g}")
+    if max_hops is not None and (hops := most_hops(plan)) > max_hops:
+        faults.append(f"the plan has a path of {hops} hops, and fabric.max_hops is {max_hops}")
+    if not has_packets and any(route.fallback for route in all_routes(plan)):
+        faults.append("the plan has routes over a packet network, and the fabric has no fallback_bandwidth")
+    return faults
+
+
+def configured_faults(plan: Plan, fabric: Fabric) -> list[str]:
+    """The same for a user's config. A slower packet network would only make the plan late, but they should know."""
+    packets_bps = fabric.fallback_bandwidth_bps or 0.0
+    faults = fabric_faults(
+        plan,
+        fabric.switches,
+        fabric.port_bandwidth_bps,
+        fabric.reconfiguration_delay_s,
+        fabric.max_hops,
+        packets_bps > 0,
+    )
+    if (plan.fallback_bandwidth_bps or 0.0) > packets_bps * (1 + 1e-9):
+        faults.append(
+            f"the plan counts on a packet network of {plan.fallback_bandwidth_bps:g} bps, not {packets_bps:g}"
+        )
     return faults

@@ -10,19 +10,22 @@ from typing import Any
 import numpy as np
 
 from spectra_torch.config.schema import Config
+from spectra_torch.fabric.outcome import HeldLoad
 from spectra_torch.loop.loop import StepResult
-from spectra_torch.planning.forecast import Start
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.planning.ahead.forecast import Start
+from spectra_torch.scheduling.model import IDLE, Floats
 from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.records import RankHeader
 from spectra_torch.traffic.rounds import Rounds, in_order
-from spectra_torch.traffic.sparse import Demand, added
+from spectra_torch.traffic.sparse import Demand, added, aligned
 from spectra_torch.traffic.topology import Placement
 
 MAX_SIDE = 256  # of a heatmap, so that a cell is still a pixel or more; more racks or ranks are summed in blocks
 # These keep the page quick to open: a step's detail, and the slots in its chart. Round figures.
 _MAX_STEP_BYTES = 2_000_000
 _MAX_INTERVALS = 5000
+_MOST_HELD_PHASES = 8
+_MOST_RACKS_DRAWN = 64  # as a ring of racks; past that only the heatmap can be read
 _BYTES_A_CELL = 8  # its place and its value, in base 64
 _BYTES_A_PIECE = 70  # its keys
 
@@ -55,6 +58,7 @@ def _in_blocks(labels: list[str], block: int) -> list[str]:
 class Detailer:
     def __init__(self, config: Config, headers: Mapping[int, RankHeader], builder: DemandBuilder) -> None:
         self._plans_in_order = config.planner.window == "collective"
+        self._port_bandwidth_bps = config.fabric.port_bandwidth_bps
         placement = builder.placement
         ranks = len(placement.rack_of)
         self.rack_block = math.ceil(len(placement.racks) / MAX_SIDE)
@@ -95,11 +99,47 @@ class Detailer:
             ],
             "errors": [pack_matrix(error, self.rack_block) for error in errors],
             "timeline": _timeline(result, with_circuits=True),
+            "held": [self._held(load) for load in _longest(result.outcome.held_loads)],
             "timelineIsCut": len(result.outcome.timeline) > _MAX_INTERVALS,
         }
         if size_of(detail) > _MAX_STEP_BYTES:
             detail["timeline"] = _timeline(result, with_circuits=False)
         return detail
+
+    def _held(self, load: HeldLoad) -> dict[str, Any]:
+        held = {
+            "phase": load.phase,
+            "duration": load.duration_s,
+            "bytes": load.bytes,
+            "relayed": load.relayed_bytes,
+            "loads": pack_matrix(load.on_links, self.rack_block),
+        }
+        if load.circuits.n > _MOST_RACKS_DRAWN:
+            return held
+        pairs, (circuits, sizes) = aligned([load.circuits, load.on_links])
+        busy = sizes * 8 / (circuits * self._port_bandwidth_bps * (load.duration_s or 1))
+        senders, receivers = np.divmod(pairs, load.circuits.n)
+        # Racks that are joined stand near each other, however they are numbered.
+        order = _neighbours_together(load.on_links.dense() + load.circuits.dense())
+        links = zip(senders.tolist(), receivers.tolist(), circuits.tolist(), sizes.tolist(), busy.round(4).tolist())
+        return held | {"order": order, "links": list(links)}
+
+
+def _longest(loads: Sequence[HeldLoad]) -> list[HeldLoad]:
+    kept = sorted(loads, key=lambda load: -load.duration_s)[:_MOST_HELD_PHASES]
+    return sorted(kept, key=lambda load: load.phase)
+
+
+def _neighbours_together(loads: Floats) -> list[int]:
+    """Each next rack is the one that exchanges most with the last few."""
+    weights = loads + loads.T
+    order = [0]
+    pull = np.zeros(len(weights))
+    while len(order) < len(weights):
+        pull = 0.7 * pull + weights[order[-1]]  # a rack's pull fades to a tenth over six places
+        pull[order] = -np.inf
+        order.append(int(pull.argmax()))
+    return order
 
 
 def _by_phase_and_op(rounds: Rounds, starts: Sequence[Start]) -> dict[tuple[int, str], Demand]:

@@ -16,11 +16,11 @@ from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.gaps import is_bypass
 from spectra_torch.units import counted, format_bytes, format_seconds
 
-_SCRIPTS = ("format.js", "svg.js", "heatmap.js", "gantt.js", "lines.js", "main.js")
+_SCRIPTS = ("format.js", "svg.js", "heatmap.js", "gantt.js", "lines.js", "topology.js", "main.js")
 _PLANS = {
     "completion_s": ("Achieved", "plans made ahead, played against the real traffic"),
     "hindsight_s": ("With hindsight", "the same method, had the traffic been known"),
-    "paper_s": ("The paper's algorithm", "Spectra as published, also with hindsight"),
+    "paper_s": ("The paper's algorithm", "Spectra as published, with hindsight and no relays"),
     "round_robin_s": ("Round-robin", "circuits that ignore who talks to whom"),
     "lower_bound_s": ("Lower bound", "no schedule on this fabric is faster"),
     "packet_s": ("Ideal packet network", "the same capacity, and never dark"),

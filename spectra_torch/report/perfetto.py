@@ -2,18 +2,22 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate, pairwise
 from typing import Any, BinaryIO
 
 from spectra_torch.config.schema import Config
-from spectra_torch.fabric.model import Interval
+from spectra_torch.fabric.outcome import Interval
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.replay import Replay
-from spectra_torch.planning.plan import Plan
+from spectra_torch.planning.plan import Plan, Route
 from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT
 from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.trace import Traces
 
-_STEPS_ROW, _FALLBACK_ROW, _FIRST_SWITCH_ROW = 1, 2, 10
+_STEPS_ROW = 1
+_FALLBACK_ROW = 2
+_ROUTES_ROW = 3
+_FIRST_SWITCH_ROW = 10
 _CIRCUITS_NAMED = 64  # of a slot: more than anyone reads in a tooltip, and few enough to keep the file small
 TraceEvent = dict[str, Any]
 
@@ -25,7 +29,7 @@ def _span(name: str, row: int, start_s: float, duration_s: float, **args: Any) -
 
 
 def _rows(switches: int) -> Iterator[TraceEvent]:
-    names = {_STEPS_ROW: "steps", _FALLBACK_ROW: "fallback network"}
+    names = {_STEPS_ROW: "steps", _FALLBACK_ROW: "fallback network", _ROUTES_ROW: "routes"}
     yield {"ph": "M", "name": "process_name", "pid": 1, "args": {"name": "optical fabric (modelled)"}}
     for row, name in (names | {_FIRST_SWITCH_ROW + switch: f"switch {switch}" for switch in range(switches)}).items():
         yield {"ph": "M", "name": "thread_name", "pid": 1, "tid": row, "args": {"name": name}}
@@ -67,9 +71,26 @@ def _step_span(plan: Plan, step: int, start_s: float, duration_s: float, remarks
     return _span(name, _STEPS_ROW, start_s, duration_s, **about)
 
 
+def _route_spans(plan: Plan, bounds_s: Iterable[float]) -> Iterator[TraceEvent]:
+    """`bounds_s` is when each phase starts, and then when the last ends."""
+    for index, (phase, (start_s, end_s)) in enumerate(zip(plan.phases, pairwise(bounds_s))):
+        if phase.routes is not None:
+            named = [_describe_route(route, plan.racks) for route in phase.routes[:_CIRCUITS_NAMED]]
+            yield _span(
+                "held", _ROUTES_ROW, start_s, end_s - start_s, phase=index, route_count=len(phase.routes), routes=named
+            )
+
+
+def _describe_route(route: Route, racks: Sequence[str]) -> str:
+    way = " by packets" if route.fallback else ""
+    return f"{' -> '.join(racks[rack] for rack in route.path)}{way}: {route.share:.1%}"
+
+
 def plan_events(plan: Plan) -> Iterator[TraceEvent]:
     yield from _rows(len(plan.phases[0].switches))
-    yield _step_span(plan, plan.step, 0.0, plan.duration_s)
+    is_summed = plan.based_on_step is not None and plan.phases[0].starts_with is None
+    yield _step_span(plan, plan.step, 0.0, plan.duration_s, ["as one sum"] if is_summed else [])
+    yield from _route_spans(plan, accumulate((phase.duration_s for phase in plan.phases), initial=0.0))
     yield from _spans(_as_planned(plan), plan.racks, 0.0)
 
 
@@ -87,6 +108,11 @@ def run_events(traces: Traces, config: Config, notice: Callable[[str], None]) ->
         for event in (*result.notices, result.figures):
             totals.add(event)
         yield _step_span(result.plan, result.step.number, clock_s, result.outcome.completion_s, remarks)
+        last_byte_s = [0.0] * len(result.plan.phases)
+        for interval in result.outcome.timeline:
+            last_byte_s[interval.phase] = max(last_byte_s[interval.phase], interval.start_s + interval.duration_s)
+        ends_s = accumulate(last_byte_s, max, initial=0.0)
+        yield from _route_spans(result.plan, (clock_s + end_s for end_s in ends_s))
         yield from _spans(result.outcome.timeline, result.plan.racks, clock_s)
         clock_s += result.outcome.completion_s
     for text in totals.notices:

@@ -15,6 +15,7 @@ _SMALL_RATIO = 1.25
 _BEARABLE_RATIO = 2.0
 # A round-robin this close needs no forecast, no signal and no controller, which is worth the difference.
 _ROUND_ROBIN_MARGIN = 1.25
+_ROUNDING = 1 + 1e-9
 
 
 class Verdict(Enum):
@@ -67,7 +68,7 @@ class Answer:
 
     @property
     def added_s(self) -> float:
-        return max(self.circuits_s - self.packet_s, 0.0)
+        return self.circuits_s - self.packet_s if self.circuits_s > self.packet_s * _ROUNDING else 0.0
 
     @property
     def verdict(self) -> Verdict:
@@ -79,9 +80,9 @@ class Answer:
             cost, small, bearable = self.added_s / self.step_s, _SMALL_SHARE, _BEARABLE_SHARE
         else:
             cost, small, bearable = self.circuits_s / self.packet_s, _SMALL_RATIO, _BEARABLE_RATIO
-        if cost <= small:
+        if cost <= small * _ROUNDING:
             return Verdict.SUITS
-        return Verdict.AT_A_PRICE if cost <= bearable else Verdict.DOES_NOT_PAY
+        return Verdict.AT_A_PRICE if cost <= bearable * _ROUNDING else Verdict.DOES_NOT_PAY
 
     @property
     def round_robin_does_as_well(self) -> bool:

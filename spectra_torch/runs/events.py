@@ -48,6 +48,8 @@ class StepScored(_Event, frozen=True, kw_only=True):
     packet_in_order_s: float | None = None
     round_robin_in_order_s: float | None = None
     step_s: float | None = None
+    bytes_relayed: float | None = None
+    bytes_on_fallback: float | None = None
     paper_s: float | None = None  # only the report asks for it
     partial: bool = False
     on_time: bool | None = None

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from spectra_torch.config.flags import Overrides
-from spectra_torch.config.loading import dump_config, load_config
+from spectra_torch.config.loading import dump_config, keys_set_by, load_config
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.files import write_atomically
@@ -112,6 +112,23 @@ def open_run(path: Path, overrides: Overrides) -> tuple[Traces, Config]:
         raise InputError(f"{path} is not a run: {cause if path.exists() else 'it does not exist'}")
     saved = load_config(folder.config) if folder.config.exists() else None
     return Traces(folder.trace), load_config(overrides.file, overrides.flags, saved)
+
+
+def inherited_fabric(path: Path, overrides: Overrides) -> dict[str, object]:
+    """The fabric keys, as written, that a config file and the flags leave to the run's saved config."""
+    saved = RunFolder(path).config
+    if overrides.file is None or not saved.is_file():
+        return {}
+    fabric = load_config(saved).fabric.model_dump(mode="json", by_alias=True)
+    if not fabric["backend"].get("outages"):  # nothing else of it matters offline
+        del fabric["backend"]
+    given = keys_set_by(overrides, "fabric")
+    shown = {None: "none"}
+    return {
+        key: "its outages" if key == "backend" else shown.get(value, value)
+        for key, value in fabric.items()
+        if key not in given
+    }
 
 
 @contextmanager

@@ -72,13 +72,16 @@ def _traffic(totals: Totals) -> str:
     text = f"{format_bytes(mean['bytes'])} a step"
     if mean["bytes"] and totals.planned_steps:
         text += f", {mean['bytes_on_plan'] / mean['bytes']:.1%} on planned circuits"
+    for key, words in (("bytes_relayed", "relayed"), ("bytes_on_fallback", "on the packet network")):
+        if mean["bytes"] and key in mean:
+            text += f", {mean[key] / mean['bytes']:.1%} {words}"
     return text
 
 
 def _averaged_over(totals: Totals) -> str:
     if totals.planned_steps:
         return f"the {counted(totals.planned_steps, 'step')} after warm-up"
-    return "all of the run, which is too short to plan ahead: times are with hindsight"
+    return f"{counted(totals.averaged_steps, 'step')}, with hindsight: the run is too short to plan ahead"
 
 
 def describe(totals: Totals, folder: Path | None, from_last_step: Answer | None = None) -> str:

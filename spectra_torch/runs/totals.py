@@ -26,16 +26,17 @@ class _Maturity(IntEnum):
     """Of a step's plan. Means are over the steps of the highest maturity that the run has."""
 
     PARTIAL = 0
-    BLIND = 1
-    FROM_START_UP = 2
-    SETTLED = 3
+    FIRST = 1
+    BLIND = 2
+    FROM_START_UP = 3
+    SETTLED = 4
 
 
 def _maturity(step: StepScored) -> _Maturity:
     if step.partial:
         return _Maturity.PARTIAL
     if step.based_on_step is None:
-        return _Maturity.BLIND
+        return _Maturity.BLIND if step.step else _Maturity.FIRST
     return _Maturity.FROM_START_UP if step.based_on_step < _START_UP_STEPS else _Maturity.SETTLED
 
 
@@ -100,6 +101,10 @@ class Totals:
         return self._by_maturity[max(self._by_maturity)] if self._by_maturity else _Sums()
 
     @property
+    def averaged_steps(self) -> int:
+        return self._averaged.steps
+
+    @property
     def planned_steps(self) -> int:
         """How many steps the means are over, or 0 if no step had a forecast."""
         has_forecasts = max(self._by_maturity, default=_Maturity.BLIND) > _Maturity.BLIND
@@ -119,7 +124,7 @@ class Totals:
         mean = self._averaged.means()
         if self.is_too_short:
             mean["planned_s"] = mean["completion_s"] = mean["hindsight_s"]
-            mean["bytes_on_plan"] = mean["bytes"]
+            mean["bytes_on_plan"] = mean["bytes"] - mean.get("bytes_on_fallback", 0.0)
         return mean
 
     @property

@@ -11,12 +11,21 @@ import numba
 Kernel = TypeVar("Kernel", bound=Callable[..., object])
 
 
+def _compiled(function: Kernel, fastmath: set[str] | bool) -> Kernel:
+    try:
+        return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(function))
+    except RuntimeError:  # nowhere to write: compile in each process
+        return cast(Kernel, numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function))
+
+
 def kernel(function: Kernel) -> Kernel:
     """Compiles `function` on its first call.
 
     The cache goes beside the source, or in the user's cache folder if the install is read-only.
     """
-    try:
-        return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
-    except RuntimeError:  # nowhere to write: compile in each process
-        return cast(Kernel, numba.njit(nogil=True, error_model="numpy")(function))
+    return _compiled(function, False)
+
+
+def vector_kernel(function: Kernel) -> Kernel:
+    """A kernel whose sums may be reordered, so that they vectorise. Its last bits can differ between processors."""
+    return _compiled(function, {"reassoc", "contract", "nsz"})

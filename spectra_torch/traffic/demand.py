@@ -113,6 +113,8 @@ class DemandBuilder:
             layout = self._layouts.get(group) or self._lay_out(group)
             if not layout.crosses_racks:
                 return layout.racks[0], layout.racks, ()
+            if transfer.splits and len(transfer.splits) != len(layout.racks):
+                raise misfit(rank, transfer.op, group)
             if transfer.op not in wire.EXACT_OPS:
                 self.models_used.add(layout.model)
             me = layout.members.position[rank]

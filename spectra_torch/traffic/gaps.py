@@ -2,6 +2,7 @@
 
 STEP_COUNTS = "step-counts"
 MISSING_RANKS = "missing-ranks"
+ANY_SOURCE = "any-source"
 ORDER_LOST = "long-step"
 ORDER_LOST_TEXT = "a step has so many collectives that they are summed, and their order is lost"
 # An import's note is its own kind. One about traffic that the import lacks starts with this.
@@ -30,5 +31,5 @@ def is_bypass(kind: str) -> bool:
 
 
 def is_gap(kind: str) -> bool:
-    named = kind in (STEP_COUNTS, MISSING_RANKS, ORDER_LOST)
+    named = kind in (STEP_COUNTS, MISSING_RANKS, ANY_SOURCE, ORDER_LOST)
     return named or kind.startswith((_UNSIZED, NOTE_OF_MISSING)) or is_bypass(kind)

@@ -11,7 +11,9 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from spectra_torch.traffic.programs import Lane, Program
+from msgspec.structs import replace
+
+from spectra_torch.traffic.programs import Lane, Program, possible_senders
 from spectra_torch.traffic.records import Collective
 
 # The op, the group's name, and the ranks: a Collective without its index.
@@ -39,6 +41,19 @@ class Kind:
 
     ranks: list[int]
     calls: list[list[_Node]]  # for each lane; empty for one that has no channel
+
+
+def _with_sources_named(programs: Mapping[int, Program]) -> Mapping[int, Program]:
+    """A receive from any source is tied to its sender, where only one can be meant."""
+    named = dict(programs)
+    for (rank, group), senders in possible_senders(programs).items():
+        if len(senders) == 1:
+            lanes = (
+                replace(lane, peer=min(senders)) if (lane.op, lane.group, lane.peer) == ("recv", group, None) else lane
+                for lane in named[rank].lanes
+            )
+            named[rank] = replace(named[rank], lanes=tuple(lanes))
+    return named
 
 
 def _numbered(values: Iterable[Hashable]) -> list[int]:
@@ -109,6 +124,7 @@ class _Clocks:
 
 class Ordering:
     def __init__(self, programs: Mapping[int, Program]) -> None:
+        programs = _with_sources_named(programs)
         ranks = list(programs)
         numbers: dict[Channel, int] = {}
         channels_of, places_of = [], []

@@ -1,6 +1,6 @@
 """A rank's calls in one step, in a form that ranks with like calls can share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from operator import attrgetter
 
 import numpy as np
@@ -11,6 +11,7 @@ from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.records import Group, Op, RankStep, Transfer
 
 _LANE_KEY = attrgetter("op", "group", "peer")
+_ENDS = ("send", "recv")
 _BYTES = attrgetter("bytes")
 _SPLITS = attrgetter("splits")
 
@@ -58,6 +59,14 @@ class Program(Struct, frozen=True, gc=False, eq=False):
     lanes: tuple[Lane, ...]
 
 
+def is_summed(record: RankStep) -> bool:
+    """Whether each of its lanes has one call. Raises IndexError if one names a group that is not listed."""
+    keys = set(map(_LANE_KEY, record.transfers))
+    if any(group >= len(record.groups) for _, group, _ in keys):
+        raise IndexError
+    return len(keys) == len(record.transfers)
+
+
 class ProgramMaker:
     """For one step. Among the programs that it makes, an equal `order` or equal `sizes` is the very same tuple."""
 
@@ -98,3 +107,21 @@ class ProgramMaker:
                 raise misfit(rank, op, group)
             lanes.append(Lane(op, group, peer, sizes, uneven, np.array(rows, np.float64)))
         return Program(order, tuple(lanes))
+
+
+def possible_senders(programs: Mapping[int, Program]) -> dict[tuple[int, Group], set[int]]:
+    """For each rank that receives from any source on a group: who sends to it there, and has no named receive."""
+    lanes = [(rank, lane) for rank, program in programs.items() for lane in program.lanes if lane.op in _ENDS]
+    senders: dict[tuple[int, Group], set[int]] = {
+        (rank, lane.group): set() for rank, lane in lanes if lane.op == "recv" and lane.peer is None
+    }
+    if not senders:
+        return {}
+    for rank, lane in lanes:
+        if lane.op == "send" and lane.peer is not None and (lane.peer, lane.group) in senders:
+            senders[lane.peer, lane.group].add(rank)
+    for (rank, group), found in senders.items():
+        named = {lane.peer for lane in programs[rank].lanes if lane.op == "recv" and lane.group == group}
+        if found - named:
+            found -= named
+    return senders

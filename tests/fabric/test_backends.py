@@ -7,7 +7,6 @@ from dataclasses import replace
 from importlib.resources import files
 
 import jsonschema
-import msgspec
 import numpy as np
 import pytest
 import trustme
@@ -21,6 +20,7 @@ from spectra_torch.fabric.polatis import PolatisBackend
 from spectra_torch.fabric.registry import MockBackend, open_backend
 from tests.fabric.servers import SECRET, Polatis, Site, polatis_backend
 from tests.harness import EXAMPLES, exchange, free_port, plans, start, write_run
+from tests.planning.schema import plan_schema
 
 FABRIC = {"switches": 1, "port_bandwidth": "1kB/s", "reconfiguration_delay": "300ms"}
 
@@ -299,7 +299,7 @@ def test_the_example_receiver_takes_a_plan(apply, monkeypatch):
 def test_the_shipped_schema_describes_plans(plan_file):
     schema = json.loads((files("spectra_torch") / "plan.schema.json").read_text())
     plan = json.loads(plan_file.read_text())
-    assert schema["$defs"] == json.loads(json.dumps(msgspec.json.schema(Plan)["$defs"]))
+    assert schema == plan_schema()
     jsonschema.validate(plan, schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({**plan, "phases": [{"switches": [[{"start_s": 0}]]}]}, schema)

@@ -40,9 +40,9 @@ def test_catch_up_pays_the_delay_only_for_new_circuits(pair, completion):
     assert np.array_equal(outcome.on_plan + outcome.on_catch_up, pairs(3, {pair: 8}))
 
 
-def test_a_fallback_network_carries_the_leftovers_afterwards():
+def test_a_fallback_network_carries_the_leftovers_alongside():
     outcome = MockFabric(1, 8, 1, 4).play(plan_of([[(0, 5, FORWARD)]]), pairs(3, {(0, 1): 8, (2, 1): 1}))
-    assert outcome.completion_s == 5 + (3 + 1) * 2
+    assert outcome.completion_s == pytest.approx((3 + 1) * 2)
     assert (outcome.on_fallback.sum(), outcome.on_catch_up.sum()) == (4, 0)
 
 

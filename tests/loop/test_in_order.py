@@ -12,7 +12,7 @@ from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.replay import Replay
 from spectra_torch.planning.verify import plan_faults
 from spectra_torch.traffic.trace import Traces
-from tests.harness import group, pairs, public_data, rounds_of, with_keys, write_run
+from tests.harness import exchange, group, pairs, public_data, rounds_of, with_keys, write_run
 from tests.random_jobs import random_job
 
 DELAYS_S = [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1]
@@ -146,3 +146,30 @@ def test_real_routing_in_order_is_near_its_floor(tmp_path, delay_s):
     (only,) = results(write_run(tmp_path, [rounds_of(*matrices)]), delay=f"{delay_s}s")
     floor = floor_s(matrices, 4, delay_s)
     assert floor <= only.figures.hindsight_s <= 1.1 * (floor + 48 * delay_s)
+
+
+def test_a_step_of_one_round_leaves_slow_switches_alone(tmp_path):
+    sizes = np.random.default_rng(0).normal(1e8, 5e6, (12, 2))
+    run = write_run(tmp_path, [exchange(pairs(3, {(0, 1): one, (0, 2): other})) for one, other in sizes])
+    for window in ("iteration", "collective"):
+        steps = [step.figures for step in results(run, switches=3, delay="1s", window=window)[4:]]
+        assert max(max(step.hindsight_s, step.completion_s) for step in steps) < 2.5e-3
+
+
+def test_every_figure_knows_of_a_failed_switch(tmp_path):
+    outages = [{"switch": switch} for switch in (1, 2, 3)]
+    config = load_config({"fabric": {"backend": {"outages": outages}}})
+    run = write_run(tmp_path, [exchange(pairs(3, {(0, 1): 1e9}))] * 4)
+    *_, last = Replay(Traces(run / "trace"), config, Extras(order=True)).results()
+    assert min(getattr(last.figures, key) for key in IN_ORDER) >= 0.02 * (1 - 1e-9)
+    assert last.figures.packet_s == 0.005
+
+
+def test_verify_follows_the_rounds(tmp_path, spectra):
+    one, other = pairs(3, {(0, 1): 1e8}), pairs(3, {(0, 2): 1e8})
+    np.save(tmp_path / "a.npy", [[one, one, other, other]])
+    np.save(tmp_path / "b.npy", [[one, other, one, other]])
+    for window in ("collective", "iteration"):
+        spectra("plan", tmp_path / "a.npy", "--switches", 1, "--window", window, "--out", tmp_path / window)
+    assert "not covered" in spectra("verify", tmp_path / "collective", "--demand", tmp_path / "b.npy", status=1).stdout
+    assert "covered as one sum" in spectra("verify", tmp_path / "iteration", "--demand", tmp_path / "b.npy").stdout

@@ -10,9 +10,7 @@ from tests.harness import pairs
 
 def round_robin(switches):
     """At one byte a second, with δ = 1 s."""
-    return RoundRobin(
-        Config().with_fabric(switches=switches, port_bandwidth_bps=8, reconfiguration_delay_s=1).fabric, 2
-    )
+    return RoundRobin(Config().with_fabric(switches=switches, port_bandwidth_bps=8, reconfiguration_delay_s=1).fabric)
 
 
 def rounds(*matrices):

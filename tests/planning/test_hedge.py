@@ -1,4 +1,4 @@
-from spectra_torch.planning import hedge
+from spectra_torch.planning.ahead import hedge
 from spectra_torch.scheduling.model import Schedule, Slot
 from tests.harness import pairs
 from tests.planning.series import BASE, noisy

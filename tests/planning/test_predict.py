@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from spectra_torch.planning.predict import History
+from spectra_torch.planning.ahead.predict import History
 from spectra_torch.traffic.sparse import Demand
 from tests.planning.series import BASE, noisy, shift
 

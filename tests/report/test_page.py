@@ -110,6 +110,16 @@ def test_even_traffic_is_said_to_need_no_planning(tmp_path, open_report):
     assert "round-robin would do about as well" in page.inner_text("#round-robin")
 
 
+def test_held_circuits_are_drawn_with_their_loads(tmp_path, open_report):
+    # One switch holds a ring of three, so half of the pairs are relayed and each link carries three pairs' bytes.
+    run = write_run(tmp_path, [rounds_of(*[np.full((3, 3), 1e8)] * 2)] * 6)
+    page = open_report(run, "--switches", 1, "--delay", "15ms", "--max-hops", 2, "--window", "collective")
+    assert page.inner_text("#held-caption") == "Phase 0, 12 ms: 50.0% of its 1.2 GB is relayed."
+    assert (page.inner_text("#relayed"), page.locator("#topology .link").count()) == ("50.0%", 3)
+    assert "600 MB on 1 circuit, busy 100% of the phase" in page.inner_text("#topology .readout")
+    assert "600 MB" in page.inner_text("#link-loads .readout")
+
+
 def test_level_op_and_phase_choose_the_matrix(run, open_report):
     page = open_report(run)
     page.select_option("#phase", "1")

@@ -115,3 +115,9 @@ CALLS = [*map(send, range(4)), *map(recv, [0, 1, 2, 3, None]), reduce(0, 1, 2, 3
 def test_even_ranks_that_disagree_lose_no_byte(programs):
     step, builder = step_of(programs), builder_for(4)
     np.testing.assert_allclose(in_order(step, builder).summed().dense(), builder.matrix(step.parts()))
+
+
+def test_a_receive_from_any_source_keeps_the_order_or_says_that_it_cannot():
+    relay = step_of([[send(1)], [recv(None), send(2)], [recv(None)], []])
+    assert (len(in_order(relay, builder_for(4)).rounds), relay.warnings()) == (2, {})
+    assert list(step_of([[send(1)], [recv(None)] * 2, [send(1)], []]).warnings()) == ["any-source"]

@@ -34,6 +34,19 @@ function showError(detail, phase) {
   return drawHeatmap(byId("error"), values, data.labels.rack, "rack", true);
 }
 
+// The chosen phase if it is held, or else the longest that is.
+function showHeld(detail, phase) {
+  const longest = detail.held.reduce((best, held) => (held.duration > best.duration ? held : best), detail.held[0]);
+  const held = detail.held.find((each) => each.phase === phase) ?? longest;
+  byId("held").hidden = !held;
+  if (!held) return;
+  const relayed = held.bytes ? (100 * held.relayed) / held.bytes : 0;
+  byId("held-caption").textContent = `Phase ${held.phase}, ${seconds(held.duration)}: ${relayed.toFixed(1)}% of its ${bytes(held.bytes)} is relayed.`;
+  if (held.links) drawTopology(byId("topology"), held, data.labels.rack);
+  else byId("topology").replaceChildren("There are too many racks to draw. The heatmap shows every link.");
+  drawHeatmap(byId("link-loads"), sumOf([held.loads], data.labels.rack.length), data.labels.rack, "rack", false);
+}
+
 function showStep() {
   const detail = chosenDetail();
   const result = data.steps.find((step) => step.step === detail.step);
@@ -56,6 +69,7 @@ function showStep() {
     (stored === "rack" ? lightDemand : lightError)(cells);
     byId("gantt-readout").textContent = text;
   });
+  showHeld(detail, result.phases > 1 ? phase : null);
   showOverSteps(detail.step);
 }
 

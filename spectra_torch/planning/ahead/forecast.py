@@ -8,7 +8,7 @@ from statistics import median_low
 
 import numpy as np
 
-from spectra_torch.planning.predict import VOTING_STEPS, History, Predictor, usual
+from spectra_torch.planning.ahead.predict import VOTING_STEPS, History, Predictor, usual
 from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.traffic.records import Collective
 from spectra_torch.traffic.rounds import Rounds

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from spectra_torch.planning.phases import SCHEDULED, cheapest_choices
-from spectra_torch.planning.standing import RoundTable, fitted_circuits
-from spectra_torch.scheduling.colouring import as_permutations
+from spectra_torch.planning.sharing.direct import RoundTable, fitted_circuits
+from spectra_torch.relaying.colouring import as_permutations
 from spectra_torch.traffic.sparse import Demand
 from tests.harness import pairs
 
@@ -39,4 +39,6 @@ def test_the_choice_of_phases_is_the_best_of_all(seed):
         changes = sum(now == SCHEDULED or now != last for last, now in pairwise(choices))
         return times[range(6), choices].sum() + changes
 
-    assert cost(cheapest_choices(range(6), times, 1)) == pytest.approx(min(map(cost, product(range(3), repeat=6))))
+    assert cost(cheapest_choices(range(6), times, np.ones(6), 1)) == pytest.approx(
+        min(map(cost, product(range(3), repeat=6)))
+    )

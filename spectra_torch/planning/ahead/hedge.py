@@ -20,6 +20,10 @@ _SAFE_FROM = 40
 _SLACK_USED = 0.25
 # Slots outlast most of their entries, so a real catch-up is shorter than one reckoned from the padded demand.
 _CATCH_UP_DISCOUNT = 0.8
+# Where δ dwarfs the errors, a dozen past ones cannot show how rare running over must be. So headroom is also given up
+# to this share of δ, which lengthens a slot by that much at most, and up to this many standard errors. Round figures.
+_CHEAP_IN_DELAYS = 0.03
+_CHEAP_UP_TO = 10
 
 
 def _recency(errors: Floats) -> Floats:
@@ -76,7 +80,8 @@ def with_headroom(expected: Floats, errors: Floats, spread: Floats, switches: in
         return lines(planned).max() + _CATCH_UP_DISCOUNT * (weights @ catch_up)
 
     padded = np.zeros_like(expected)
-    padded[rows, columns] = min(map(target, _HEADROOMS), key=cost)
+    cheap = sizes + np.minimum(_CHEAP_IN_DELAYS * delay, _CHEAP_UP_TO * sigma)
+    padded[rows, columns] = np.maximum(min(map(target, _HEADROOMS), key=cost), cheap)
     return padded
 
 

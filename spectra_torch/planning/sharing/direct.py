@@ -1,12 +1,12 @@
-"""Circuits that are all up at once, so that several rounds can share them with no change in between."""
+"""Circuits that give every pair of several rounds its own, all at once, so that no change is needed in between."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby, pairwise
 
 import numpy as np
 
-from spectra_torch.scheduling.colouring import as_permutations
+from spectra_torch.relaying.colouring import as_permutations
 from spectra_torch.scheduling.model import IDLE, Floats, Ints
 from spectra_torch.traffic.sparse import Demand, all_pairs
 
@@ -30,19 +30,47 @@ class RoundTable:
         lengths = [len(demand.pairs) for demand in demands]
         self.firsts = np.cumsum([0, *lengths[:-1]])
         self.round_of = np.repeat(np.arange(len(demands)), lengths)
+        self.all_pairs = all_pairs([demand.pairs for demand in demands])
 
-    def direct_bytes(self, circuits: Circuits) -> Floats:
-        """[rounds]: the bytes on each one's busiest circuit. Infinite if one of its pairs has none."""
+    def _circuit_counts(self, circuits: Circuits) -> Ints:
         outputs = np.array(circuits)
         _, senders = np.nonzero(outputs != IDLE)
         present = np.sort(senders * self.n + outputs[outputs != IDLE])
-        counts = np.searchsorted(present, self.pairs, "right") - np.searchsorted(present, self.pairs)
+        return np.searchsorted(present, self.pairs, "right") - np.searchsorted(present, self.pairs)
+
+    def direct_bytes(self, circuits: Circuits) -> Floats:
+        """[rounds]: the bytes on each one's busiest circuit. Infinite if one of its pairs has none."""
         with np.errstate(divide="ignore"):
-            return np.maximum.reduceat(self.bytes / counts, self.firsts)
+            return np.maximum.reduceat(self.bytes / self._circuit_counts(circuits), self.firsts)
+
+    def bytes_beside_packets(self, circuits: Circuits, packet_rate: float) -> Floats:
+        """[rounds]: each one's time, in the bytes of one circuit, if a packet network takes what circuits do not.
+
+        A line needs what its unfinished pairs hold, over their circuits and the packet network. That is Newton's
+        method, and it rises to the answer in a few passes.
+        """
+        counts = self._circuit_counts(circuits)
+        senders, receivers = np.divmod(self.pairs, self.n)
+        lines = np.concatenate([senders, self.n + receivers]) + np.tile(2 * self.n * self.round_of, 2)
+        size = 2 * self.n * len(self.firsts)
+        times = np.zeros(len(self.firsts))
+        while True:
+            is_unfinished = self.bytes > counts * times[self.round_of]
+            waiting = np.bincount(lines, np.tile(self.bytes * is_unfinished, 2), size)
+            rates = np.bincount(lines, np.tile(counts * is_unfinished, 2), size) + packet_rate
+            needed = (waiting / rates).reshape(len(times), -1).max(axis=1)
+            if (needed <= times).all():
+                return times
+            times = np.maximum(times, needed)
 
 
-def degree(pairs: Ints, n: int) -> int:
+def _degree(pairs: Ints, n: int) -> int:
     return int(max(np.bincount(pairs // n).max(), np.bincount(pairs % n).max()))
+
+
+def fit_together(demands: Iterable[Demand], switches: int) -> bool:
+    listed = list(demands)
+    return _degree(all_pairs([demand.pairs for demand in listed]), listed[0].n) <= switches
 
 
 def fitted_circuits(counts: Mapping[Demand, int], switches: int) -> Circuits:
@@ -84,16 +112,15 @@ def _one_for_each_port(open_pairs: Ints, gain: Floats, senders: Ints, receivers:
 
 def worth_sharing(rounds: Sequence[Demand], switches: int) -> list[Counter[Demand]]:
     """Sets of rounds whose circuits can all be up at once. They do not depend on δ."""
-    n = rounds[0].n
     numbers: dict[bytes, int] = {}
     pattern_of = {demand: numbers.setdefault(demand.pairs.tobytes(), len(numbers)) for demand in dict.fromkeys(rounds)}
-    pairs_of = {pattern: demand.pairs for demand, pattern in pattern_of.items()}
+    example_of = {pattern: demand for demand, pattern in pattern_of.items()}
     runs = [(pattern, Counter(alike)) for pattern, alike in groupby(rounds, pattern_of.__getitem__)]
     fits: dict[frozenset[int], bool] = {}
 
     def fit(patterns: frozenset[int]) -> bool:
         if patterns not in fits:
-            fits[patterns] = degree(all_pairs([pairs_of[pattern] for pattern in patterns]), n) <= switches
+            fits[patterns] = fit_together((example_of[pattern] for pattern in patterns), switches)
         return fits[patterns]
 
     def longest_stretches(ordered: Sequence[tuple[int, Counter[Demand]]]) -> Iterator[tuple[frozenset[int], Counter]]:

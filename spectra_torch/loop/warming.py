@@ -1,0 +1,20 @@
+"""Loads the kernels that a fabric's plans need, compiling them if no cache has them, so that no step has to."""
+
+import numpy as np
+
+from spectra_torch.config.schema import Fabric
+from spectra_torch.relaying.paths import paths_over
+from spectra_torch.relaying.shares import best_shares
+from spectra_torch.relaying.topology import designs, wishes_of
+from spectra_torch.scheduling.api import warm_up
+from spectra_torch.scheduling.hybrid import circuit_part
+
+
+def warm_up_for(fabric: Fabric) -> None:
+    warm_up()
+    if fabric.is_direct:
+        return
+    pairs, demand, weights = np.array([1, 2, 3, 5]), np.ones((4, 2)), np.ones(2)
+    circuits, *_ = designs(wishes_of(3, pairs, demand, weights, 2, 2, 1.0), 2, 2, True)
+    best_shares(paths_over(circuits, pairs, 2, 1.0), demand, weights)
+    circuit_part(np.ones((2, 2)), 2, 0.1, 1.0)

@@ -1,0 +1,171 @@
+"""Held circuits and the packet network, through the whole loop."""
+
+import json
+
+import numpy as np
+import pytest
+import yaml
+
+from benchmarks.exact import best_table_time
+from benchmarks.relaying import hybrid_step
+from spectra_torch import Plan
+from spectra_torch.config.loading import load_config
+from spectra_torch.loop.scorer import Extras
+from spectra_torch.offline.replay import Replay
+from spectra_torch.planning.verify import configured_faults
+from spectra_torch.relaying.topology import is_connected
+from spectra_torch.traffic.trace import Traces
+from tests.harness import ROOT, pairs, rounds_of, write_run
+from tests.random_jobs import random_job
+
+MEMS = {"window": "collective", "delay": "15ms"}
+
+
+def results(run, source=None, **flags):
+    config = load_config(source, MEMS | flags)
+    found = list(Replay(Traces(run / "trace"), config, Extras(order=True)).results())
+    assert [fault for step in found for fault in configured_faults(step.plan, config.fabric)] == []
+    return found
+
+
+def dense(seed, n=8, rounds=4):
+    return np.random.default_rng(seed).uniform(1e7, 3e7, (rounds, n, n)).round() * (1 - np.eye(n))
+
+
+def shift(by, size=1e9, n=8):
+    return size * np.roll(np.eye(n), by, axis=1)
+
+
+def circuits_of(phase):
+    return np.array([[-1 if to is None else to for to in slots[0].permutation] for slots in phase.switches if slots])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_relays_and_packets_never_slow_a_plan_and_never_beat_the_ports(tmp_path, spectra, seed):
+    rng = np.random.default_rng(seed)
+    run = write_run(tmp_path / "run", [random_job(rng)[0]] * 5)
+    fabric = {"switches": int(rng.integers(1, 5)), "delay": str(rng.choice(["10us", "1ms", "15ms", "2s"]))}
+    fabric["window"] = "collective" if seed % 3 else "iteration"
+    for rate_bps in (None, float(rng.choice([25e9, 400e9, 3200e9]))):
+        flags = fabric | {"fallback": f"{rate_bps}bps" if rate_bps else "none"}
+        direct, relayed = (results(run, **flags, max_hops=hops) for hops in (1, 3))
+        assert all(step.plan.format == 1 for step in direct)
+        assert relayed[0].figures.hindsight_s <= direct[0].figures.hindsight_s * (1 + 1e-6)
+        for step in direct + relayed:
+            figures, outcome = step.figures, step.outcome
+            ports_s = step.rounds.heaviest_lines * 8 / (fabric["switches"] * 400e9 + (rate_bps or 0))
+            assert figures.packet_s == pytest.approx(ports_s)
+            times_s = [figures.completion_s, figures.hindsight_s, figures.round_robin_s]
+            assert min(times_s) * (1 + 1e-6) >= figures.lower_bound_s >= ports_s * (1 - 1e-6)
+            np.testing.assert_allclose(
+                outcome.on_plan + outcome.on_catch_up + outcome.on_fallback, step.rounds.summed().dense()
+            )
+            if rate_bps:
+                assert max(times_s) <= step.rounds.heaviest_lines * 8 / rate_bps * (1 + 1e-6)
+            for phase in step.plan.phases:
+                assert phase.routes is None or rate_bps or is_connected(circuits_of(phase))
+        for hops, steps in ((1, direct), (3, relayed)):
+            words = [f"--{name}={value}" for name, value in (flags | {"max-hops": hops}).items()]
+            planned = spectra("plan", run, *words, "--out", tmp_path / "p.json").stdout
+            verified = spectra("verify", tmp_path / "p.json", "--demand", run).stdout
+            assert verified.splitlines()[-1] in planned
+            assert Plan.load(tmp_path / "p.json").lower_bound_s == pytest.approx(steps[-1].figures.lower_bound_s)
+
+
+@pytest.mark.parametrize(("switches", "hops", "rate"), [(2, 3, "none"), (3, 2, "100Gbps")])
+def test_the_table_is_as_good_as_an_exact_solvers(tmp_path, switches, hops, rate):
+    rounds = dense(0) * np.random.default_rng(1).lognormal(0, 0.5, (4, 1, 8))
+    last = results(write_run(tmp_path, [rounds_of(*rounds)] * 3), switches=switches, max_hops=hops, fallback=rate)[-1]
+    (phase,) = last.plan.phases
+    best_s = best_table_time(phase, rounds, hops, 50e9, (last.plan.fallback_bandwidth_bps or 0) / 8)
+    assert best_s * (1 - 1e-6) <= last.figures.completion_s <= 1.02 * best_s
+    assert last.figures.completion_s == pytest.approx(last.figures.planned_s)
+
+
+@pytest.mark.parametrize(("delay", "phases"), [("10us", 25), ("15ms", 2), ("10s", 1)])
+def test_circuits_change_within_a_step_only_where_that_repays_the_delay(tmp_path, delay, phases):
+    run = write_run(tmp_path, [rounds_of(*hybrid_step(np.random.default_rng(0), 32))])
+    assert results(run, max_hops=3, delay=delay)[0].figures.phases == phases
+
+
+def test_a_summed_step_is_one_held_phase(tmp_path):
+    last = results(write_run(tmp_path, [rounds_of(*dense(0))] * 4), switches=2, max_hops=3, window="iteration")[-1]
+    (phase,) = last.plan.phases
+    assert (phase.starts_with, last.plan.format, [len(slots) for slots in phase.switches]) == (None, 2, [1, 1])
+    assert last.figures.bytes_relayed > 0.5 * last.figures.bytes
+
+
+def test_an_unforeseen_checkpoint_gets_through_with_no_change(tmp_path):
+    blocks = list(dense(0, 12) * np.kron(np.eye(2), np.ones((6, 6))))
+    checkpoint = pairs(12, {(rack, 0): 1e8 for rack in range(1, 12)})
+    run = write_run(tmp_path, [rounds_of(*blocks)] * 5 + [rounds_of(*blocks, checkpoint)])
+    last = results(run, switches=2, max_hops=3)[-1].figures
+    assert (last.reconfigurations, last.bytes_on_plan) == (0, pytest.approx(last.bytes))
+
+
+def test_steady_traffic_stays_put_and_routes_follow_the_drift(tmp_path):
+    noise = np.random.default_rng(0).normal(1, 0.05, (30, 4, 8, 8))
+    steps = results(write_run(tmp_path, [rounds_of(*dense(0) * each) for each in noise]), switches=2, max_hops=3)
+    assert [step.figures.reconfigurations for step in steps[4:]] == [0] * 26
+    assert steps[-1].plan.phases[0].routes != steps[-2].plan.phases[0].routes
+
+
+@pytest.mark.parametrize(("delay", "changes_at"), [("15ms", [10]), ("1s", [13]), ("60s", [])])
+def test_a_lasting_change_is_followed_once_it_has_repaid_the_dark_time(tmp_path, delay, changes_at):
+    # On the ring i -> i + 1, the new traffic takes three hops: 0.45 s a step where its own ring takes 0.15 s.
+    run = write_run(tmp_path, [rounds_of(shift(1, 7.5e9))] * 6 + [rounds_of(shift(3, 7.5e9))] * 12)
+    steps = results(run, switches=1, max_hops=3, delay=delay)
+    assert [step.figures.step for step in steps[3:] if step.figures.reconfigurations] == changes_at
+    assert steps[-1].figures.completion_s == pytest.approx(0.15 if changes_at else 0.45)
+
+
+def test_a_failed_switch_is_routed_round(tmp_path):
+    outage = {"fabric": {"backend": {"outages": [{"switch": 1, "from_step": 4}]}}}
+    steps = results(write_run(tmp_path, [rounds_of(*dense(0))] * 7), outage, switches=3, max_hops=3)
+    assert [len(slots) for slots in steps[-1].plan.phases[0].switches] == [1, 0, 1]
+    assert steps[-1].figures.completion_s == pytest.approx(steps[-1].figures.planned_s)
+    assert steps[4].figures.completion_s > steps[3].figures.completion_s
+
+
+def test_small_collectives_take_the_packets_and_large_ones_both(tmp_path):
+    run = write_run(tmp_path, [rounds_of(shift(1, 5e9), dense(0)[0] / 1e4, shift(1, 5e9))] * 4)
+    last = results(run, fallback="400Gbps")[-1].figures
+    assert (last.reconfigurations, last.completion_s) == (0, pytest.approx(2 * 5e9 / (5 * 50e9), rel=1e-3))
+
+
+def test_the_new_flags_take_lists_in_a_sweep(tmp_path, spectra):
+    run = write_run(tmp_path, [rounds_of(*dense(0, 4, 1))])
+    flags = ["--max-hops", "1,2", "--fallback", "none,1Gbps", "--wire-model", "gloo"]
+    rows = spectra("sweep", run, *flags, "--json").json["results"]
+    assert [(row["max_hops"], row["fallback_bandwidth_bps"]) for row in rows] == [
+        (1, None),
+        (1, 1e9),
+        (2, None),
+        (2, 1e9),
+    ]
+    assert "hops  fallback  wire model" in spectra("sweep", run, *flags).stdout
+
+
+def test_fabric_keys_left_to_the_saved_config_are_named(tmp_path, spectra):
+    run = write_run(tmp_path / "run", [rounds_of(*dense(0, 3, 1))])
+    (run / "config.yaml").write_text("fabric: {fallback_bandwidth: 100Gbps}")
+    (tmp_path / "c.yaml").write_text("fabric: {switches: 2, port_bandwidth: 1Gbps, max_hops: 1}")
+    told = spectra("replay", run, "--config", tmp_path / "c.yaml", "--delay", "1ms").stderr
+    assert "saved config does: fallback_bandwidth: 100Gbps\n" in told
+    assert "fallback" not in spectra("replay", run, "--fallback", "None").stdout
+    every_key = set(load_config().fabric.model_dump(by_alias=True))
+    for path in (ROOT / "configs").glob("*.yaml"):
+        assert set(yaml.safe_load(path.read_text())["fabric"]) == every_key
+    assert "saved config" not in spectra("replay", run, "--config", ROOT / "configs/mems.yaml").stderr
+
+
+def test_a_plan_of_format_2_opens_whole(spectra):
+    path = ROOT / "tests/fixtures/plan-format-2.json"
+    first, second, third = Plan.load(path).phases
+    assert [(route.path, route.share, route.fallback) for route in first.routes] == [
+        ((0, 1, 2), 0.8, False),
+        ((0, 2), 0.2, True),
+    ]
+    assert (second.routes, third.switches, third.starts_with.index) == (None, second.switches, 2)
+    assert json.loads(Plan.load(path).to_json())["format"] == 2
+    spectra("verify", path)
