@@ -21,6 +21,10 @@ class Outbox:
         self._thread = threading.Thread(target=self._serve, name=name, daemon=True)
         self._thread.start()
 
+    @property
+    def waiting(self) -> int:
+        return self._tasks.qsize()
+
     def put(self, task: Task, *, always: bool = False) -> bool:
         """Queues `task`, or drops it and returns False if the queue is full. With `always` it is never dropped."""
         if not always and self._tasks.qsize() >= self._capacity:

@@ -6,9 +6,8 @@ from typing import Any
 import torch.distributed as dist
 
 from spectra_torch.capture import torch_private
-from spectra_torch.capture.recorder import Recorder
 from spectra_torch.capture.sizing import NO_PAYLOAD, SIZERS
-from spectra_torch.traffic.records import Group, pack_ranks
+from spectra_torch.traffic.records import Call, Group, pack_ranks
 
 
 def describe_group(group: dist.ProcessGroup, device: str) -> tuple[Group, list[int]]:
@@ -20,14 +19,14 @@ def describe_group(group: dist.ProcessGroup, device: str) -> tuple[Group, list[i
 
 
 class CollectiveHooks:
-    """Adds every c10d call of this process to a recorder, from construction until `remove()`.
+    """Gives every c10d call of this process to `add`, from construction until `remove()`.
 
     In between, call `forget_groups()` each time the default group is destroyed. A call that cannot be sized
     still runs, and goes to `on_error` with the name of its op.
     """
 
-    def __init__(self, recorder: Recorder, on_error: Callable[[str, Exception], None]) -> None:
-        self._recorder = recorder
+    def __init__(self, add: Callable[[Call], None], on_error: Callable[[str, Exception], None]) -> None:
+        self._add = add
         # By name and by whether the tensors are on the CPU, since each device may have its own backend.
         # Not by the group itself, because holding a process group would keep it alive after it is destroyed.
         self._groups: dict[tuple[str, bool], tuple[Group, list[int]]] = {}
@@ -44,7 +43,7 @@ class CollectiveHooks:
         # Looked up once, here, because `observe` runs on every collective.
         sizer = SIZERS.get(name)
         groups = self._groups
-        add = self._recorder.add
+        add = self._add
         unbox = torch_private.group_unboxer()
 
         def observe(args: tuple[Any, ...]) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from spectra_torch.cli import apply, demand, importing, plan, replay, report, run, sweep
+from spectra_torch.cli import apply, demand, emulate, importing, plan, replay, report, run, sweep
 from spectra_torch.cli.output import notice
 from spectra_torch.errors import InputError
 
@@ -32,6 +32,7 @@ def _top(
 
 
 app.command(options_metavar="[OPTIONS] [TORCHRUN OPTIONS] SCRIPT [ARGS]...")(run.run)
+app.command(options_metavar="[OPTIONS] --nproc-per-node N SCRIPT [ARGS]...")(emulate.emulate)
 app.command("import")(importing.import_files)
 app.command()(demand.demand)
 app.command()(plan.plan)
@@ -41,15 +42,18 @@ app.command()(sweep.sweep)
 app.command()(report.report)
 app.command()(report.export)
 app.command()(apply.apply)
+# These split their own words. Typer has them only for their help.
+_LAUNCHERS = {"run": run.launch_from, "emulate": emulate.launch_from}
 
 
 def main() -> None:
     arguments = sys.argv[1:]
     try:
-        if arguments[:1] == ["run"] and arguments[1:] not in ([], ["--help"], ["-h"]):
-            run.launch_from(arguments[1:])
+        launch = _LAUNCHERS.get(arguments[0]) if arguments else None
+        if launch and arguments[1:] not in ([], ["--help"], ["-h"]):
+            launch(arguments[1:])
         else:
-            _offline(arguments)
+            _offline([arguments[0], "--help"] if launch else arguments)
     except InputError as error:
         notice(f"error: {error}")
         sys.exit(2)
@@ -59,7 +63,7 @@ def _offline(arguments: list[str]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # for a terminal that has no µ
     try:
-        app(["run", "--help"] if arguments[:1] == ["run"] else arguments, prog_name="spectra")
+        app(arguments, prog_name="spectra")
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)

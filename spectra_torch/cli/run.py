@@ -1,14 +1,17 @@
 """spectra run. Its words are split by hand, since all that is not ours must reach torchrun untouched."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from spectra_torch.cli import options
 from spectra_torch.config.flags import Overrides
 from spectra_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from spectra_torch.config.schema import Config
 
 _WITH_VALUE = ("config", "out", *options.ALL_FLAGS)
 
@@ -26,7 +29,9 @@ def run(
     """
 
 
-def split_arguments(words: Sequence[str], takes_value: Callable[[str], bool]) -> tuple[dict[str, str], list[str]]:
+def split_arguments(
+    words: Sequence[str], takes_value: Callable[[str], bool], also_ours: Sequence[str] = ()
+) -> tuple[dict[str, str], list[str]]:
     """Our options, and the rest. Whatever follows the script is the script's."""
     ours: dict[str, str] = {}
     theirs: list[str] = []
@@ -38,7 +43,7 @@ def split_arguments(words: Sequence[str], takes_value: Callable[[str], bool]) ->
         name = option.removeprefix("--").replace("-", "_")
         if name == "capture_only" and not equals:
             ours[name] = "yes"
-        elif name in _WITH_VALUE:
+        elif name in (*_WITH_VALUE, *also_ours):
             ours[name] = value if equals else next(remaining, "")
             if not ours[name] or ours[name].startswith("--"):
                 raise InputError(f"{option} needs a value")
@@ -49,11 +54,16 @@ def split_arguments(words: Sequence[str], takes_value: Callable[[str], bool]) ->
     return ours, theirs
 
 
-def launch_from(words: Sequence[str]) -> None:
+def config_of(ours: Mapping[str, str], base: "Config | None" = None) -> "Config":
     from spectra_torch.config.loading import load_config
-    from spectra_torch.launch.torchrun import launch, torchrun_takes_value
+
+    return load_config(ours.get("config"), {name: ours[name] for name in options.ALL_FLAGS if name in ours}, base)
+
+
+def launch_from(words: Sequence[str]) -> None:
+    from spectra_torch.launch.torchrun import launch, parse_torchrun, torchrun_takes_value
 
     ours, theirs = split_arguments(words, torchrun_takes_value)
-    config = load_config(ours.get("config"), {name: ours[name] for name in options.ALL_FLAGS if name in ours})
+    config = config_of(ours)
     out = Path(ours["out"]).absolute() if "out" in ours else None
-    launch(config, out, "capture_only" in ours, theirs)
+    launch(config, out, "capture_only" in ours, parse_torchrun(theirs, "spectra run"))

@@ -73,12 +73,14 @@ class HttpConfig(Remote):
     type: Literal["http"]
     url: Url
     start_url: Url | None = None
+    phase_url: Url | None = None
     token_env: Variable | None = None
 
     @model_validator(mode="after")
     def _one_site(self) -> "HttpConfig":
-        if self.start_url and _origin(self.start_url) != _origin(self.url):
-            raise InputError("start_url must have the scheme, host and port of url, since the token goes to both")
+        for key, other in (("start_url", self.start_url), ("phase_url", self.phase_url)):
+            if other and _origin(other) != _origin(self.url):
+                raise InputError(f"{key} must have the scheme, host and port of url, since the token goes to both")
         return self
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, model_validator
 
 from spectra_torch import units
-from spectra_torch.config.backends import BackendConfig, MockConfig
+from spectra_torch.config.backends import BackendConfig, HttpConfig, MockConfig
 from spectra_torch.config.fields import AnyCase, Bandwidth, Count, HostList, OrNone, Seconds, Section, Size
 from spectra_torch.config.hostlists import racks_by_host
 from spectra_torch.errors import InputError
@@ -101,6 +101,13 @@ class Config(Section):
     capture: Capture = Capture()
     planner: Planning = Planning()
     storage: Storage = Storage()
+
+    @property
+    def may_want_signals(self) -> bool:
+        """False if it is certain, without loading the backend, that nothing would take the starts of phases."""
+        backend = self.fabric.backend
+        is_deaf = isinstance(backend, MockConfig) or (isinstance(backend, HttpConfig) and not backend.phase_url)
+        return self.planner.window == "collective" and not is_deaf
 
     def with_fabric(self, **values: Any) -> "Config":
         """A copy with these attributes of the fabric changed. They are taken as they are, unchecked."""

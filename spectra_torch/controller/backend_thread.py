@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from spectra_torch.config.schema import Fabric
 from spectra_torch.errors import InputError
@@ -69,7 +70,7 @@ class BackendThread:
     def stage(self, plan: Plan) -> None:
         def accept(backend: Backend) -> None:
             backend.stage(plan)
-            self._accepted_at[plan.step] = time.time()
+            self._accepted_at.setdefault(plan.step, time.time())
 
         call = self._call(plan.step, accept)
 
@@ -92,6 +93,26 @@ class BackendThread:
         idle = self._staged == self._answered
         if self._outbox.put(self._call(step, lambda backend: backend.start(step))) and idle:
             self._outbox.flush(_HEALTH_S)  # so that the next plan knows of a switch that has just failed
+
+    @property
+    def takes_signals(self) -> bool:
+        return hasattr(self._backend, "begin_phase")
+
+    @property
+    def catches_up(self) -> bool:
+        return getattr(self._backend, "catches_up", False)
+
+    def begin_phase(self, step: int, index: int, on_told: Callable[[], None] | None = None) -> None:
+        def tell(backend: Any) -> None:
+            backend.begin_phase(step, index)
+            if on_told:
+                on_told()
+
+        # Half of the queue is kept for plans. A later phase implies one that is dropped.
+        if self._outbox.waiting < _QUEUED_CALLS // 2:
+            self._outbox.put(self._call(step, tell))
+        else:
+            self._emit(Loss.SIGNALS_LOST.times())
 
     def flush(self, timeout_s: float) -> None:
         """Waits for the calls so far, unless so many are waiting that there is no hope."""

@@ -12,14 +12,19 @@ from collections import Counter, deque
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from statistics import fmean
 from typing import Any, BinaryIO
 
+import msgspec
 from msgspec.structs import replace
 from torch.distributed import DistError
 
 from spectra_torch.config.schema import Config
 from spectra_torch.controller.backend_thread import BackendThread
+from spectra_torch.controller.conductor import Conductor
 from spectra_torch.controller.event_sink import EventSink
+from spectra_torch.controller.gauge import Gauge
+from spectra_torch.controller.signal_thread import SignalThread
 from spectra_torch.controller.store_source import StoreSource
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.registry import injected_outages
@@ -27,11 +32,12 @@ from spectra_torch.loop.loop import Loop
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.loop.warming import warm_up_for
 from spectra_torch.planning.plan import Plan
-from spectra_torch.protocol.messages import SHUTDOWN_S, JobEnded, Start, StoreMoved, decode_order
+from spectra_torch.protocol.messages import SHUTDOWN_S, Cues, JobEnded, Start, StoreMoved, decode_order
 from spectra_torch.protocol.store import connect
-from spectra_torch.runs.events import ControllerStarted, Loss, Missed, StepsTakenBack, Warned, steps_not_reached
+from spectra_torch.runs.events import ControllerStarted, Event, Loss, Missed, StepsTakenBack, Warned, steps_not_reached
 from spectra_torch.runs.folder import PlanKeeper, RunFolder
 from spectra_torch.runs.summary import write_summary
+from spectra_torch.traffic.records import Collective
 from spectra_torch.traffic.steps import JobStep
 
 # Shorter makes plans sooner and loads the store more. This is about the time that a small plan takes.
@@ -51,6 +57,11 @@ class Controller:
         self._source = StoreSource(start.session, start.next_step, start.steps_taken_back)
         self._plans = PlanKeeper(self._folder, self._config.storage.max_plans_bytes)
         self._backend = BackendThread(self._config.fabric, self._events.emit)
+        has_packets = self._config.fabric.fallback_bandwidth_bps is not None
+        self._conductor = Conductor(self._backend, has_packets, self._events.emit)
+        self._signal_thread: SignalThread | None = None
+        self._cues: dict[int, set[Collective]] = {}
+        self._gauge = Gauge() if self._config.fabric.backend.type == "emulated" else None
         self._ranks_wait = self._config.planner.lead == 1
         self._address = start.store
         self._store: Any = None
@@ -58,7 +69,6 @@ class Controller:
         self._job_steps = 0  # known once the job has ended in order
         self._next_to_score = start.next_step
         self._loop: Loop | None = None
-        self._local_ranks: list[int] = []
         self._step_costs_s = deque([0.0], maxlen=2)  # the lesser counts, so that one slow step skips nothing
         # A restart, or a wait for a missing rank, has its own warning and is bound to leave it behind.
         self._excused = start.next_step > 0
@@ -81,6 +91,8 @@ class Controller:
             self._events.emit(Warned("config", f"nothing can be planned, but training and capture go on: {error}"))
             self._finishing.wait()
         finally:
+            if self._signal_thread:
+                self._signal_thread.stop()
             self._backend.close()
         self._events.emit(*steps_not_reached(self._job_steps, self._next_to_score))
         with suppress(OSError):
@@ -94,6 +106,7 @@ class Controller:
                 if address is not connected_to:
                     self._store = connect(address)
                     connected_to = address
+                    self._cues = {}  # it may be a new store
                     self._events.emit(ControllerStarted(os.getpid()))  # any event tells rank 0 that we are ready
                 if self._advance():
                     continue
@@ -127,6 +140,7 @@ class Controller:
         self._loop = None
         self._next_to_score = 0
         self._backend.forget_steps()
+        self._conductor.forget_steps()
         shutil.rmtree(self._folder.plans, ignore_errors=True)
         self._events.emit(StepsTakenBack())
 
@@ -136,12 +150,12 @@ class Controller:
         if headers is None:
             return None
         here = headers[min(headers)].host
-        self._local_ranks = [rank for rank, header in headers.items() if header.host == here]
+        self._conductor.local_ranks = {rank for rank, header in headers.items() if header.host == here}
         # Ranks report their calls in order only when the plans need it, so the order is no extra here.
         loop = Loop(self._config, headers, self._deliver, Extras())
         first = self._source.next_step
         self._events.emit(*loop.begin(first, injected_outages(self._config.fabric, first)))
-        self._backend.start(first)
+        self._conductor.start(first)
         return loop
 
     def _skip_backlog(self) -> None:
@@ -161,23 +175,33 @@ class Controller:
         if step.partial and step.is_empty:
             return
         if not step.partial and not self._ranks_wait:
-            self._backend.start(step.number + 1)
+            self._conductor.start(step.number + 1)
         result = loop.take(step, self._backend.failed)
         # Only ranks on this host share our clock.
-        starts = [step.records[rank].began_at or 0.0 for rank in self._local_ranks if rank in step.records]
+        starts = [step.records[rank].began_at or 0.0 for rank in self._conductor.local_ranks if rank in step.records]
         figures = replace(
             result.figures,
             on_time=self._backend.accepted_before(step.number, min(starts, default=0.0)),
             waited_s=max(record.waited_s for record in records) if self._ranks_wait else None,
         )
-        self._events.emit(*result.notices, figures)
+        signals = self._conductor.signals_of(step.number)
+        if signals.delays_s:
+            figures = replace(figures, signal_delay_s=fmean(signals.delays_s))
+        if (unheard := signals.expected - len(signals.heard)) > 0 and not step.partial:
+            self._events.emit(Loss.SIGNALS_LOST.times(unheard))
+        measured: list[Event] = []
+        if self._gauge:
+            figures, measured = self._gauge.measure(result, figures)
+        self._events.emit(*result.notices, *measured, figures)
         self._next_to_score = step.number + 1
 
     def _deliver(self, plan: Plan) -> None:
-        self._backend.stage(plan)
+        self._conductor.stage(plan)
+        if self._config.may_want_signals and self._backend.takes_signals:
+            self._ask_for_signals()
         if self._ranks_wait and plan.based_on_step is not None:
             self._backend.flush(self._config.planner.deadline_s)
-            self._backend.start(plan.step)
+            self._conductor.start(plan.step)
             with suppress(DistError):  # the next poll meets it too, and connects again
                 self._store.set(self._source.keys.planned, str(plan.step))
         try:
@@ -185,6 +209,15 @@ class Controller:
         except OSError as error:
             self._events.disk_failed(error)
             self._events.emit(Loss.PLAN_FILES.times())
+
+    def _ask_for_signals(self) -> None:
+        keys, cues = self._source.keys, self._conductor.cues()
+        self._signal_thread = self._signal_thread or SignalThread(lambda: self._address, keys, self._conductor)
+        with suppress(DistError):  # the next plan tries again
+            for rank in {*cues, *self._cues}:
+                if cues.get(rank) != self._cues.get(rank):
+                    self._store.set(keys.cues(rank), msgspec.json.encode(Cues(frozenset(cues.get(rank, ())))))
+            self._cues = cues
 
 
 def _obey_then_exit(controller: Controller) -> None:

@@ -23,6 +23,10 @@ class Backend(Protocol):
     begins. Plans for later steps may be staged first, and a step's own plan may come late or never. `health`
     may be asked between any two calls, and `close` comes last.
 
+    It may also have `begin_phase(step, index)`. With `window: collective` that is called as the job launches the
+    collective that starts each phase: after the step's `start`, and in order. If a step stalls, its phases are begun
+    again in turn, and a blind plan is staged for it in between.
+
     Calls come from one thread, in step order. A call may block, but only for a bounded time.
     """
 

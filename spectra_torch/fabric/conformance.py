@@ -4,8 +4,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from msgspec.structs import replace
+
 from spectra_torch.fabric.backend import Backend, BackendError, BackendSettings
 from spectra_torch.planning.plan import Permutation, Phase, Plan, PlanSlot
+from spectra_torch.traffic.records import Collective
 
 _FORWARD, _BACKWARD = (1, 2, 0), (2, 0, 1)
 _Slots = list[tuple[float, Permutation]]  # of one switch: each slot's start in seconds, and its circuits
@@ -110,3 +113,19 @@ class BackendConformance:
             backend.start(0)
             backend.close()
             assert time.monotonic() - began < _LONG_SLOT_S / 2
+
+    def test_phases_may_be_begun_again_or_with_no_plan(self) -> None:
+        """`begin_phase`, if there is one, does not wait for the phase, and takes what a stalled step brings."""
+        with self._opened() as backend:
+            begin_phase = getattr(backend, "begin_phase", lambda step, index: None)
+            plan = self._plan(0, [(0, _FORWARD)], [], duration_s=_LONG_SLOT_S)
+            starts = [Collective("all_to_all", "0", "0-2", index) for index in range(2)]
+            backend.stage(replace(plan, phases=tuple(Phase(plan.phases[0].switches, start) for start in starts)))
+            began = time.monotonic()
+            backend.start(0)
+            for index in (0, 1, 0, 1):
+                begin_phase(0, index)
+            backend.start(1)
+            begin_phase(1, 0)
+            assert time.monotonic() - began < _LONG_SLOT_S / 2
+            assert dict(backend.health()) == {}

@@ -39,10 +39,12 @@ class HttpBackend:
         # Another run may well make the very same plan, and that is not a retry.
         self._run = secrets.token_hex(_RUN_ID_BYTES)
         self._failed: dict[int, str] = {}
+        self._newest_step = -1
+        self._repeats = 0
 
-    def _post(self, url: str, step: int, body: bytes) -> None:
+    def _post(self, url: str, step: int, body: bytes, key_suffix: str = "") -> None:
         digest = hashlib.sha256(body).hexdigest()[:_DIGEST_HEX_DIGITS]
-        key = {"Idempotency-Key": f"{self._run}-{step}-{digest}"}
+        key = {"Idempotency-Key": f"{self._run}-{step}-{digest}{key_suffix}"}
         reply = self._client.request("POST", url, body, headers=key, is_stale=lambda: self._settings.is_stale(step))
         with suppress(ValueError, LookupError, TypeError, OverflowError, RecursionError):  # the reply need not say
             failed_switches = json.loads(reply.body)["failed_switches"]
@@ -50,7 +52,10 @@ class HttpBackend:
 
     def stage(self, plan: Plan) -> None:
         self._settings.check(plan)
-        self._post(self._config.url, plan.step, plan.to_json())
+        # A stalled step has its plan sent again, and that is no retry.
+        self._repeats = self._repeats + 1 if plan.step <= self._newest_step else self._repeats
+        self._newest_step = max(self._newest_step, plan.step)
+        self._post(self._config.url, plan.step, plan.to_json(), f"-{self._repeats}" if self._repeats else "")
 
     def start(self, step: int) -> None:
         if self._config.start_url:
@@ -61,6 +66,24 @@ class HttpBackend:
 
     def close(self) -> None:
         self._client.close()
+
+
+class PhasedHttpBackend(HttpBackend):
+    """For a config with a `phase_url`. Only then is there a `begin_phase`, and only then do ranks send signals."""
+
+    def __init__(self, settings: BackendSettings) -> None:
+        super().__init__(settings)
+        self._phases_begun = 0
+
+    def begin_phase(self, step: int, index: int) -> None:
+        assert self._config.phase_url
+        self._phases_begun += 1  # a stalled step begins a phase again, and that is no retry
+        body = json.dumps({"step": step, "phase": index}).encode()
+        self._post(self._config.phase_url, step, body, f"-{self._phases_begun}")
+
+
+def open_http(settings: BackendSettings) -> HttpBackend:
+    return PhasedHttpBackend(settings) if settings.options.get("phase_url") else HttpBackend(settings)
 
 
 def describe(config: HttpConfig, plan: Plan) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +13,7 @@ from spectra_torch.config.backends import PolatisConfig, PolatisSwitch
 from spectra_torch.fabric import http
 from spectra_torch.fabric.backend import BackendError, BackendSettings
 from spectra_torch.fabric.restconf import Circuits, Device, changes, circuits_of, list_url
-from spectra_torch.planning.plan import Plan
+from spectra_torch.planning.plan import Phase, Plan
 from spectra_torch.units import format_seconds
 
 # How often a failed switch is tried again. Sooner brings it back into the plans earlier, and sends a sick
@@ -37,23 +37,25 @@ class _Setting(NamedTuple):
     circuits: Circuits
 
 
-def _settings_of(plan: Plan, index: int, switch: PolatisSwitch) -> list[_Setting]:
-    """What switch `index` plays for `plan`, in order.
-
-    The host cannot see a collective end, so each phase follows the last at its planned time.
-    """
+def _settings_of(plan: Plan, phases: Sequence[Phase], index: int, switch: PolatisSwitch) -> list[_Setting]:
+    """What switch `index` plays for these phases of `plan`, if each follows the last at its planned time."""
     for rack in plan.racks:
         if rack not in switch.ports:
             raise BackendError(f"rack {rack} has no ports in the map of switch {index}")
     settings = []
     offset_s = 0.0
-    for phase in plan.phases:
+    for phase in phases:
         slots = phase.switches[index] if index < len(phase.switches) else ()
         for slot in slots:
             circuits = circuits_of(switch, plan.racks, slot.permutation)
             settings.append(_Setting(offset_s + slot.start_s, slot.duration_s, circuits))
         offset_s += phase.duration_s
     return settings
+
+
+class _Staged(NamedTuple):
+    phases: list[list[list[_Setting]]]  # by phase, then by switch
+    awaits_signals: bool  # if not, it is all one phase, which the step's start begins
 
 
 def _rotation(device: Device, by: int) -> Circuits:
@@ -185,7 +187,7 @@ class PolatisBackend:
     """Plays plans on Polatis switches, with calls in the order that `Backend` gives.
 
     Construction changes our circuits to measure each switch's latency, and raises BackendError if δ is shorter
-    or no switch answers. `wait_until_played()` after `start` blocks until the step has been played.
+    or no switch answers. `wait_until_played()` after `start` or `begin_phase` blocks until that has been played.
     """
 
     def __init__(self, settings: BackendSettings) -> None:
@@ -209,7 +211,7 @@ class PolatisBackend:
         self._routes_site = None
         if site := self._config.routes_site:
             self._routes_site = http.HttpBackend(replace(settings, options=site.model_dump(mode="json", by_alias=True)))
-        self._staged: dict[int, list[list[_Setting]]] = {}  # by step, then by switch
+        self._staged: dict[int, _Staged] = {}  # by step
         self._step: int | None = None
 
     def _too_short(self, what: str) -> str:
@@ -219,30 +221,51 @@ class PolatisBackend:
         self._settings.check(plan)
         if found := faults(self._config, plan):
             raise BackendError(f"the plan for step {plan.step} is refused: {found[0]}")
-        parts = [_settings_of(plan, index, switch) for index, switch in enumerate(self._config.switches)]
+        awaits_signals = any(phase.starts_with for phase in plan.phases)
+        phases = [
+            [_settings_of(plan, together, index, switch) for index, switch in enumerate(self._config.switches)]
+            for together in ([[phase] for phase in plan.phases] if awaits_signals else [plan.phases])
+        ]
         # The odd short slot is simply held for longer, and a switch with one slot needs no clock.
-        clocked = [setting.duration_s for part in parts if len(part) > 1 for setting in part]
+        clocked = [setting.duration_s for parts in phases for part in parts if len(part) > 1 for setting in part]
         if clocked and mean(clocked) < self._latency_s:
             raise BackendError(
                 self._too_short(f"the slots of step {plan.step} average {format_seconds(mean(clocked))}")
             )
         if self._routes_site:  # a plan with no routes goes there too, since it ends the last one's
             self._routes_site.stage(plan)
-        self._staged[plan.step] = parts
+        self._staged[plan.step] = _Staged(phases, awaits_signals)
         if plan.step == self._step:  # it is late, but better than none
             self.start(plan.step)
         elif self._step is not None and plan.step == self._step + 1:
-            for clock, part in zip(self._clocks, parts):
-                clock.order(early=_first_circuits(part))
+            for clock, early in zip(self._clocks, self._circuits_for_next_step()):
+                clock.order(early=early)
 
     def start(self, step: int) -> None:
         self._step = step
-        nothing: list[list[_Setting]] = [[] for _ in self._clocks]
-        parts = self._staged.get(step, nothing)
-        next_parts = self._staged.get(step + 1, nothing)
-        for clock, part, next_part in zip(self._clocks, parts, next_parts):
-            clock.order(due=part, early=_first_circuits(next_part))
-        self._staged = {number: staged for number, staged in self._staged.items() if number > step}
+        self._staged = {number: staged for number, staged in self._staged.items() if number >= step}
+        staged = self._staged.get(step)
+        parts = staged.phases[0] if staged else [[] for _ in self._clocks]
+        if staged and staged.awaits_signals:  # only its first circuits go up
+            parts = [[setting._replace(duration_s=0.0) for setting in part[:1]] for part in parts]
+        self._play(parts)
+
+    def begin_phase(self, step: int, index: int) -> None:
+        staged = self._staged.get(step)
+        if staged and step == self._step and 0 <= index < len(staged.phases):
+            self._play(staged.phases[index])
+
+    def _play(self, parts: list[list[_Setting]]) -> None:
+        for clock, part, early in zip(self._clocks, parts, self._circuits_for_next_step()):
+            clock.order(due=part, early=early)
+
+    def _circuits_for_next_step(self) -> list[Circuits | None]:
+        """To go up once this step is played. With signals nobody knows when that is, so they wait for its start."""
+        assert self._step is not None
+        own, following = self._staged.get(self._step), self._staged.get(self._step + 1)
+        if following is None or following.awaits_signals or (own and own.awaits_signals):
+            return [None] * len(self._clocks)
+        return [_first_circuits(part) for part in following.phases[0]]
 
     def wait_until_played(self) -> None:
         for clock in self._clocks:
@@ -268,7 +291,7 @@ def describe(config: PolatisConfig, plan: Plan) -> Iterator[str]:
     yield "# First each switch's latency is measured, on our ports. These requests take those ports to be free."
     for index, switch in enumerate(config.switches):
         present: Circuits = {}
-        settings = _settings_of(plan, index, switch)
+        settings = _settings_of(plan, plan.phases, index, switch)
         steps = [(f"for the slot at {format_seconds(setting.start_s)}", setting.circuits) for setting in settings]
         if config.on_exit == "clear":
             steps.append(("on exit", {}))

@@ -8,6 +8,7 @@ from spectra_torch.config.schema import Fabric
 from spectra_torch.errors import InputError, suggest
 from spectra_torch.fabric import http, polatis
 from spectra_torch.fabric.backend import Backend, BackendSettings
+from spectra_torch.fabric.emulated.backend import EmulatedBackend
 from spectra_torch.fabric.mock import MockFabric
 from spectra_torch.fabric.remote import secret_in, tls_context
 from spectra_torch.planning.plan import Plan
@@ -36,7 +37,12 @@ class MockBackend(MockFabric):
         return self._config.failed_in(self._step)
 
 
-_BUILT_IN: dict[str, Factory] = {"mock": MockBackend, "http": http.HttpBackend, "polatis": polatis.PolatisBackend}
+_BUILT_IN: dict[str, Factory] = {
+    "mock": MockBackend,
+    "http": http.open_http,
+    "polatis": polatis.PolatisBackend,
+    "emulated": EmulatedBackend,
+}
 
 
 def _factory(name: str) -> Factory:

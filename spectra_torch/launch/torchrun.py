@@ -5,11 +5,13 @@ import signal
 import socket
 import tempfile
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
 from torch.distributed import run as torchrun
+from torch.distributed.elastic.multiprocessing.errors import record
 
 from spectra_torch.capture import torch_private
 from spectra_torch.config.backends import PolatisConfig
@@ -40,19 +42,35 @@ def torchrun_takes_value(option: str) -> bool:
     return action is not None and action.nargs != 0
 
 
-def launch(config: Config, out: Path | None, capture_only: bool, torchrun_args: Sequence[str]) -> None:
-    """Raises InputError before the job starts. After that it fails exactly as torchrun does."""
-    _check_before_starting(config, out, capture_only, torchrun_args)
+def parse_torchrun(words: Sequence[str], command: str) -> Namespace:
+    parser = torchrun.get_args_parser()
+    parser.prog = command
+    return parser.parse_args(words)
+
+
+def launch(
+    config: Config,
+    out: Path | None,
+    capture_only: bool,
+    torchrun_args: Namespace,
+    around_job: Callable[[Path], AbstractContextManager[object]] = nullcontext,
+) -> None:
+    """Raises InputError before the job starts. After that it fails exactly as torchrun does.
+
+    `around_job` is given a temporary folder, and is left once the job and its controller have ended.
+    """
+    _check_before_starting(config, out, capture_only, torchrun_args.nnodes)
+    run_job = record(torchrun.run)  # as torchrun's own main does
     if missing := torch_private.missing_apis():
         tell(f"spectra: nothing is recorded, because this torch lacks {', '.join(missing)}")
-        torchrun.main(torchrun_args)
+        run_job(torchrun_args)
         return
     if not capture_only:
         with suppress(Exception):  # the controller would meet the same fault, and report it
             from spectra_torch.loop.warming import warm_up_for
 
             warm_up_for(config.fabric)  # fills the cache before any rank exists, so that none waits for the compiler
-    with tempfile.TemporaryDirectory(prefix="spectra-", ignore_cleanup_errors=True) as folder:
+    with tempfile.TemporaryDirectory(prefix="spectra-", ignore_cleanup_errors=True) as folder, around_job(Path(folder)):
         mailbox = Mailbox(Path(folder))
         mailbox.put(Settings(config.as_written(), str(out) if out else None, capture_only))
         os.environ[MAILBOX_VARIABLE] = folder
@@ -60,17 +78,15 @@ def launch(config: Config, out: Path | None, capture_only: bool, torchrun_args: 
         os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [startup, os.environ.get("PYTHONPATH")]))
         ended_well = False
         try:
-            torchrun.main(torchrun_args)
+            run_job(torchrun_args)
             ended_well = True
         finally:
             with suppress(Exception):
                 _sum_up(mailbox, config, ended_well)
 
 
-def _check_before_starting(config: Config, out: Path | None, capture_only: bool, torchrun_args: Sequence[str]) -> None:
-    parser = torchrun.get_args_parser()
-    parser.prog = "spectra run"
-    host_counts = set(parser.parse_args(torchrun_args).nnodes.split(":"))
+def _check_before_starting(config: Config, out: Path | None, capture_only: bool, nnodes: str) -> None:
+    host_counts = set(nnodes.split(":"))
     is_elastic = len(host_counts) > 1
     if not capture_only:
         # Among several hosts, only the one that turns out to hold rank 0 needs the secret.

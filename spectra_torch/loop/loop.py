@@ -44,6 +44,7 @@ class StepResult:
     outcome: Playback
     figures: StepScored
     notices: list[Event]  # a warning comes again in every step that it concerns
+    round_robin_slot_s: float  # the length that suited this step
 
 
 class Loop:
@@ -71,7 +72,7 @@ class Loop:
         racks = self.builder.placement.racks
         self._forecaster = Forecaster(load_predictor(config.planner.predictor), config.planner.lead)
         self._schedules = Schedules(config.fabric, config.planner.method)
-        self._planner = Planner(self._schedules, racks)
+        self._planner = Planner(self._schedules, racks, unsignalled=not self._plans_in_order)
         self._scorer = Scorer(config, racks, self._schedules, extras)
         self._plans: dict[int, tuple[Plan, Forecast | None]] = {}
         self._estimated = is_estimated(headers)
@@ -112,7 +113,9 @@ class Loop:
             outcome = self._scorer.play(step, rounds, plan)
         ordered = self._ordered(step, rounds)
         figures = self._scorer.figures(step, rounds, ordered, plan, outcome, yardsticks)
-        return StepResult(step, rounds, ordered, plan, forecast, outcome, figures, notices + self._gaps(step))
+        notices += self._gaps(step)
+        slot_s = yardsticks.next_round_robin_slot_s
+        return StepResult(step, rounds, ordered, plan, forecast, outcome, figures, notices, slot_s)
 
     def _ordered(self, step: JobStep, rounds: Rounds) -> Rounds | None:
         if self._plans_in_order:
@@ -153,7 +156,10 @@ class Loop:
         self._planner.avoid(self._failed)
         if not failed:
             return []
-        outcome = "plans go round it until it is back" if self._failed else "no switch is left"
+        if self._failed:
+            outcome = "plans go round it until it is back"
+        else:
+            outcome = "no switch is left, so the times given for those steps are a healthy fabric's and not this one's"
         text = f"switch {pack_ranks(list(failed))} failed ({failed[min(failed)]}); {outcome}"
         return [Warned("switch", text), Loss.STEPS_WITH_FAILED_SWITCH.times()]
 

@@ -35,6 +35,11 @@ class RoundRobin:
         self._slots_s = _LENGTHS * max(fabric.reconfiguration_delay_s, _SHORTEST_DELAY_S)
         self._chosen = _USUAL_LENGTH
 
+    @property
+    def slot_s(self) -> float:
+        """For the next step."""
+        return float(self._slots_s[self._chosen])
+
     def time_s(self, rounds: Rounds) -> float:
         needs = {demand: self._needs_s(demand) for demand in rounds.counts}
         ordered = [(*needs[each.demand], self._packets_s(each.demand)) for each in rounds.rounds]

@@ -33,14 +33,15 @@ class Yardsticks:
     hindsight: Hindsight
     round_robin_s: float
     packet_s: float
+    next_round_robin_slot_s: float
 
 
 class _Measurer:
     """Yardsticks under one accounting, for one step after another."""
 
-    def __init__(self, config: Config, racks: Sequence[str], schedules: Schedules) -> None:
+    def __init__(self, config: Config, racks: Sequence[str], schedules: Schedules, unsignalled: bool) -> None:
         self._fabric = config.fabric
-        self.planner = Planner(schedules, racks)
+        self.planner = Planner(schedules, racks, unsignalled=unsignalled)
         self._round_robin = RoundRobin(config.fabric)
 
     def avoid(self, failed: Collection[int]) -> None:
@@ -50,7 +51,8 @@ class _Measurer:
     def measure(self, step: JobStep, rounds: Rounds) -> Yardsticks:
         hindsight = self.planner.with_hindsight(step.number, rounds, step.duration_s)
         capacity_bps = self._fabric.capacity_bps(self._fabric.switches)
-        return Yardsticks(hindsight, self._round_robin.time_s(rounds), rounds.heaviest_lines * 8 / capacity_bps)
+        round_robin_s = self._round_robin.time_s(rounds)
+        return Yardsticks(hindsight, round_robin_s, rounds.heaviest_lines * 8 / capacity_bps, self._round_robin.slot_s)
 
 
 class Scorer:
@@ -64,8 +66,8 @@ class Scorer:
         self._in_order = config.planner.window == "collective"
         self._extras = extras
         self._model = model_of(fabric)
-        self._own_window = _Measurer(config, racks, schedules)
-        self._other_window = _Measurer(config, racks, schedules)
+        self._own_window = _Measurer(config, racks, schedules, unsignalled=not self._in_order)
+        self._other_window = _Measurer(config, racks, schedules, unsignalled=False)
         self._papers_schedules = Schedules(config.with_fabric(max_hops=1).fabric, "spectra")
         self._paper = Planner(self._papers_schedules, racks)
 

@@ -17,6 +17,10 @@ def apply_plan(plan: Plan, fabric: Fabric) -> Mapping[int, str]:
         backend.start(plan.step)
         if isinstance(backend, PolatisBackend):
             backend.wait_until_played()
+            if any(phase.starts_with for phase in plan.phases):  # with no job to signal them, each follows the last
+                for index in range(len(plan.phases)):
+                    backend.begin_phase(plan.step, index)
+                    backend.wait_until_played()
         elif fabric.backend.type not in ("mock", "http"):
             time.sleep(plan.duration_s)  # it may be clocking the slots from this process
         used = {switch for phase in plan.phases for switch, slots in enumerate(phase.switches) if slots}

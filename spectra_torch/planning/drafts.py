@@ -86,6 +86,8 @@ class Drafter:
 
     def drafts(self) -> list[Draft]:
         """In order of preference, for a tie."""
+        if self._sharing and self._sharing.always_holds and (held := self._held_throughout()):
+            return held
         all_scheduled = [SCHEDULED] * len(self._order)
         # The paper's case: one sum, on direct circuits alone, gets the schedule that was asked for.
         is_plain = len(self._order) == 1 and self._fabric.is_direct
@@ -109,6 +111,13 @@ class Drafter:
         if self._fabric.is_direct and alone.duration_s <= apart.duration_s:
             return [apart, *found.values()]
         return [*found.values(), apart]
+
+    def _held_throughout(self) -> list[Draft]:
+        return [
+            self._lay_out([choice] * len(self._order))
+            for choice, option in enumerate(self._options, 1)
+            if option.is_held and np.isfinite(option.times_s).all()
+        ]
 
     def _alternatives(self, first: Draft, is_plain: bool) -> Iterator[list[int] | None]:
         if not is_plain and np.isfinite(self._times_s[:, 1:]).any():

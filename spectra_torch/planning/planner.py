@@ -32,14 +32,19 @@ class Hindsight(NamedTuple):
 
 
 class Planner:
-    """Plans one step after another, either ahead or with hindsight. It remembers the circuits that each leaves up."""
+    """Plans one step after another, either ahead or with hindsight. It remembers the circuits that each leaves up.
 
-    def __init__(self, schedules: Schedules, racks: Sequence[str]) -> None:
+    With `unsignalled`, nothing tells the fabric when a round starts. A plan is then one held phase if relays allow it:
+    a schedule for the step's sum can look faster, but only a held phase suits bytes that come at any time.
+    """
+
+    def __init__(self, schedules: Schedules, racks: Sequence[str], *, unsignalled: bool = False) -> None:
         self._schedules = schedules
         self._fabric = schedules.fabric
         self._racks = tuple(racks)
         self._hedged = HedgedSchedules(schedules)
-        self._sharing = None if schedules.method == "round-robin" else Sharing(schedules)
+        always_holds = unsignalled and self._fabric.max_hops > 1
+        self._sharing = None if schedules.method == "round-robin" else Sharing(schedules, always_holds)
         self._staying_put = StayingPut(self._fabric.reconfiguration_delay_s)
         self._held: Held = (None,) * self._fabric.switches
         self._working = list(range(self._fabric.switches))

@@ -26,10 +26,10 @@ class Scheduled(NamedTuple):
 class Schedules:
     """What is made afresh depends only on its demand, so the planners of a loop share it."""
 
-    def __init__(self, fabric: Fabric, method: Method) -> None:
+    def __init__(self, fabric: Fabric, method: Method, searches: Recent[Any] | None = None) -> None:
         self.fabric = fabric
         self.method = method
-        self.searches: Recent[Any] = Recent()  # for held circuits and their routes
+        self.searches = searches or Recent()  # for held circuits and their routes
         self._schedules: Recent[Schedule] = Recent()
         self._bounds_s: Recent[float] = Recent()
 

@@ -4,10 +4,13 @@
     ranks      -> launcher    FolderChosen, FolderControlled  files in the mailbox
     rank 0     -> ranks       Session                         the job's store
     ranks      -> controller  RankHeader, RankStep            the job's store
+    controller -> ranks       Cues                            the job's store
+    ranks      -> controller  Signals                         the job's store
     rank 0     -> controller  Order                           a line on its standard input
     controller -> rank 0      Event                           a line on its standard output
 
 Records and events are also stored in files, so they are defined beside those: in traffic/ and in runs/.
+The emulator's forwarder is a backend's own affair, and its messages are in fabric/emulated/messages.py.
 """
 
 import json
@@ -17,6 +20,7 @@ import msgspec
 from msgspec import Struct
 
 from spectra_torch.runs.events import Event
+from spectra_torch.traffic.records import Collective
 
 CONTROLLER_MODULE = "spectra_torch.controller.process"
 # Once its input closes, the controller is gone within this time, whatever hangs. It covers one wait for a late rank
@@ -59,6 +63,24 @@ class StoreAddress(Struct, frozen=True):
     host: str = ""
     port: int = 0
     path: str = ""  # of a FileStore
+
+
+class Cues(_Message, frozen=True):
+    """The collectives that start phases, of those that one rank must signal."""
+
+    collectives: frozenset[Collective]
+
+
+class Signal(Struct, frozen=True):
+    step: int
+    collective: Collective
+    rank: int
+    at: float  # Unix time on the rank's host
+
+
+class Signals(_Message, frozen=True):
+    number: int  # among all ranks' batches, from 1
+    signals: list[Signal]
 
 
 class Start(_Message, frozen=True):

@@ -56,6 +56,7 @@ class Keys:
         self._steps = f"{self._prefix}/{steps_taken_back:d}"
         self.ring_steps = max(_SHORTEST_RING, min(_LONGEST_RING, _RING_KEYS // session.world_size))
         self.hellos = f"{self._prefix}/hellos"  # how many ranks have sent their header
+        self.signal_count = f"{self._prefix}/signals"
         self.newest = f"{self._steps}/newest"  # the last step that rank 0 published
         self.planned = f"{self._steps}/planned"  # the last step whose plan the backend answered
 
@@ -70,6 +71,12 @@ class Keys:
 
     def count(self, step: int) -> str:
         return f"{self._steps}/count/{step}"
+
+    def cues(self, rank: int) -> str:
+        return f"{self._prefix}/cues/{rank}"
+
+    def signal(self, number: int) -> str:
+        return f"{self._prefix}/signal/{number % _LONGEST_RING}"
 
     def warned(self, kind: str) -> str:
         return f"{self._prefix}/warned/{kind}"

@@ -15,6 +15,7 @@ from spectra_torch.capture.recorder import RawStep
 from spectra_torch.protocol.messages import FolderChosen, FolderControlled, Session, Start
 from spectra_torch.rank import joining
 from spectra_torch.rank.settings import RankSettings
+from spectra_torch.rank.signalling import Signaller
 from spectra_torch.rank.store_thread import StoreThread
 from spectra_torch.rank.supervisor import Supervisor
 from spectra_torch.rank.terminal import tell
@@ -57,6 +58,8 @@ class Attachment:
         self._header = RankHeader(TRACE_FORMAT, rank, world_size, socket.gethostname(), env=env)
         self._address = joining.job_store_address()
         self._store = StoreThread(self._address, self._header, settings, self._missed, self.warn)
+        is_signalling = settings.config.may_want_signals and not settings.capture_only
+        self.signaller = Signaller(self._store, rank) if is_signalling else None
         limit = settings.config.storage.max_trace_bytes
         self._trace = TraceThread(limit / world_size if limit else None, self._missed, self.warn, self._disk_failed)
 
@@ -92,9 +95,12 @@ class Attachment:
             self._trace.finish(_FLUSH_S)  # first, since the last report also counts what the trace missed
         if not self._settings.capture_only:
             self._store.publish(step)
-        if self._settings.waits_for_plans and not step.partial:
-            return self._store.wait_for_plan(step.step + 1)
-        return 0.0
+        if step.partial:
+            return 0.0
+        waited_s = self._store.wait_for_plan(step.step + 1) if self._settings.waits_for_plans else 0.0
+        if self.signaller:
+            self.signaller.refresh(step.step + 1)
+        return waited_s
 
     def group_ending(self) -> None:
         """The store may go with the process group, so the controller must have its steps first."""

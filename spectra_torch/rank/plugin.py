@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch.distributed as dist
@@ -18,10 +19,12 @@ from spectra_torch.capture.recorder import RawStep, Recorder
 from spectra_torch.rank.attachment import Attachment
 from spectra_torch.rank.marker import ATTACHED_VARIABLE
 from spectra_torch.rank.settings import PathLike, RankSettings, resolve
+from spectra_torch.rank.signalling import Signaller
 from spectra_torch.rank.terminal import tell
 from spectra_torch.runs.events import Warned
 from spectra_torch.runs.journal import fields_of
 from spectra_torch.traffic import gaps
+from spectra_torch.traffic.records import Call
 
 _NO_BOUNDARY = (
     "no iteration boundary was seen, so all traffic is one unfinished step and nothing is planned ahead. "
@@ -40,6 +43,7 @@ class Plugin:
     def __init__(self, settings: RankSettings) -> None:
         self._settings = settings
         self._recorder = Recorder(self._ship, self._on_overflow)
+        self._add: Callable[[Call], None] = self._recorder.add
         self._attachment: Attachment | None = None
         self._boundaries: OptimizerBoundaries | None = None
         self._hooks: CollectiveHooks | None = None
@@ -85,7 +89,7 @@ class Plugin:
         if self._open and self._attachment:
             self._declared = True
             try:
-                self._recorder.add(declared_call(bytes_to, group))
+                self._add(declared_call(bytes_to, group))
             except Exception as error:
                 self._on_hook_error("record()", error)
 
@@ -131,7 +135,9 @@ class Plugin:
         os.environ[ATTACHED_VARIABLE] = "1"
         self._attachment = Attachment(self._settings, dist.get_rank(), dist.get_world_size())
         self._attachment.start()
-        self._hooks = CollectiveHooks(self._recorder, self._on_hook_error)
+        if self._attachment.signaller:
+            self._add = partial(self._add_and_signal, self._attachment.signaller)
+        self._hooks = CollectiveHooks(self._add, self._on_hook_error)
         self._boundaries = OptimizerBoundaries(
             self._recorder,
             lambda error: self._failed("counting steps", error),
@@ -139,6 +145,10 @@ class Plugin:
             at_once=self._settings.waits_for_plans,
         )
         self._recorder.begin()
+
+    def _add_and_signal(self, signaller: Signaller, call: Call) -> None:
+        self._recorder.add(call)
+        signaller.see(call, self._recorder.step)
 
     def _on_default_group(self, exists: bool) -> None:
         if not self._open:

@@ -10,9 +10,9 @@ from typing import Any
 
 import msgspec
 
-from spectra_torch.protocol.messages import Session, StoreAddress
+from spectra_torch.protocol.messages import Cues, Session, Signal, Signals, StoreAddress
 from spectra_torch.protocol.store import ATTEMPTS_KEY, SESSION_KEY, Keys, connect, is_reachable, peek
-from spectra_torch.traffic.records import RankHeader, RankStep
+from spectra_torch.traffic.records import Collective, RankHeader, RankStep
 
 # Sooner would lose fewer reports after a blip, and have every rank hammer a store that is in trouble.
 _RECONNECT_EVERY_S = 1.0
@@ -135,6 +135,17 @@ class StoreLink:
                     store.delete_key(keys.count(step - keys.ring_steps))
 
         self.use(send)
+
+    def cues(self) -> frozenset[Collective]:
+        keys = self._keys
+        found = self.use(lambda store: peek(store, keys.cues(self._header.rank))) if keys else None
+        return msgspec.json.decode(found, type=Cues).collectives if found else frozenset()
+
+    def signal(self, signals: list[Signal]) -> None:
+        keys = self._keys
+        if keys:
+            number = self.use(lambda store: store.add(keys.signal_count, 1))
+            self.use(lambda store: store.set(keys.signal(number), msgspec.json.encode(Signals(number, signals))))
 
     def await_plan(self, step: int, give_up_at: float) -> None:
         keys, pause_s = self._keys, _FIRST_PAUSE_S

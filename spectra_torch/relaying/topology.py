@@ -53,6 +53,12 @@ def designs(wishes: Wishes, switches: int, max_hops: int, connected: bool) -> li
     if max_hops > 1:
         starts.append(_kautz_in_blocks(wishes, switches))
     found = []
+    if max_hops > 1:
+        # Where blocks only just fit the hop limit, any change to their Kautz graphs puts some pair out of reach.
+        untouched = starts[-1].copy()
+        _use_idle_ports(untouched)
+        if not connected or is_connected(_on_switches(untouched)):
+            found.append(_on_switches(untouched))
     for seed, heads in enumerate(starts):
         options = [heads.copy()]
         rewire(heads, wishes, max_hops, False, work, heat, seed)

@@ -1,6 +1,7 @@
 """The report: one page that needs nothing outside itself."""
 
 import json
+import math
 from dataclasses import replace
 from importlib.resources import files
 from typing import NamedTuple
@@ -9,9 +10,10 @@ import jinja2
 
 from spectra_torch.report.survey import Survey
 from spectra_torch.runs.answer import Answer
+from spectra_torch.runs.events import StepScored
 from spectra_torch.runs.folder import RunFolder
 from spectra_torch.runs.journal import fields_of, read_events
-from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_models, describe_one_sum
+from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_measured, describe_models, describe_one_sum
 from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.gaps import is_bypass
 from spectra_torch.units import counted, format_bytes, format_seconds
@@ -32,6 +34,7 @@ _IN_ORDER = {
 }
 # A bar fades out past this many times the first, so that one slow baseline cannot flatten the rest.
 _LONGEST_BAR = 4
+_MOST_MEASURED_STEPS = 1000  # about one a pixel
 
 
 class _Bar(NamedTuple):
@@ -63,6 +66,15 @@ def _sampling(survey: Survey) -> str:
     )
 
 
+def _measured_steps(folder: RunFolder, live: Totals) -> list[tuple[int, float, float]]:
+    """Of an emulated run, after its blind plans: each step, its measured time and the mock's."""
+    events = read_events(folder.journal) if live.network else ()
+    steps = [fields_of(event) for event in events if isinstance(event, StepScored) and event.measured_s is not None]
+    steps = [step for step in steps if step["based_on_step"] is not None] or steps
+    every = max(math.ceil(len(steps) / _MOST_MEASURED_STEPS), 1)
+    return [(step["step"], step["measured_s"], step[live.predicted_key]) for step in steps[::every]]
+
+
 def render(survey: Survey, folder: RunFolder) -> bytes:
     assets = files(__package__) / "page"
     totals, job = survey.totals, survey.totals.job
@@ -78,6 +90,7 @@ def render(survey: Survey, folder: RunFolder) -> bytes:
         "steps": [fields_of(step) for step in survey.steps],
         "details": survey.details,
         "againstDelay": survey.against_delay,
+        "emulated": _measured_steps(folder, live),
         "tooShort": totals.is_too_short,
         **survey.axes,
     }
@@ -88,6 +101,7 @@ def render(survey: Survey, folder: RunFolder) -> bytes:
         mean=totals.mean,
         live=live,
         answer=answer,
+        measured=describe_measured(live) if "measured_s" in live.mean else None,
         in_order_bars=_bars(_IN_ORDER if is_summed else _PLANS, totals),
         summed_bars=_bars(_PLANS, totals) if is_summed else [],
         one_sum=describe_one_sum(answer.circuits_s) if is_summed else ONE_SUM_CAVEAT,

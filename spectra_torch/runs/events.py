@@ -28,6 +28,12 @@ class WireModelsUsed(_Event, frozen=True):
     wire_models: tuple[str, ...]
 
 
+class Emulated(_Event, frozen=True):
+    """The job's packets cross the emulator, which makes this kind of network."""
+
+    network: str
+
+
 class StepScored(_Event, frozen=True, kw_only=True):
     """A step's figures. The fields are the keys of a step in summary.json, which docs/file-formats.md explains."""
 
@@ -54,6 +60,9 @@ class StepScored(_Event, frozen=True, kw_only=True):
     partial: bool = False
     on_time: bool | None = None
     waited_s: float | None = None
+    signal_delay_s: float | None = None
+    measured_s: float | None = None
+    retransmissions: int | None = None
 
 
 class Warned(_Event, frozen=True):
@@ -74,7 +83,7 @@ class StepsTakenBack(_Event, frozen=True):
     """plugin.step() has taken over from the optimizer, so the steps until now are void."""
 
 
-Event = ControllerStarted | JobDescribed | WireModelsUsed | StepScored | Warned | Missed | StepsTakenBack
+Event = ControllerStarted | JobDescribed | Emulated | WireModelsUsed | StepScored | Warned | Missed | StepsTakenBack
 
 
 class Loss(str, Enum):
@@ -84,6 +93,8 @@ class Loss(str, Enum):
     PLAN_FILES = "plan files"
     PLANS_NOT_ACCEPTED = "plans that the backend did not accept"
     RANK_REPORTS = "rank reports"
+    SIGNALS_LOST = "signals of phases that never came or came too late"
+    STALLS = "long waits for a signal, in which every phase was played in turn"
     STEPS_NOT_REACHED = "last steps that the controller never reached"
     STEPS_NOT_SENT = "steps not sent to the controller"
     STEPS_NOT_TRACED = "steps not written to a trace"

@@ -56,6 +56,10 @@ class RunFolder:
     def controller_log(self) -> Path:
         return self.path / "controller.log"
 
+    @property
+    def forwarder_log(self) -> Path:
+        return self.path / "forwarder.jsonl"
+
     def plan(self, step: int) -> Path:
         return self.plans / f"step-{step:06d}.json"
 

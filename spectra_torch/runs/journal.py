@@ -9,6 +9,7 @@ import msgspec
 
 from spectra_torch.runs.events import (
     ControllerStarted,
+    Emulated,
     Event,
     JobDescribed,
     Missed,
@@ -50,6 +51,8 @@ def _from_line(line: Any) -> Event:
             return StepsTakenBack()
         case {"job": {"controller_pid": _} as fields}:
             return msgspec.convert(fields, ControllerStarted)
+        case {"job": {"network": _} as fields}:
+            return msgspec.convert(fields, Emulated)
         case {"job": {"wire_models": _} as fields}:
             return msgspec.convert(fields, WireModelsUsed)
         case {"job": fields}:

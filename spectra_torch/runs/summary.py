@@ -19,6 +19,8 @@ def _keys_after_steps(totals: Totals) -> dict[str, Any]:
         keys["controller_pid"] = totals.controller_pid
     if totals.job:
         keys |= fields_of(totals.job)
+    if totals.network:
+        keys["network"] = totals.network
     if totals.wire_models:
         keys["wire_models"] = totals.wire_models
     keys["totals"] = {"steps": totals.steps, "planned_steps": totals.planned_steps, "mean": totals.mean}

@@ -67,6 +67,16 @@ def _times(totals: Totals, window: str, answer: Answer | None) -> list[Row]:
     return rows
 
 
+def describe_measured(totals: Totals) -> str:
+    measured_s, predicted_s = totals.mean["measured_s"], totals.mean[totals.predicted_key]
+    network = {"circuits": "circuits", "round-robin": "round-robin"}.get(totals.network or "", "packet network")
+    text = f"{format_seconds(measured_s)} a step on the emulated {network}"
+    if totals.is_too_short and totals.network == "circuits":
+        return f"{text}, with blind plans: run more steps to compare it with the mock"
+    ratio = f" ({measured_s / predicted_s:.2f}x)" if predicted_s else ""
+    return f"{text}, where the mock predicts {format_seconds(predicted_s)}{ratio}"
+
+
 def _traffic(totals: Totals) -> str:
     mean = totals.mean
     text = f"{format_bytes(mean['bytes'])} a step"
@@ -90,6 +100,11 @@ def describe(totals: Totals, folder: Path | None, from_last_step: Answer | None 
     job, mean = totals.job, totals.mean
     title = f"spectra: {counted(totals.steps, 'step')}"
     rows: list[Row] = []
+    if "measured_s" in mean:
+        rows += [
+            ("Measured", describe_measured(totals)),
+            ("Sent again", counted(totals.retransmissions, "TCP segment")),
+        ]
     if answer:
         rows += _answer(answer, " (the last step)" if from_last_step else "")
     if job:
@@ -104,6 +119,8 @@ def describe(totals: Totals, folder: Path | None, from_last_step: Answer | None 
         ]
     if totals.plans_on_time is not None:
         rows.append(("Plans on time", f"{totals.plans_on_time:,} of {totals.planned_steps:,} after warm-up"))
+    if "signal_delay_s" in mean:
+        rows.append(("Signal delay", f"{format_seconds(mean['signal_delay_s'])} from a launch until the backend knew"))
     if "waited_s" in mean:
         rows.append(("Ranks waited", f"{format_seconds(mean['waited_s'])} a step for their plans"))
     if totals.missed:

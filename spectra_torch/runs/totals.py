@@ -6,6 +6,7 @@ from enum import IntEnum
 
 from spectra_torch.runs.events import (
     ControllerStarted,
+    Emulated,
     Event,
     JobDescribed,
     Missed,
@@ -64,6 +65,8 @@ class Totals:
     def __init__(self, events: Iterable[Event] = ()) -> None:
         self.controller_pid: int | None = None
         self.job: JobDescribed | None = None
+        self.network: str | None = None  # if it is emulated
+        self.retransmissions = 0
         self.wire_models: tuple[str, ...] = ()
         self.warnings: dict[str, str] = {}  # the first text of each kind
         self.missed: Counter[str] = Counter()
@@ -82,6 +85,7 @@ class Totals:
             case Missed(what, count):
                 self.missed[what] += count
             case StepScored():
+                self.retransmissions += event.retransmissions or 0
                 if not event.partial:
                     self.steps += 1
                 self._by_maturity[_maturity(event)].add(event)
@@ -92,6 +96,8 @@ class Totals:
                 self.controller_pid = pid
             case JobDescribed():
                 self.job = event
+            case Emulated(network):
+                self.network = network
             case WireModelsUsed(names):
                 self.wire_models = names
         return True
@@ -126,6 +132,11 @@ class Totals:
             mean["planned_s"] = mean["completion_s"] = mean["hindsight_s"]
             mean["bytes_on_plan"] = mean["bytes"] - mean.get("bytes_on_fallback", 0.0)
         return mean
+
+    @property
+    def predicted_key(self) -> str:
+        """Which of a step's figures is the mock's time for the network that was emulated."""
+        return {"round-robin": "round_robin_s", "packet": "packet_s"}.get(self.network or "", "completion_s")
 
     @property
     def is_too_short(self) -> bool:

@@ -15,7 +15,7 @@ import yaml
 from spectra_torch import Plan
 from spectra_torch.config.loading import dump_config, load_config
 from spectra_torch.fabric import BackendConformance, BackendError, MockFabric
-from spectra_torch.fabric.http import HttpBackend
+from spectra_torch.fabric.http import HttpBackend, open_http
 from spectra_torch.fabric.polatis import PolatisBackend
 from spectra_torch.fabric.registry import MockBackend, open_backend
 from tests.fabric.servers import SECRET, Polatis, Site, polatis_backend
@@ -37,6 +37,26 @@ class TestHttp(BackendConformance):
 
     def make_backend(self, settings):
         return HttpBackend(replace(settings, options=self.site.backend(start_url=f"{self.site.url}/start")))
+
+
+class TestHttpWithPhases(TestHttp):
+    def make_backend(self, settings):
+        return open_http(replace(settings, options=self.site.backend(phase_url=f"{self.site.url}/phase")))
+
+
+class TestABackendWithNoBeginPhase(BackendConformance):
+    class AsReleased:
+        def __init__(self, settings):
+            self.stage = settings.check
+
+        def start(self, step): ...
+
+        def health(self):
+            return {}
+
+        def close(self): ...
+
+    make_backend = AsReleased
 
 
 class TestPolatis(BackendConformance):

@@ -50,7 +50,7 @@ def test_relays_and_packets_never_slow_a_plan_and_never_beat_the_ports(tmp_path,
         flags = fabric | {"fallback": f"{rate_bps}bps" if rate_bps else "none"}
         direct, relayed = (results(run, **flags, max_hops=hops) for hops in (1, 3))
         assert all(step.plan.format == 1 for step in direct)
-        assert relayed[0].figures.hindsight_s <= direct[0].figures.hindsight_s * (1 + 1e-6)
+        assert relayed[0].figures.in_order_s <= direct[0].figures.in_order_s * (1 + 1e-6)
         for step in direct + relayed:
             figures, outcome = step.figures, step.outcome
             ports_s = step.rounds.heaviest_lines * 8 / (fabric["switches"] * 400e9 + (rate_bps or 0))
@@ -169,3 +169,19 @@ def test_a_plan_of_format_2_opens_whole(spectra):
     assert (second.routes, third.switches, third.starts_with.index) == (None, second.switches, 2)
     assert json.loads(Plan.load(path).to_json())["format"] == 2
     spectra("verify", path)
+
+
+@pytest.mark.parametrize("delay", ["1us", "15ms"])
+def test_a_plan_that_gets_no_signal_is_one_held_phase_even_on_fast_switches(tmp_path, delay):
+    run = write_run(tmp_path, [rounds_of(*dense(1), shift(3))] * 4)
+    for step in results(run, switches=2, max_hops=3, window="iteration", delay=delay):
+        (phase,) = step.plan.phases
+        assert phase.routes is not None
+        assert is_connected(circuits_of(phase))
+
+
+def test_blocks_that_only_just_fit_the_hop_limit_are_still_relayed(tmp_path):
+    """Four ports reach at most 20 racks in two hops, and a block has 16."""
+    step = hybrid_step(np.random.default_rng(0), 64, 4, 16).round()
+    figures = results(write_run(tmp_path, [rounds_of(*step)]), switches=4, max_hops=2)[0].figures
+    assert figures.hindsight_s < 3 * figures.packet_s

@@ -15,6 +15,20 @@ def _run_the_one_that_this_hides() -> None:
         spec.loader.exec_module(module)
 
 
+def _enter_own_rack() -> None:
+    try:
+        from spectra_torch.launch.namespaces import enter_own_rack
+
+        enter_own_rack()
+    except Exception as error:
+        # Python would print this and go on, and the rank's packets would then bypass the emulated fabric.
+        print(f"spectra: this rank cannot enter its test host: {error!r}", file=sys.stderr, flush=True)
+        os._exit(1)
+
+
+if "SPECTRA_RACKS" in os.environ and "LOCAL_RANK" in os.environ:  # under `spectra emulate`
+    _enter_own_rack()
+
 try:
     _run_the_one_that_this_hides()
 finally:

@@ -53,7 +53,8 @@ def _drift(one: Demand, other: Demand) -> float:
 class Sharing:
     """Call `options` once for each step, and then `refitted` as needed. Each step starts from the last one's work."""
 
-    def __init__(self, schedules: Schedules) -> None:
+    def __init__(self, schedules: Schedules, always_holds: bool) -> None:
+        self.always_holds = always_holds
         self._schedules = schedules
         self._fabric = schedules.fabric
         self._seconds_a_byte = 8 / self._fabric.port_bandwidth_bps
@@ -95,6 +96,8 @@ class Sharing:
         return self._held(option.circuits, step, counts) or option
 
     def _has_nothing_to_gain(self, rounds: Sequence[Demand], switches: int) -> bool:
+        if self.always_holds:
+            return False
         scheduled_s = limit_s = 0.0
         for demand, count in Counter(rounds).items():
             scheduled_s += count * (

@@ -109,6 +109,18 @@ function showAgainstDelay() {
   });
 }
 
+function showMeasured() {
+  drawLines(byId("measured-steps"), {
+    series: [
+      { name: "measured", points: data.emulated.map(([step, measured]) => [step, measured]) },
+      { name: "predicted by the mock", points: data.emulated.map(([step, , predicted]) => [step, predicted]) },
+    ],
+    xTitle: "step",
+    yTitle: "time with bytes on their way",
+    xText: String,
+  });
+}
+
 let drawnWidth = 0;
 
 function showAll() {
@@ -116,6 +128,7 @@ function showAll() {
   drawnWidth = innerWidth;
   showStep();
   showAgainstDelay();
+  if (data.emulated.length) showMeasured();
 }
 
 byId("step").max = data.details.length - 1;

@@ -1,0 +1,150 @@
+"""Turns ranks' signals into the backend's phases, in order, and keeps a step moving when they fail to come."""
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import cycle
+
+from msgspec.structs import replace
+
+from spectra_torch.controller.backend_thread import BackendThread
+from spectra_torch.planning.plan import Plan
+from spectra_torch.protocol.messages import Signal
+from spectra_torch.runs.events import Event, Loss
+from spectra_torch.traffic.records import Collective, unpack_ranks
+
+# With no signal for this many steps' time, and this long at least, traffic may be waiting for circuits that no signal
+# will bring. Sooner would take long compute for a stall, and move the mirrors for nothing; later, a stall costs more.
+_STALL_IN_STEPS = 3
+_SHORTEST_STALL_S = 3.0
+# In a stall each phase gets twice its planned time, and at least this, which bounds the calls to the backend.
+_SHORTEST_TURN_S = 0.25
+
+
+@dataclass
+class StepSignals:
+    delays_s: list[float] = field(default_factory=list)  # from the launch until the backend had been told
+    heard: set[int] = field(default_factory=set)
+    expected: int = 0
+
+
+class Conductor:
+    """The controller calls `stage` and `start` here in place of the backend's. Another thread calls `hear` and `watch`.
+
+    The backend hears of every phase up to the latest that was signalled, once and in order, and always after its
+    step's start. In a stall it is taken through the plan's phases and a blind plan, in turn, until a signal comes.
+    """
+
+    def __init__(self, backend: BackendThread, has_packets: bool, emit: Callable[[Event], None]) -> None:
+        self._backend = backend
+        self._has_packets = has_packets
+        self._emit = emit
+        self._lock = threading.RLock()
+        self.local_ranks: set[int] = set()  # only their clocks are ours
+        self.forget_steps()
+
+    def forget_steps(self) -> None:
+        with self._lock:
+            self._plans: dict[int, Plan] = {}
+            self._phase_of: dict[int, dict[Collective, int]] = {}
+            self._signals: dict[int, StepSignals] = defaultdict(StepSignals)
+            self._blind: Plan | None = None
+            self._step, self._phase = -1, -1
+            self._started_at = self._moved_at = time.monotonic()
+            self._last_step_s = 0.0
+            self._rescue: Iterator[float] | None = None
+            self._rescue_at = 0.0
+
+    def stage(self, plan: Plan) -> None:
+        with self._lock:
+            self._backend.stage(plan)
+            self._plans[plan.step] = plan
+            starts = {phase.starts_with: index for index, phase in enumerate(plan.phases) if phase.starts_with}
+            self._phase_of[plan.step] = starts
+            if plan.based_on_step is None:
+                self._blind = plan
+
+    def cues(self) -> dict[int, set[Collective]]:
+        """What each rank must signal, for the plans in hand. A send's sender does, or else its group's lowest rank."""
+        found: dict[int, set[Collective]] = defaultdict(set)
+        with self._lock:
+            for start in {start for starts in self._phase_of.values() for start in starts}:
+                ranks = unpack_ranks(start.ranks)
+                found[ranks[0] if start.op == "send" else min(ranks)].add(start)
+        return found
+
+    def start(self, step: int) -> None:
+        with self._lock:
+            if step <= self._step:  # a signal has shown that already
+                return
+            now = time.monotonic()
+            self._last_step_s = now - self._started_at if self._step > 0 and not self._rescue else self._last_step_s
+            self._step, self._phase = step, -1
+            self._started_at = self._moved_at = now
+            self._rescue = None
+            self._signals[step].expected = len(self._phase_of.get(step, ())) if self._backend.takes_signals else 0
+            for earlier in [number for number in self._plans if number < step]:
+                del self._plans[earlier], self._phase_of[earlier]
+            self._backend.start(step)
+
+    def hear(self, signal: Signal) -> None:
+        with self._lock:
+            index = self._phase_of.get(signal.step, {}).get(signal.collective)
+            if index is None:
+                return
+            self.start(signal.step)
+            record = self._signals[signal.step]
+            record.heard.add(index)
+            self._moved_at = time.monotonic()
+            if self._rescue:
+                self._rescue = None
+                self._backend.stage(self._plans[signal.step])
+                self._phase = index - 1
+            for passed in range(self._phase + 1, index):
+                self._backend.begin_phase(signal.step, passed)
+            if index > self._phase:
+                self._phase = index
+                is_timed = signal.rank in self.local_ranks
+                note_delay = (lambda: record.delays_s.append(time.time() - signal.at)) if is_timed else None
+                self._backend.begin_phase(signal.step, index, note_delay)
+
+    def signals_of(self, step: int) -> StepSignals:
+        """Once the step is over."""
+        with self._lock:
+            found = self._signals.get(step, StepSignals())
+            for number in [number for number in self._signals if number <= step]:
+                del self._signals[number]
+            return found
+
+    def watch(self) -> None:
+        with self._lock:
+            now, plan = time.monotonic(), self._plans.get(self._step)
+            if self._rescue is None:
+                patience_s = max(_SHORTEST_STALL_S, _STALL_IN_STEPS * self._last_step_s)
+                if plan is None or self._needs_no_help(plan) or now < self._moved_at + patience_s + plan.duration_s:
+                    return
+                self._emit(Loss.STALLS.times())
+                self._rescue = self._everything_in_turn(plan)
+            if now >= self._rescue_at:
+                self._rescue_at = now + max(2 * next(self._rescue), _SHORTEST_TURN_S)
+
+    def _needs_no_help(self, plan: Plan) -> bool:
+        """Held circuits reach every rack, and so does a packet network."""
+        is_held = plan.phases[max(self._phase, 0)].routes is not None
+        return is_held or self._has_packets or self._backend.catches_up
+
+    def _everything_in_turn(self, plan: Plan) -> Iterator[float]:
+        """Begins one phase after another, and yields the planned time of each. The likeliest is the next."""
+        count = len(plan.phases)
+        turns = [(plan, (self._phase + 1 + offset) % count) for offset in range(count)]
+        if self._blind and plan.based_on_step is not None:
+            turns.append((replace(self._blind, step=plan.step), 0))
+        staged = plan
+        for played, index in cycle(turns):
+            if played is not staged:
+                staged = played
+                self._backend.stage(played)
+            self._backend.begin_phase(plan.step, index)
+            yield played.phases[index].duration_s + played.reconfiguration_delay_s

@@ -1,0 +1,172 @@
+"""Sorts the racks' IP packets into payload, which needs the fabric, and control, which does not.
+
+TCP's acknowledgements and gloo's notices travel against the data. On one-way circuits they would need a way back, which
+the mock does not model, so they pass at once, unless that would overtake payload of their own connection.
+"""
+
+import socket
+import struct
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+Pair = tuple[int, int]
+_IP_VERSION = 4
+_TCP = 6
+_FIN_OR_RST = 0x05
+# Gloo heads each message with its whole size, an opcode, a slot and three more words. A notice is such a head alone.
+# This is gloo's private detail. If it changes, notices count as payload and are slow, which the figures will show.
+_HEAD = struct.Struct("=6Q")
+_MOST_NOTICES = 16  # in one packet
+_READY_TO_RECEIVE = 3
+_ALL_TO_ALL = 8  # the slot's top byte
+# How long a notice is held for its opposite: once the peer has been seen in that all-to-all, and in any case.
+_PEER_POSTS_WITHIN_S = 0.05
+_LONGEST_HOLD_S = 10.0
+
+
+@dataclass(slots=True, eq=False)
+class Packet:
+    data: bytes
+    pair: Pair  # of racks
+    connection: bytes  # addresses and ports, in this direction
+    payload: int  # 0 for control
+    cells_on_their_way: int = 0
+
+
+@dataclass(slots=True)
+class _Held:
+    slot: int
+    until: float
+    packets: list[Packet]  # the notice, and any of that all-to-all that have followed it
+
+
+@dataclass(slots=True)
+class _Direction:
+    """Of one TCP connection."""
+
+    held: _Held | None = None
+    posted: deque[int] = field(default_factory=lambda: deque(maxlen=8))  # the latest all-to-alls that it is ready for
+
+
+class Sorter:
+    """Call `take` with each packet that a rack sends, and `arrived` as the fabric finishes each. All leave by `write`.
+
+    Gloo sends only once the receiver says it is ready, and that notice shares a stream with the data going the other
+    way. A rank that has heard its peer writes its data first, its own notice waits behind that, and an all-to-all
+    becomes half duplex. So a notice is held until its opposite has been sent.
+    """
+
+    def __init__(
+        self,
+        data_addresses: Sequence[str],
+        control_addresses: Sequence[str],
+        write: Callable[[int, bytes], None],
+        carry: Callable[[Packet], None],
+    ) -> None:
+        self._rack_of = {socket.inet_aton(address): rack for rack, address in enumerate(data_addresses)}
+        self._control_rack_of = {socket.inet_aton(address): rack for rack, address in enumerate(control_addresses)}
+        self._write = write
+        self._carry = carry
+        self._directions: dict[bytes, _Direction] = defaultdict(_Direction)
+        self._holding: set[bytes] = set()
+        self._in_order: dict[Pair, deque[Packet]] = defaultdict(deque)
+        self._undelivered: Counter[bytes] = Counter()
+        self.delivered_bytes: Counter[Pair] = Counter()
+
+    @property
+    def awaits_a_rank(self) -> bool:
+        """Whether some ranks are in an all-to-all that others have not reached."""
+        return bool(self._holding)
+
+    def take(self, rack: int, data: bytes, now: float) -> None:
+        if data[0] >> 4 != _IP_VERSION:
+            return
+        source, target = data[12:16], data[16:20]
+        receiver = self._rack_of.get(target, self._control_rack_of.get(target))
+        if receiver is None:
+            return
+        if source in self._control_rack_of or target in self._control_rack_of:  # the job's store
+            self._write(receiver, data)
+            return
+        start = (data[0] & 15) * 4
+        if data[9] != _TCP:
+            self._admit(Packet(data, (rack, receiver), source + target, len(data) - start))
+            return
+        size = len(data) - start - (data[start + 12] >> 4) * 4
+        if not size and not data[start + 13] & _FIN_OR_RST:
+            self._write(receiver, data)
+            return
+        from_port, to_port = data[start : start + 2], data[start + 2 : start + 4]
+        notices = _notices(data, size)
+        packet = Packet(data, (rack, receiver), source + from_port + target + to_port, 0 if notices else size)
+        held = self._directions[packet.connection].held
+        if held and not (notices and all(slot == held.slot for _, slot in notices)):
+            self._release(packet.connection)  # nothing may overtake a notice, nor wait for another collective's
+        self._gate(packet, target + to_port + source + from_port, notices, now)
+
+    def release_overdue(self, now: float) -> None:
+        for connection in list(self._holding):
+            held = self._directions[connection].held
+            if held and now >= held.until:
+                self._release(connection)
+
+    def arrived(self, pair: Pair) -> None:
+        """Delivers whatever of the pair's packets is now whole and next in order."""
+        waiting = self._in_order[pair]
+        _, receiver = pair
+        while waiting and not waiting[0].cells_on_their_way:
+            packet = waiting.popleft()
+            self._undelivered[packet.connection] -= 1
+            self.delivered_bytes[pair] += packet.payload
+            self._write(receiver, packet.data)
+
+    def _gate(self, packet: Packet, way_back: bytes, notices: Sequence[tuple[int, int]], now: float) -> None:
+        own, opposite = self._directions[packet.connection], self._directions[way_back]
+        waits_for = None
+        for opcode, slot in notices:
+            if slot >> 56 != _ALL_TO_ALL:
+                continue
+            if opposite.held and opposite.held.slot == slot:
+                opposite.held.until = min(opposite.held.until, now + _PEER_POSTS_WITHIN_S)
+            if opcode == _READY_TO_RECEIVE:
+                own.posted.append(slot)
+                if slot not in opposite.posted:
+                    waits_for = slot
+                elif opposite.held and opposite.held.slot == slot:
+                    self._release(way_back)
+        if own.held:
+            own.held.packets.append(packet)
+        elif waits_for is None:
+            self._admit(packet)
+        else:
+            own.held = _Held(waits_for, now + _LONGEST_HOLD_S, [packet])
+            self._holding.add(packet.connection)
+
+    def _release(self, connection: bytes) -> None:
+        direction = self._directions[connection]
+        if direction.held:
+            for packet in direction.held.packets:
+                self._admit(packet)
+            direction.held = None
+            self._holding.remove(connection)
+
+    def _admit(self, packet: Packet) -> None:
+        _, receiver = packet.pair
+        if not packet.payload and not self._undelivered[packet.connection]:
+            self._write(receiver, packet.data)
+            return
+        self._undelivered[packet.connection] += 1
+        self._in_order[packet.pair].append(packet)
+        if packet.payload:
+            self._carry(packet)
+
+
+def _notices(data: bytes, size: int) -> list[tuple[int, int]]:
+    """The opcode and slot of each, if the last `size` bytes of a packet are nothing but gloo's notices."""
+    if size % _HEAD.size or not 0 < size <= _MOST_NOTICES * _HEAD.size:
+        return []
+    heads = list(_HEAD.iter_unpack(data[-size:]))
+    if any(whole != _HEAD.size for whole, *_ in heads):
+        return []
+    return [(opcode, slot) for _, opcode, slot, *_ in heads]

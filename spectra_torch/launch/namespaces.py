@@ -1,0 +1,38 @@
+"""Linux's calls for namespaces. A rank uses these as its interpreter starts, so little is imported."""
+
+import ctypes
+import os
+import signal
+
+# For a rank: the process that holds the racks' namespaces, how many ranks share a rack, and each one's descriptor.
+RACKS_VARIABLE = "SPECTRA_RACKS"
+NEW_USER = 0x10000000
+NEW_NETWORK = 0x40000000
+_SET_PARENT_DEATH_SIGNAL = 1
+
+
+def _call(name: str, *arguments: int) -> None:
+    if getattr(ctypes.CDLL(None, use_errno=True), name)(*arguments):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def unshare(kinds: int) -> None:
+    _call("unshare", kinds)
+
+
+def enter_network(descriptor: int) -> None:
+    """Moves this thread, and whatever it starts from now on."""
+    _call("setns", descriptor, NEW_NETWORK)
+
+
+def announce_racks(ranks_per_rack: int, descriptors: list[int]) -> None:
+    os.environ[RACKS_VARIABLE] = " ".join(map(str, [os.getpid(), ranks_per_rack, *descriptors]))
+
+
+def enter_own_rack() -> None:
+    """In a rank. Its children inherit the rack, so they are not told of it."""
+    launcher, ranks_per_rack, *descriptors = map(int, os.environ.pop(RACKS_VARIABLE).split())
+    # torchrun's ranks would outlive it, and keep their namespaces alive.
+    _call("prctl", _SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+    with open(f"/proc/{launcher}/fd/{descriptors[int(os.environ['LOCAL_RANK']) // ranks_per_rack]}") as namespace:
+        enter_network(namespace.fileno())

@@ -1,0 +1,63 @@
+"""Tells the controller when this rank launches a collective that starts a phase. It never makes the rank wait."""
+
+import time
+from collections import Counter, deque
+from contextlib import suppress
+
+from spectra_torch.protocol.messages import Signal
+from spectra_torch.rank.store_thread import StoreThread
+from spectra_torch.traffic.records import Call, Collective
+
+# Signals that a stalled store has not taken. Only the newest matter, since each implies those before it.
+_MOST_UNSENT = 64
+
+
+class Signaller:
+    """Call `see` with each call, from any thread, and `refresh` after each step."""
+
+    def __init__(self, store: StoreThread, rank: int) -> None:
+        self._store = store
+        self._rank = rank
+        self._cues: frozenset[Collective] = frozenset()
+        self._step = 0
+        self._counts: Counter[tuple[str, str, str]] = Counter()
+        self._unsent: deque[Signal] = deque(maxlen=_MOST_UNSENT)
+        self._is_queued = False
+
+    def see(self, call: Call, step: int) -> None:
+        op, group, _size, peer, _splits = call
+        self._begin(step)
+        channel = op, group.name, f"{self._rank},{peer}" if op == "send" else group.ranks
+        collective = Collective(*channel, self._counts[channel])
+        self._counts[channel] += 1
+        if collective in self._cues:
+            self._queue(Signal(step, collective, self._rank, time.time()))
+
+    def refresh(self, next_step: int) -> None:
+        self._begin(next_step)
+        self._store.outbox.put(self._fetch_cues)
+
+    def _begin(self, step: int) -> None:
+        if step != self._step:
+            self._counts = Counter()
+            self._step = step
+
+    def _queue(self, signal: Signal) -> None:
+        self._unsent.append(signal)
+        if not self._is_queued:  # one task at a time, so that signals never crowd out reports
+            self._is_queued = True
+            self._store.outbox.put(self._send, always=True)
+
+    def _send(self) -> None:
+        self._is_queued = False
+        signals = [self._unsent.popleft() for _ in range(len(self._unsent))]
+        if signals:
+            with suppress(ConnectionError):  # publishing reports that, and the controller counts what is lost
+                self._store.link.signal(signals)
+
+    def _fetch_cues(self) -> None:
+        with suppress(ConnectionError):
+            earlier, self._cues = self._cues, self._store.link.cues()
+            for cue in self._cues - earlier:  # the step may have passed it already
+                if self._counts[cue.op, cue.group, cue.ranks] > cue.index:
+                    self._queue(Signal(self._step, cue, self._rank, time.time()))
