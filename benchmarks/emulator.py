@@ -53,7 +53,7 @@ def emulate(ranks: int, flags: list[str], *script: object) -> Emulated:
         steps = json.loads((run / "summary.json").read_text())["steps"]
         plan = json.loads((run / "plans" / f"step-{STEPS - 1:06d}.json").read_text())
     is_held = all("routes" in phase for phase in plan["phases"])
-    return Emulated(stdout, [step for step in steps[WARM_UP:] if not step["partial"]], is_held)
+    return Emulated(stdout, [step for step in steps[WARM_UP:] if not step.get("partial")], is_held)
 
 
 def against_the_mock(targets: Targets, name: str, run: Emulated) -> None:

@@ -37,8 +37,11 @@ class Conductor:
     step's start. In a stall it is taken through the plan's phases and a blind plan, in turn, until a signal comes.
     """
 
-    def __init__(self, backend: BackendThread, has_packets: bool, emit: Callable[[Event], None]) -> None:
+    def __init__(
+        self, backend: BackendThread, has_packets: bool, in_order: bool, emit: Callable[[Event], None]
+    ) -> None:
         self._backend = backend
+        self._in_order = in_order
         self._has_packets = has_packets
         self._emit = emit
         self._lock = threading.RLock()
@@ -65,6 +68,15 @@ class Conductor:
             self._phase_of[plan.step] = starts
             if plan.based_on_step is None:
                 self._blind = plan
+            if plan.step == self._step:
+                self._begin_if_unsignalled()
+
+    def _begin_if_unsignalled(self) -> None:
+        """A blind plan names no collective, so no signal will come for it."""
+        plan = self._plans.get(self._step)
+        if plan and self._in_order and self._backend.takes_signals and not self._phase_of[plan.step]:
+            self._phase = 0
+            self._backend.begin_phase(plan.step, 0)
 
     def cues(self) -> dict[int, set[Collective]]:
         """What each rank must signal, for the plans in hand. A send's sender does, or else its group's lowest rank."""
@@ -88,6 +100,7 @@ class Conductor:
             for earlier in [number for number in self._plans if number < step]:
                 del self._plans[earlier], self._phase_of[earlier]
             self._backend.start(step)
+            self._begin_if_unsignalled()
 
     def hear(self, signal: Signal) -> None:
         with self._lock:

@@ -24,7 +24,8 @@ class Gauge:
         records = result.step.records.values()
         spans = [(record.began_at, record.duration_s) for record in records if record.began_at and record.duration_s]
         if not spans:
-            return figures, []
+            text = "no time was measured, since the job ended no step. If it has no optimizer, call plugin.step()"
+            return figures, [Warned("gauge", text)] if figures.step == 0 else []
         # The step's traffic is over when its last rank is.
         window = Measure(max(began for began, _ in spans), max(began + duration for began, duration in spans))
         is_first = self._connection is None

@@ -32,7 +32,7 @@ from spectra_torch.loop.loop import Loop
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.loop.warming import warm_up_for
 from spectra_torch.planning.plan import Plan
-from spectra_torch.protocol.messages import SHUTDOWN_S, Cues, JobEnded, Start, StoreMoved, decode_order
+from spectra_torch.protocol.messages import EARLY_STEPS, SHUTDOWN_S, Cues, JobEnded, Start, StoreMoved, decode_order
 from spectra_torch.protocol.store import connect
 from spectra_torch.runs.events import ControllerStarted, Event, Loss, Missed, StepsTakenBack, Warned, steps_not_reached
 from spectra_torch.runs.folder import PlanKeeper, RunFolder
@@ -58,7 +58,9 @@ class Controller:
         self._plans = PlanKeeper(self._folder, self._config.storage.max_plans_bytes)
         self._backend = BackendThread(self._config.fabric, self._events.emit)
         has_packets = self._config.fabric.fallback_bandwidth_bps is not None
-        self._conductor = Conductor(self._backend, has_packets, self._events.emit)
+        self._conductor = Conductor(
+            self._backend, has_packets, self._config.planner.window == "collective", self._events.emit
+        )
         self._signal_thread: SignalThread | None = None
         self._cues: dict[int, set[Collective]] = {}
         self._gauge = Gauge() if self._config.fabric.backend.type == "emulated" else None
@@ -187,7 +189,7 @@ class Controller:
         signals = self._conductor.signals_of(step.number)
         if signals.delays_s:
             figures = replace(figures, signal_delay_s=fmean(signals.delays_s))
-        if (unheard := signals.expected - len(signals.heard)) > 0 and not step.partial:
+        if (unheard := signals.expected - len(signals.heard)) > 0 and not step.partial and step.number >= EARLY_STEPS:
             self._events.emit(Loss.SIGNALS_LOST.times(unheard))
         measured: list[Event] = []
         if self._gauge:

@@ -12,9 +12,10 @@ from pathlib import Path
 from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
-from spectra_torch.fabric.emulated.messages import SOCKET_VARIABLE, Network, Wiring, as_line
+from spectra_torch.fabric.emulated.messages import Network, Wiring, as_line
 from spectra_torch.launch import hosts, namespaces
 from spectra_torch.launch.torchrun import launch, parse_torchrun
+from spectra_torch.protocol.messages import CONTROLLER_MODULE
 from spectra_torch.rank.terminal import tell
 from spectra_torch.runs.folder import RunFolder, default_root
 from spectra_torch.units import counted, format_bandwidth
@@ -41,6 +42,11 @@ def emulate(config: Config, out: Path | None, network: Network, torchrun_args: S
         )
     if fabric.backend.type not in ("mock", "emulated") or getattr(fabric.backend, "outages", None):
         tell("spectra: fabric.backend is ignored, as the emulator takes its place")
+    if network == "circuits" and config.planner.window == "iteration" and fabric.is_direct:
+        tell(
+            "spectra: a plan for a step's sum is played once, as its first bytes come, and catch-ups carry the rest. "
+            "Expect it to be slower than the mock says, which --window collective or --max-hops 3 would mend"
+        )
     own = {"fabric": {"backend": {"type": "emulated"}}, "topology": {"ranks_per_rack": ranks_per_rack}}
     config = load_config(own, None, config)
     out = out or default_root()
@@ -55,24 +61,23 @@ def emulate(config: Config, out: Path | None, network: Network, torchrun_args: S
         made = hosts.make_hosts(racks)
         namespaces.announce_racks(ranks_per_rack, [host.namespace for host in made])
         os.environ["GLOO_SOCKET_IFNAME"] = hosts.DEVICE
-        os.environ[SOCKET_VARIABLE] = str(scratch / "forwarder")
         arguments.log_dir = arguments.log_dir or str(scratch / "torchrun")
-        out.mkdir(parents=True, exist_ok=True)
         wiring = Wiring(
             network=network,
             switches=fabric.switches,
             port_bandwidth_bps=fabric.port_bandwidth_bps,
             reconfiguration_delay_s=fabric.reconfiguration_delay_s,
             fallback_bandwidth_bps=fabric.fallback_bandwidth_bps,
+            namespaces=[os.fstat(host.namespace).st_ino for host in made],
             devices=[host.device for host in made],
             counters=[host.counters for host in made],
             data_addresses=[hosts.data_address(rack) for rack in range(racks)],
             control_addresses=[hosts.control_address(rack) for rack in range(racks)],
-            socket=os.environ[SOCKET_VARIABLE],
             scratch=str(scratch),
+            spared_module=CONTROLLER_MODULE,
             log=str(RunFolder(out).forwarder_log),
         )
-        with _forwarder(wiring):
+        with _folder_if_used(out), _forwarder(wiring):
             yield
 
     launch(config, out, False, arguments, on_test_hosts)
@@ -96,6 +101,23 @@ def _count_racks(hosts_asked: str, ranks_asked: str, ranks_per_rack: int) -> int
             "change --nproc-per-node or --ranks-per-rack"
         )
     return racks
+
+
+@contextmanager
+def _folder_if_used(out: Path) -> Iterator[None]:
+    """A job that never starts, as with a mistyped script, leaves --out free for the next try."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{out} cannot be made: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        log = RunFolder(out).forwarder_log
+        with suppress(OSError):
+            if set(out.iterdir()) <= {log}:
+                log.unlink(missing_ok=True)
+                out.rmdir()
 
 
 @contextmanager

@@ -3,6 +3,10 @@
 import ctypes
 import os
 import signal
+from functools import partial
+from typing import Any
+
+from spectra_torch.rank.autoattach import after_importing_c10d
 
 # For a rank: the process that holds the racks' namespaces, how many ranks share a rack, and each one's descriptor.
 RACKS_VARIABLE = "SPECTRA_RACKS"
@@ -36,3 +40,16 @@ def enter_own_rack() -> None:
     _call("prctl", _SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
     with open(f"/proc/{launcher}/fd/{descriptors[int(os.environ['LOCAL_RANK']) // ranks_per_rack]}") as namespace:
         enter_network(namespace.fileno())
+    after_importing_c10d(partial(_redirect_localhost, os.environ["MASTER_ADDR"]))
+
+
+def _redirect_localhost(store_address: str, c10d: Any) -> None:
+    """Scripts for one machine often set MASTER_ADDR to localhost, which on a test host is that host alone."""
+    original = c10d.rendezvous
+
+    def rendezvous(*arguments: Any, **options: Any) -> Any:
+        if os.environ.get("MASTER_ADDR") in ("localhost", "127.0.0.1"):
+            os.environ["MASTER_ADDR"] = store_address
+        return original(*arguments, **options)
+
+    c10d.rendezvous = rendezvous

@@ -92,6 +92,7 @@ class Loop:
             method=config.planner.method,
             window=config.planner.window,
             estimated=self._estimated,
+            emulated=config.fabric.backend.type == "emulated",
         )
         return [*warnings, job, *(Warned(text, text) for text in (*notes_of(self._headers), *placement.notices))]
 

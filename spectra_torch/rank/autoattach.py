@@ -37,9 +37,9 @@ def _watch(c10d: Any, action: Callable[[], object]) -> None:
 
 
 class _AfterImport:
-    """A finder that lets the usual ones find c10d, and watches the module once it has been executed."""
+    """A finder that lets the usual ones find c10d, and acts on the module once it has been executed."""
 
-    def __init__(self, action: Callable[[], object]) -> None:
+    def __init__(self, action: Callable[[Any], None]) -> None:
         self._action = action
         self._searching = False
 
@@ -56,10 +56,17 @@ class _AfterImport:
 
             def exec_module(module: Any) -> None:
                 execute(module)
-                _watch(module, self._action)
+                self._action(module)
 
             spec.loader.exec_module = exec_module  # type: ignore[method-assign]
         return spec
+
+
+def after_importing_c10d(action: Callable[[Any], None]) -> None:
+    if _C10D in sys.modules:
+        action(sys.modules[_C10D])
+    else:
+        sys.meta_path.insert(0, _AfterImport(action))
 
 
 def _attach() -> None:
@@ -77,7 +84,4 @@ def attach_on_init() -> None:
     launchers, data-loader workers and a rank's own children. The settings come from SPECTRA_CONFIG, SPECTRA_OUT
     and SPECTRA_CAPTURE_ONLY. If attaching fails, the cause is printed and training goes on.
     """
-    if _C10D in sys.modules:
-        _watch(sys.modules[_C10D], _attach)
-    else:
-        sys.meta_path.insert(0, _AfterImport(_attach))
+    after_importing_c10d(lambda c10d: _watch(c10d, _attach))

@@ -4,12 +4,14 @@ import time
 from collections import Counter, deque
 from contextlib import suppress
 
-from spectra_torch.protocol.messages import Signal
+from spectra_torch.protocol.messages import EARLY_STEPS, Signal
 from spectra_torch.rank.store_thread import StoreThread
 from spectra_torch.traffic.records import Call, Collective
 
 # Signals that a stalled store has not taken. Only the newest matter, since each implies those before it.
 _MOST_UNSENT = 64
+# In the early steps, cues are fetched this often. Sooner would load the store, and later would miss more phases.
+_REFETCH_S = 0.1
 
 
 class Signaller:
@@ -23,6 +25,7 @@ class Signaller:
         self._counts: Counter[tuple[str, str, str]] = Counter()
         self._unsent: deque[Signal] = deque(maxlen=_MOST_UNSENT)
         self._is_queued = False
+        self._refetch_at = 0.0
 
     def see(self, call: Call, step: int) -> None:
         op, group, _size, peer, _splits = call
@@ -32,6 +35,9 @@ class Signaller:
         self._counts[channel] += 1
         if collective in self._cues:
             self._queue(Signal(step, collective, self._rank, time.time()))
+        if step < EARLY_STEPS and time.monotonic() >= self._refetch_at:
+            self._refetch_at = time.monotonic() + _REFETCH_S
+            self._store.outbox.put(self._fetch_cues)
 
     def refresh(self, next_step: int) -> None:
         self._begin(next_step)

@@ -1,5 +1,6 @@
 """The user's question: how much slower does the job get on these circuits than on an ideal packet network?"""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
 
@@ -39,6 +40,13 @@ def _percent(share: float) -> str:
     return f"{percent:.1f}%" if percent < 10 else f"{percent:,.0f}%"
 
 
+def _on_packets_s(mean: Mapping[str, float]) -> float | None:
+    """What an emulated step would take with the packet network in place of the fabric. A replay cannot tell."""
+    if "measured_s" not in mean:
+        return None
+    return max(mean["step_s"] - mean["measured_s"], 0.0) + mean["packet_in_order_s"]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Answer:
     """All times are in order, and are means over the same steps."""
@@ -61,7 +69,7 @@ class Answer:
             circuits_s=mean["completion_s" if was_played else "in_order_s"],
             packet_s=mean["packet_in_order_s"],
             round_robin_s=mean["round_robin_in_order_s"],
-            step_s=mean.get("step_s"),
+            step_s=_on_packets_s(mean) if totals.job.emulated else mean.get("step_s"),
             with_hindsight=not was_played,
             traffic_is_missing=any(map(is_gap, totals.warnings)),
         )

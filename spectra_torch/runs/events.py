@@ -20,6 +20,7 @@ class JobDescribed(_Event, frozen=True):
     method: str
     window: str
     estimated: bool
+    emulated: bool = False  # its steps' durations include the time of the emulated fabric
 
 
 class WireModelsUsed(_Event, frozen=True):

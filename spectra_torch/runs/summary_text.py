@@ -9,7 +9,8 @@ from spectra_torch.units import counted, format_bytes, format_seconds
 
 Row = tuple[str, str]
 
-
+# A measured time under this share of the mock's is explained. Nearer than that, it could be the clocks' error.
+_OVERLAP_BELOW = 0.95
 ONE_SUM_CAVEAT = "holds only if all of a step's bytes are ready at its start"
 
 
@@ -74,7 +75,10 @@ def describe_measured(totals: Totals) -> str:
     if totals.is_too_short and totals.network == "circuits":
         return f"{text}, with blind plans: run more steps to compare it with the mock"
     ratio = f" ({measured_s / predicted_s:.2f}x)" if predicted_s else ""
-    return f"{text}, where the mock predicts {format_seconds(predicted_s)}{ratio}"
+    overlap = (
+        "; rounds overlapped each other, or a late rank's compute" if measured_s < _OVERLAP_BELOW * predicted_s else ""
+    )
+    return f"{text}, where the mock predicts {format_seconds(predicted_s)}{ratio}{overlap}"
 
 
 def _traffic(totals: Totals) -> str:
@@ -103,6 +107,7 @@ def describe(totals: Totals, folder: Path | None, from_last_step: Answer | None 
     if "measured_s" in mean:
         rows += [
             ("Measured", describe_measured(totals)),
+            ("Whole step", f"{format_seconds(mean['step_s'])} by the job's own clock"),
             ("Sent again", counted(totals.retransmissions, "TCP segment")),
         ]
     if answer:

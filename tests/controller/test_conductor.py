@@ -47,7 +47,7 @@ class Rig:
     def __init__(self, monkeypatch, has_packets=False):
         self.now, self.events, backend = 0.0, [], Recording()
         monkeypatch.setattr(module, "time", self)
-        self.conductor = Conductor(backend, has_packets, self.events.append)
+        self.conductor = Conductor(backend, has_packets, True, self.events.append)
         for each in (plan(0, None, [None]), plan(2, 0, STARTS), plan(3, 1, STARTS)):
             self.conductor.stage(each)
         self.calls = backend.calls = []
@@ -70,6 +70,14 @@ def test_a_lost_signal_is_implied_by_the_next_and_a_late_one_changes_nothing(mon
         rig.hear(step, index)
     rig.conductor.start(3)
     assert rig.calls == [("start", 2), (2, 0), (2, 1), (2, 2), ("start", 3), (3, 0)]
+
+
+def test_a_blind_plan_is_begun_with_its_step(monkeypatch):
+    rig = Rig(monkeypatch)
+    rig.conductor.start(0)
+    rig.conductor.start(1)
+    rig.conductor.stage(plan(1, None, [None]))
+    assert rig.calls == [("start", 0), (0, 0), ("start", 1), ("blind", 1), (1, 0)]
 
 
 def test_a_stalled_step_gets_every_phase_and_then_every_pair_until_it_moves(monkeypatch):

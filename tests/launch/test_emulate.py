@@ -101,9 +101,11 @@ def test_the_switch_took_the_plans_circuits_and_caught_up_with_what_was_unplanne
 def test_the_run_has_measured_times_that_the_ports_allow(on_circuits, spectra):
     folder, result = on_circuits
     steps = summary(folder / "run")["steps"][1:8]
-    assert sum(step["measured_s"] for step in steps) >= 0.95 * sum(step["packet_s"] for step in steps) > 0
+    assert sum(step["step_s"] for step in steps) >= sum(step["packet_s"] for step in steps)
+    assert 0 < sum(step["measured_s"] for step in steps) < sum(step["step_s"] for step in steps)
     assert [step["retransmissions"] for step in steps] == [0] * 7
     assert "on the emulated circuits, where the mock predicts" in result.stderr
+    assert "the step's own duration is not known" in spectra("replay", folder / "run").stdout
     spectra("report", folder / "run")
     assert json.dumps(steps[-1]["measured_s"])[:4] in (folder / "run" / "report.html").read_text()
 
@@ -141,7 +143,8 @@ def test_the_job_outlives_its_controller_and_needs_no_privilege(tmp_path):
 
 @pytest.mark.parametrize("ending", ["Ctrl-C", "SIGKILL", "the forwarder dies"])
 def test_a_job_that_is_ended_leaves_nothing_behind(tmp_path, ending):
-    process = begin(tmp_path, "--switches", 1, JOBS / "paced.py", 10_000, 0.05, ranks=2)
+    through_a_shell = ["--no-python", "sh", "-c", '"$@"; exit', "-", sys.executable] if ending == "SIGKILL" else []
+    process = begin(tmp_path, "--switches", 1, *through_a_shell, JOBS / "paced.py", 10_000, 0.05, ranks=2)
     family = family_at_step(process, 5)
     if ending == "Ctrl-C":
         os.killpg(process.pid, signal.SIGINT)
@@ -157,6 +160,11 @@ def test_a_job_that_is_ended_leaves_nothing_behind(tmp_path, ending):
         assert "the forwarder ended with status -9" in result.stderr
     else:
         assert audited(tmp_path)[1][0, 1] >= 5 * 400
+
+
+def test_a_job_that_never_starts_leaves_its_folder_free(tmp_path):
+    finish(begin(tmp_path, "mistyped.py", ranks=2), 1)
+    assert not (tmp_path / "run").exists()
 
 
 @pytest.mark.parametrize(

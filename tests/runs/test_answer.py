@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from spectra_torch.runs.answer import Answer, Verdict
+from spectra_torch.runs.events import JobDescribed, StepScored
+from spectra_torch.runs.totals import Totals
 from tests.harness import exchange, pairs, rounds_of, with_keys, write_run
 
 ANSWER = Answer(
@@ -20,6 +22,16 @@ FLAGS = ["--switches", 1, "--delay", "15ms"]
 def test_the_cost_is_put_beside_the_step():
     assert ANSWER.cost_sentence() == "That adds at most 31 ms (2.4%) to a step of 1.3 s"
     assert "31 ms to a step (1.16 times the packet network's time)" in replace(ANSWER, step_s=None).cost_sentence()
+
+
+def test_an_emulated_step_is_judged_without_the_emulated_fabrics_time():
+    job = JobDescribed(2, ("a", "b"), "", "auto", "collective", estimated=False, emulated=True)
+    times = dict.fromkeys(["planned_s", "completion_s", "hindsight_s", "lower_bound_s", "measured_s"], 1.1)
+    times |= dict.fromkeys(["packet_s", "packet_in_order_s", "round_robin_s", "round_robin_in_order_s"], 0.1)
+    step = StepScored(
+        step=4, based_on_step=2, bytes=1, bytes_on_plan=1, reconfigurations=1, phases=1, step_s=1.2, **times
+    )
+    assert Answer.of(Totals([job, step])).cost_sentence() == "That adds at most 1 s (500%) to a step of 200 ms"
 
 
 @pytest.mark.parametrize(

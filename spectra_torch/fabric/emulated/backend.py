@@ -1,14 +1,12 @@
 """The controller's end of the emulated fabric."""
 
-import os
 import socket
 from collections.abc import Mapping
 
 import msgspec
 
-from spectra_torch.errors import InputError
 from spectra_torch.fabric.backend import BackendError, BackendSettings
-from spectra_torch.fabric.emulated.messages import SOCKET_VARIABLE, Begin, Command, Reading, Stage, as_line
+from spectra_torch.fabric.emulated.messages import SOCKET_NAME, Begin, Command, Reading, Stage, as_line
 from spectra_torch.planning.plan import Plan
 
 _TIMEOUT_S = 5.0  # the forwarder answers within milliseconds, unless the machine has stalled
@@ -18,15 +16,13 @@ class Connection:
     """Raises BackendError if the forwarder is gone."""
 
     def __init__(self) -> None:
-        if SOCKET_VARIABLE not in os.environ:
-            raise InputError("the emulated backend exists only under `spectra emulate`")
         self._socket = socket.socket(socket.AF_UNIX)
         self._socket.settimeout(_TIMEOUT_S)
         self._answers = self._socket.makefile("rb")
         try:
-            self._socket.connect(os.environ[SOCKET_VARIABLE])
+            self._socket.connect(SOCKET_NAME)
         except OSError as error:
-            raise BackendError(f"the forwarder cannot be reached: {error}") from None
+            raise BackendError(f"there is no forwarder, which only `spectra emulate` starts: {error}") from None
 
     def send(self, command: Command) -> None:
         try:

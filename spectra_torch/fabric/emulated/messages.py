@@ -8,8 +8,8 @@ from msgspec import Struct
 from spectra_torch.planning.plan import Plan
 
 Network = Literal["circuits", "round-robin", "packet"]
-# Where the controller finds the forwarder's socket. It is a file, so no port is opened.
-SOCKET_VARIABLE = "SPECTRA_FORWARDER"
+# The forwarder's Unix socket. An abstract name is seen only in its own network namespace, which is rank 0's test host.
+SOCKET_NAME = "\0spectra-forwarder"
 
 
 class _Message(Struct, frozen=True, tag=True):
@@ -24,12 +24,13 @@ class Wiring(_Message, frozen=True, kw_only=True):
     port_bandwidth_bps: float
     reconfiguration_delay_s: float
     fallback_bandwidth_bps: float | None
+    namespaces: list[int]  # each rack's, by its inode
     devices: list[int]  # each rack's TUN device, as a file descriptor
     counters: list[int]  # and its /proc/net/snmp
     data_addresses: list[str]
     control_addresses: list[str]
-    socket: str
     scratch: str  # a folder to remove if the launcher dies
+    spared_module: str  # the controller's, which then ends by itself, after writing the summary
     log: str
 
 

@@ -73,7 +73,7 @@ class Network:
             if self.links:
                 coming_up = (switch.up_at for switch in self._switches if switch.up_at > start)
                 end = min(end, start + TICK_S, *coming_up)
-                if not (self.player and self.player.is_waiting_for_ranks):  # that time is the job's, not the fabric's
+                if not self.sorter.awaits_a_rank:  # that time is the job's, not the fabric's
                     self.busy.add(start, end)
                 self._serve_circuits(start, end)
                 if self._packet_bytes_per_s:

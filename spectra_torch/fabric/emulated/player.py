@@ -67,10 +67,6 @@ class Player:
         self._pairs_waiting = 0
         self._blocked_since: float | None = None
 
-    @property
-    def is_waiting_for_ranks(self) -> bool:
-        return self._mode is _Mode.ARMED and self._awaits_a_rank()
-
     def stage(self, plan: Plan) -> None:
         step, _ = self._signalled
         self._plans = {number: kept for number, kept in self._plans.items() if number >= step} | {plan.step: plan}

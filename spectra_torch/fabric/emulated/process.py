@@ -15,6 +15,7 @@ import msgspec
 
 from spectra_torch.fabric.emulated.log import Log
 from spectra_torch.fabric.emulated.messages import (
+    SOCKET_NAME,
     Begin,
     Measure,
     Reading,
@@ -25,6 +26,7 @@ from spectra_torch.fabric.emulated.messages import (
     decode_command,
 )
 from spectra_torch.fabric.emulated.network import TICK_S, Network, Spans
+from spectra_torch.fabric.emulated.orphans import end_processes_in
 
 _MAX_PACKET_BYTES = 65_536
 # From one rack before the others get their turn and time moves on: about a millisecond's reading.
@@ -49,7 +51,7 @@ class Forwarder:
             os.set_blocking(device, False)
             self._watch(device, partial(self._read_packets, rack))
         self._server = socket.socket(socket.AF_UNIX)
-        self._server.bind(wiring.socket)
+        self._server.bind(SOCKET_NAME)
         self._server.listen()
         self._watch(self._server, self._accept)
         self._watch(sys.stdin.fileno(), self._read_launcher)
@@ -82,6 +84,7 @@ class Forwarder:
     def _read_launcher(self) -> None:
         self._running = False
         if not os.read(sys.stdin.fileno(), 1):  # a launcher that is alive says goodbye, and cleans up for itself
+            end_processes_in(self._wiring.namespaces, self._wiring.spared_module)
             shutil.rmtree(self._wiring.scratch, ignore_errors=True)
 
     def _accept(self) -> None:

@@ -39,8 +39,9 @@ class Bench:
             counters=[],
             data_addresses=[address(rack) for rack in range(RACKS)],
             control_addresses=[],
-            socket="",
+            namespaces=[],
             scratch="",
+            spared_module="",
             log=str(path / "log"),
         )
         self._path, self._log = path / "log", Log(wiring.log)

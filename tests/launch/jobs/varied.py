@@ -11,10 +11,11 @@ import torch.distributed as dist
 from leaving import leave_group
 from torch import nn
 
+os.environ["MASTER_ADDR"] = "localhost"  # as many scripts for one machine do
 dist.init_process_group("gloo")
 rank, ranks = dist.get_rank(), dist.get_world_size()
 halves = [dist.new_group(list(range(first, ranks, 2))) for first in (0, 1)]
-if rank == ranks - 1 and "SPECTRA_FORWARDER" in os.environ:
+if rank == ranks - 1 and os.environ["GLOO_SOCKET_IFNAME"] != "lo":
     routes = json.loads(subprocess.check_output(["ip", "-json", "route"]))
     print("host", json.dumps([socket.if_nameindex(), [route["dst"] for route in routes]]), flush=True)
 
