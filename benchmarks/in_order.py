@@ -51,8 +51,12 @@ class Cost(NamedTuple):
 
 
 def cost_of_replay(run: Path, *flags: str, code: Path | None = None) -> Cost:
+    return cost_of("replay", run, "--window", "collective", *flags, code=code)
+
+
+def cost_of(*words: str | Path, code: Path | None = None) -> Cost:
     """Of the whole command, with its start-up. `code` is another copy of the package."""
-    command = [sys.executable, "-c", METER, "-m", "spectra_torch", "replay", run, "--window", "collective", *flags]
+    command = [sys.executable, "-c", METER, "-m", "spectra_torch", *words]
     env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     output = subprocess.run(command, cwd=code, env=env, check=True, capture_output=True, text=True).stdout
     return Cost(*map(float, output.splitlines()[-1].split()))

@@ -3,7 +3,8 @@
 import argparse
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spectra_torch import lower_bound, schedule
+from spectra_torch.config.loading import load_config
+from spectra_torch.importers.jobs.loading import load_job
+from spectra_torch.importers.jobs.source import DescribedJob
+from spectra_torch.offline.run_demand import RunDemand
 from spectra_torch.scheduling import workloads
 from spectra_torch.scheduling.bounds import paper_bound
 from spectra_torch.scheduling.graph import degree_of, graph_of
+from spectra_torch.scheduling.model import Floats
 
 DELAYS, SWITCHES, FLOWS = (0.001, 0.005, 0.01, 0.02, 0.04), (2, 4), (4, 8, 12, 16, 24, 32)
 BOUNDS = {"paper's bound": paper_bound, "our bound": lower_bound}
@@ -29,6 +35,22 @@ LOOKS = {
 }
 COMPARED = ("baseline", "eclipse", "spectra", "auto", *BOUNDS)
 PAPER_RATIOS = {"gpt": (1.4, 1.1), "moe": (1.9, 1.8), "benchmark": (2.4, 1.2)}
+# The paper's own two jobs, as configs/jobs describes them, and the workload that each stands for.
+DESCRIBED = {"gpt-3b": "gpt", "qwen2-57b": "moe"}
+PAPER_RATIOS |= {job: PAPER_RATIOS[workload] for job, workload in DESCRIBED.items()}
+
+
+def described(name: str, rng: np.random.Generator, noise: float | None = None) -> Floats:
+    """One step between ranks, prepared as the paper's were: GPT's made doubly stochastic, and MoE's only its tokens."""
+    job = load_job(Path(__file__).parents[1] / "configs" / "jobs" / f"{name}.yaml")
+    routing = job.given.routing.model_copy(update={"seed": int(rng.integers(2**31))})
+    source = DescribedJob(replace(job, given=job.given.model_copy(update={"routing": routing})))
+    run = RunDemand(source, load_config(), by_rank=True)
+    if job.model.experts:
+        ((_, tokens),) = run.matrices([run.step(0)], ["all_to_all"], [])
+        return workloads.with_noise(workloads.normalised(tokens), rng, noise or 0.0)
+    ((_, demand),) = run.matrices([run.step(0)], [], [])
+    return workloads.with_noise(workloads.doubly_stochastic(demand), rng, noise or workloads.NOISE)
 
 
 class Figures:
@@ -37,7 +59,8 @@ class Figures:
         self.mean = cache(self._mean)
 
     def _mean(self, method: str, workload: str, switches: int, delay: float, **options: float) -> float:
-        demands = (getattr(workloads, workload)(np.random.default_rng(seed), **options) for seed in range(self._runs))
+        make = partial(described, workload) if workload in DESCRIBED else getattr(workloads, workload)
+        demands = (make(np.random.default_rng(seed), **options) for seed in range(self._runs))
         if method in BOUNDS:
             return np.mean([BOUNDS[method](demand, switches, delay) for demand in demands])
         return np.mean([schedule(demand, switches, delay, method).makespan for demand in demands])
@@ -103,7 +126,7 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path(__file__).with_name("out"))
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    figures, training = Figures(arguments.runs, arguments.out), ["gpt", "moe"]
+    figures, training = Figures(arguments.runs, arguments.out), ["gpt", "moe", *DESCRIBED]
     figures.over_delay("figure-6", "Models of training traffic", training, COMPARED)
     figures.over_delay("figure-7", "With and without Equalize", training, ["spectra-no-equalize", *COMPARED[2:]])
     figures.over_delay("figure-8", "Sensitivity to noise", training, COMPARED[1:], [0.003, 0.01])

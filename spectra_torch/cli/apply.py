@@ -24,11 +24,12 @@ def apply(
     from spectra_torch.offline.applying import apply_plan
     from spectra_torch.planning.plan import Plan
     from spectra_torch.planning.verify import configured_faults
+    from spectra_torch.runs.summary_text import describe_origin
 
     plan = Plan.load(plan_file)
     fabric = load_config(overrides.file, overrides.flags).fabric
     if plan.estimated:
-        notice("this plan is for traffic that was ESTIMATED")
+        notice(f"this plan is for traffic that was {describe_origin(plan.described)}")
     try:
         if faults := configured_faults(plan, fabric) or backend_faults(fabric, plan):
             raise BackendError(f"{faults[0]}. Nothing was sent")

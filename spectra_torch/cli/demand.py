@@ -52,8 +52,8 @@ def demand(
     """Show who sent how many bytes to whom, in each step."""
     from spectra_torch.files import atomic_writer
     from spectra_torch.offline import demand_export as export
+    from spectra_torch.offline.opening import open_run
     from spectra_torch.offline.run_demand import RunDemand
-    from spectra_torch.runs.folder import open_run
     from spectra_torch.runs.summary_text import describe_models
 
     asked = {suffix for suffix, wanted in ((".json", as_json), (".csv", as_csv)) if wanted}
@@ -80,6 +80,6 @@ def demand(
             result(f"{title}: {format_bytes(matrix.sum())} between {level.value}s")
             result(f"{_as_text(source.labels, matrix)}\n")
     say = notice if asked else result
-    say(f"Wire model: {describe_models(source.wire_models, source.traces.estimated)}")
+    say(f"Wire model: {describe_models(source.wire_models, source.traces.estimated, source.traces.described)}")
     for text in source.notices.values():
         notice(text)

@@ -27,14 +27,17 @@ def import_files(
     *,
     overrides: Overrides,
 ) -> None:
-    """Make a run from profiler traces, execution traces or matrices, or from the run folders of one job's hosts."""
+    """Make a run from a job's description, from traces or matrices, or from the run folders of one job's hosts."""
     from spectra_torch.importers.findings import Findings
-    from spectra_torch.offline.importing import files_in, import_run, merge_runs
+    from spectra_torch.offline.importing import files_in, import_job, import_run, is_job, merge_runs
+    from spectra_torch.offline.opening import open_steps
     from spectra_torch.runs.folder import RunFolder
-    from spectra_torch.traffic.trace import Traces
+    from spectra_torch.runs.summary_text import describe_origin
 
     findings = Findings(assume or [])
-    if all(any(RunFolder(source).trace.glob("rank-*.jsonl")) for source in sources):
+    if any(map(is_job, sources)):
+        result(import_job(sources, out, options.reading(scale, decimal), overrides).job.describe())
+    elif all(any(RunFolder(source).trace.glob("rank-*.jsonl")) for source in sources):
         merge_runs(sources, out, overrides)
     else:
         kind, paths = files_in(sources, findings)
@@ -42,6 +45,7 @@ def import_files(
             import_run(paths, kind, out, options.reading(scale, decimal), findings, overrides, advance)
     for text in findings.notes:
         notice(text)
-    traces = Traces(RunFolder(out).trace)
+    traces = open_steps(out)
     size = f"{counted(traces.count_steps(), 'step')} of {counted(traces.world_size, 'rank')}"
-    result(f"{out}: {size}{', ESTIMATED' if traces.estimated else ''}. Next: spectra demand, replay or report")
+    origin = f", {describe_origin(traces.described)}" if traces.estimated else ""
+    result(f"{out}: {size}{origin}. Next: spectra demand, replay or report")

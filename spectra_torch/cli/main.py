@@ -1,5 +1,6 @@
 """The `spectra` command. Each command imports what it needs when it runs, so that --help is quick."""
 
+import gc
 import io
 import os
 import sys
@@ -42,6 +43,8 @@ app.command()(sweep.sweep)
 app.command()(report.report)
 app.command()(report.export)
 app.command()(apply.apply)
+# A large step is millions of objects with no cycle. With Python's 700, walking them took a third of the ordering.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 # These split their own words. Typer has them only for their help.
 _LAUNCHERS = {"run": run.launch_from, "emulate": emulate.launch_from}
 
@@ -62,6 +65,7 @@ def main() -> None:
 def _offline(arguments: list[str]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # for a terminal that has no µ
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         app(arguments, prog_name="spectra")
     except BrokenPipeError:

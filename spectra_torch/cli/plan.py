@@ -58,7 +58,7 @@ def plan(
     bound, racks = made.lower_bound_s, counted(len(known.racks), "rack")
     certificate = f", within {max(made.duration_s / bound - 1, 0):.1%} of optimal" if bound else ""
     result(f"Demand      {format_bytes(known.rounds.total_bytes)} between {racks}")
-    result(f"Wire model  {describe_models(made.wire_models, made.estimated)}")
+    result(f"Wire model  {describe_models(made.wire_models, made.estimated, made.described)}")
     result(f"Fabric      {known.config.fabric.describe()}")
     result(f"Plan        {format_seconds(made.duration_s)} by {made.method}{certificate}")
     result(f"Lower bound {format_seconds(bound or 0)}")
@@ -94,11 +94,11 @@ def verify(
     """
     from spectra_torch.offline.verifying import verify_plan
     from spectra_torch.planning.plan import Plan
-    from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT
+    from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_origin
 
     loaded = Plan.load(plan_file)
     if loaded.estimated:
-        notice("this plan is for traffic that was ESTIMATED")
+        notice(f"this plan is for traffic that was {describe_origin(loaded.described)}")
     faults, bound_s, as_one_sum = verify_plan(loaded, demand, step, options.reading(scale, decimal), overrides)
     for fault in faults[:_FAULTS_SHOWN]:
         result(f"FAIL {fault}")

@@ -20,9 +20,10 @@ def report(
 ) -> None:
     """Write one self-contained HTML page: would circuits work for this job?"""
     from spectra_torch.files import atomic_writer
+    from spectra_torch.offline.opening import open_run
     from spectra_torch.report.html import render
     from spectra_torch.report.survey import Surveyor
-    from spectra_torch.runs.folder import RunFolder, open_run
+    from spectra_torch.runs.folder import RunFolder
 
     surveyor = Surveyor(*open_run(run, overrides))
     out = out or run / "report.html"
@@ -44,10 +45,10 @@ def export(
 ) -> None:
     """Write a plan, or a run as the mock plays it, as a Chrome trace for Perfetto."""
     from spectra_torch.files import atomic_writer
+    from spectra_torch.offline.opening import open_run
     from spectra_torch.planning.plan import Plan
     from spectra_torch.planning.verify import plan_faults
     from spectra_torch.report import perfetto
-    from spectra_torch.runs.folder import open_run
 
     options.refuse_overwriting(source, out)
     if source.is_dir():

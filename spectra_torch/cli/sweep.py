@@ -67,7 +67,7 @@ def _as_table(trials: Sequence["Trial"]) -> str:
     if any(trial.answer.traffic_is_missing for trial in trials):
         notes.append("The verdict is withheld, because traffic or its order is known to be missing.")
     used = sorted({name for trial in trials for name in trial.totals.wire_models})
-    notes.append(f"Wire model: {describe_models(used, trials[0].job.estimated)}.")
+    notes.append(f"Wire model: {describe_models(used, trials[0].job.estimated, trials[0].job.described)}.")
     return "\n".join([table([list(rows[0]), *(list(row.values()) for row in rows)]), "", *notes])
 
 
@@ -80,8 +80,8 @@ def sweep(
     overrides: Overrides,
 ) -> None:
     """Replay a run on every combination of fabrics, beside round-robin and an ideal packet network."""
+    from spectra_torch.offline.opening import open_run
     from spectra_torch.offline.sweep import combinations, try_config
-    from spectra_torch.runs.folder import open_run
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pydantic
 import yaml
@@ -15,6 +15,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.files import read_text
 
 _MAX_BYTES = 4_000_000  # a list of 100,000 hosts fits; YAML takes seconds to parse much more
+_Kind = TypeVar("_Kind", bound=pydantic.BaseModel)
 
 
 class _Loader(yaml.SafeLoader):
@@ -30,7 +31,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path) -> dict[str, Any]:
     text = read_text(path, _MAX_BYTES)
     try:
         content = yaml.load(text, _Loader)
@@ -42,13 +43,14 @@ def _read(path: Path) -> dict[str, Any]:
     except (yaml.YAMLError, RecursionError, ValueError):
         raise InputError(f"{path} is not a YAML config") from None
     if content is not None and not isinstance(content, dict):
-        raise InputError(f"{path}: expected sections such as 'fabric:' at the top")
+        raise InputError(f"{path}: expected keys and sections, such as 'fabric:', at the top")
     return content or {}
 
 
-def _validate(content: Mapping[str, Any], source: str, name_key: bool = True) -> Config:
+def validated(kind: type[_Kind], content: Mapping[str, Any], source: str, name_key: bool = True) -> _Kind:
+    """Raises InputError, which names the first key that is wrong."""
     try:
-        return Config.model_validate(content)
+        return kind.model_validate(content)
     except pydantic.ValidationError as error:
         first = error.errors()[0]
         path = list(map(str, first["loc"]))
@@ -58,6 +60,8 @@ def _validate(content: Mapping[str, Any], source: str, name_key: bool = True) ->
         cause = first["msg"].removeprefix("Value error, ")
         if first["type"] == "model_type":
             cause = "expected a section of keys and values"
+        elif first["type"] == "missing":
+            cause = "this key is required"
         elif first["type"] in ("literal_error", "int_parsing"):
             cause += f", not {first['input']!r}"
         raise InputError(": ".join(filter(None, [source, key, cause]))) from None
@@ -82,24 +86,24 @@ def load_config(
     """`base`, overridden by the file or mapping `source`, overridden by the `flags` that are set."""
     config = base or Config()
     if isinstance(source, Mapping):
-        config = _validate(_overlay(config, source), "config")
+        config = validated(Config, _overlay(config, source), "config")
     elif source is not None:
-        config = _validate(_overlay(config, _read(Path(source))), str(source))
+        config = validated(Config, _overlay(config, read_yaml(Path(source))), str(source))
     if config.topology.slurm_conf:
         # Resolved now, so that the run can be replayed where the file does not exist.
         beside = Path() if isinstance(source, Mapping) else Path(source or "").parent
         path = beside / Path(config.topology.slurm_conf).expanduser()
         racks = racks_in_slurm_conf(read_text(path, _MAX_BYTES), str(path))
-        config = _validate(_overlay(config, {"topology": {"racks": racks}}), str(path))
+        config = validated(Config, _overlay(config, {"topology": {"racks": racks}}), str(path))
     for flag, value in (flags or {}).items():
         if value is not None:
             content = _overlay(config, {FLAGS[flag].section: {FLAGS[flag].key: value}})
-            config = _validate(content, "--" + flag.replace("_", "-"), name_key=False)
+            config = validated(Config, content, "--" + flag.replace("_", "-"), name_key=False)
     return config
 
 
 def keys_set_by(overrides: Overrides, section: str) -> set[str]:
-    in_file = (_read(overrides.file).get(section) if overrides.file else None) or {}
+    in_file = (read_yaml(overrides.file).get(section) if overrides.file else None) or {}
     return {*in_file, *(FLAGS[flag].key for flag in overrides.flags if FLAGS[flag].section == section)}
 
 

@@ -6,5 +6,7 @@ A file passes through the modules in this order:
 2. `traces` reads it if it is a profiler or execution trace, and `tables` if it is a matrix.
 3. `writer` writes the result as one trace for each rank.
 
+A job's description goes another way: `jobs` makes its steps as they are needed, and no trace is written.
+
 On the way, `json_stream` reads long JSON a piece at a time, and `findings` collects what had to be inferred or guessed.
 """

@@ -24,11 +24,10 @@ from spectra_torch.runs.events import (
     unsized_calls,
 )
 from spectra_torch.traffic.demand import DemandBuilder
-from spectra_torch.traffic.records import RankHeader, pack_ranks
+from spectra_torch.traffic.records import RankHeader, is_described, is_estimated, notes_of, pack_ranks
 from spectra_torch.traffic.rounds import Rounds, as_one_sum, in_order
 from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.topology import place
-from spectra_torch.traffic.trace import is_estimated, notes_of
 
 # The switches that cannot be used, each with the reason.
 Health = Mapping[int, str]
@@ -76,6 +75,7 @@ class Loop:
         self._scorer = Scorer(config, racks, self._schedules, extras)
         self._plans: dict[int, tuple[Plan, Forecast | None]] = {}
         self._estimated = is_estimated(headers)
+        self._described = is_described(headers)
         self._failed: Health = {}
         self._wire_models: tuple[str, ...] = ()
 
@@ -92,6 +92,7 @@ class Loop:
             method=config.planner.method,
             window=config.planner.window,
             estimated=self._estimated,
+            described=self._described,
             emulated=config.fabric.backend.type == "emulated",
         )
         return [*warnings, job, *(Warned(text, text) for text in (*notes_of(self._headers), *placement.notices))]
@@ -131,7 +132,8 @@ class Loop:
         )
 
     def _labelled(self, plan: Plan) -> Plan:
-        return replace(plan, wire_models=tuple(sorted(self.builder.models_used)), estimated=self._estimated)
+        wire_models = tuple(sorted(self.builder.models_used))
+        return replace(plan, wire_models=wire_models, estimated=self._estimated, described=self._described)
 
     def _issue(self, plan: Plan, forecast: Forecast | None) -> None:
         plan = self._labelled(plan)

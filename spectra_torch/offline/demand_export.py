@@ -24,7 +24,8 @@ def json_chunks(source: RunDemand, steps: Steps) -> Iterator[str]:
         entry = {"step": step.number, "bytes": whole_where_exact(matrix).tolist()}
         yield (",\n" if index else "\n") + json.dumps(entry | {"partial": True} if step.partial else entry)
     wire_models, estimated = json.dumps(source.wire_models), json.dumps(source.traces.estimated)
-    yield f'\n], "wire_models": {wire_models}, "estimated": {estimated}}}\n'
+    described = ', "described": true' if source.traces.described else ""
+    yield f'\n], "wire_models": {wire_models}, "estimated": {estimated}{described}}}\n'
 
 
 def _as_text(label: str) -> str:

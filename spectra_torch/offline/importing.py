@@ -10,11 +10,14 @@ from spectra_torch.config.hostlists import in_natural_order
 from spectra_torch.config.loading import load_config
 from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
+from spectra_torch.importers.jobs.loading import load_job
+from spectra_torch.importers.jobs.source import DescribedJob
 from spectra_torch.importers.source import Kind, Progress, open_source, recognise
 from spectra_torch.importers.tables.matrix import Reading, open_matrices
 from spectra_torch.importers.tables.series import LABEL_VARIABLE, write_series
 from spectra_torch.importers.traces.conversion import import_traces
-from spectra_torch.runs.folder import RunFolder, new_run, open_run
+from spectra_torch.offline.opening import open_run
+from spectra_torch.runs.folder import RunFolder, new_run
 from spectra_torch.runs.summary import write_summary
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.trace import Traces
@@ -92,6 +95,24 @@ def import_run(
             import_traces(paths, kind, folder.trace, session, findings, on_progress)
         else:
             _import_matrices(paths, reading, folder.trace, session, on_progress)
+
+
+def is_job(source: Path) -> bool:
+    return source.suffix.lower() in (".yaml", ".yml")
+
+
+def import_job(sources: Sequence[Path], out: Path, reading: Reading, overrides: Overrides) -> DescribedJob:
+    if len(sources) > 1:
+        raise InputError("a job's description is imported alone: name one YAML file")
+    if reading.scale != 1:
+        raise InputError("--scale is for matrices: change the job's description instead")
+    described = DescribedJob(load_job(sources[0]))
+    base = load_config(None, {"ranks_per_rack": described.job.given.ranks_per_rack})
+    config = load_config(overrides.file, overrides.flags, base)
+    with new_run(out) as folder:
+        folder.save_config(config)
+        described.copy_into(folder.path)
+    return described
 
 
 def merge_runs(sources: Sequence[Path], out: Path, overrides: Overrides) -> None:

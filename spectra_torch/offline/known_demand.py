@@ -13,16 +13,16 @@ from spectra_torch.errors import InputError
 from spectra_torch.fabric.model import model_of
 from spectra_torch.fabric.outcome import Playback
 from spectra_torch.importers.tables.matrix import Matrices, Reading, in_racks, numbered_racks, open_matrices
+from spectra_torch.offline.opening import open_run
 from spectra_torch.offline.run_demand import RunDemand
 from spectra_torch.planning.plan import Plan
 from spectra_torch.planning.planner import Hindsight, Planner
 from spectra_torch.planning.schedules import Schedules
-from spectra_torch.runs.folder import open_run
 from spectra_torch.traffic.records import Collective, pack_ranks
 from spectra_torch.traffic.rounds import Round, Rounds, in_order
 from spectra_torch.traffic.sparse import Demand
+from spectra_torch.traffic.steps import StepSource
 from spectra_torch.traffic.topology import ONE_RACK
-from spectra_torch.traffic.trace import Traces
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +34,7 @@ class KnownDemand:
     step_s: float | None = None
     wire_models: tuple[str, ...] = ()
     estimated: bool = False
+    described: bool = False
     notices: list[str] = field(default_factory=list)
 
     def _taken(self, window: str) -> Rounds:
@@ -48,10 +49,11 @@ class KnownDemand:
         rounds = self._taken(window)
         planner = Planner(Schedules(self.config.fabric, self.config.planner.method), self.racks)
         plan, late_s = planner.with_hindsight(self.step, rounds, self.step_s)
-        return Hindsight(replace(plan, wire_models=self.wire_models, estimated=self.estimated), late_s)
+        labelled = replace(plan, wire_models=self.wire_models, estimated=self.estimated, described=self.described)
+        return Hindsight(labelled, late_s)
 
 
-def _from_run(traces: Traces, config: Config, step: int | None, scale: float) -> KnownDemand:
+def _from_run(traces: StepSource, config: Config, step: int | None, scale: float) -> KnownDemand:
     run = RunDemand(traces, config)
     chosen = run.step(step)
     unscaled = in_order(chosen, run.builder)
@@ -65,6 +67,7 @@ def _from_run(traces: Traces, config: Config, step: int | None, scale: float) ->
         step_s=chosen.duration_s,
         wire_models=tuple(run.wire_models),
         estimated=traces.estimated,
+        described=traces.described,
         notices=list(run.notices.values()),
     )
 

@@ -1,6 +1,5 @@
 """The live loop, on a recorded run. It always plays on the mock."""
 
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -15,8 +14,7 @@ from spectra_torch.runs.events import Event
 from spectra_torch.runs.folder import PlanKeeper, new_run
 from spectra_torch.runs.summary import stream_summary
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.steps import JobStep
-from spectra_torch.traffic.trace import Traces
+from spectra_torch.traffic.steps import JobStep, StepSource
 
 
 class Replay:
@@ -24,7 +22,7 @@ class Replay:
 
     def __init__(
         self,
-        traces: Traces,
+        traces: StepSource,
         config: Config,
         extras: Extras,
         *,
@@ -54,7 +52,7 @@ class Replay:
 
 
 def replay_to(
-    traces: Traces, config: Config, out: Path | None, json_output: BinaryIO | None, on_step: Callable[[], None]
+    traces: StepSource, config: Config, out: Path | None, json_output: BinaryIO | None, on_step: Callable[[], None]
 ) -> Totals:
     """Replays into a new run folder `out` and as JSON to `json_output`, where those are given."""
     outputs = [json_output] if json_output else []
@@ -63,8 +61,7 @@ def replay_to(
     with ExitStack() as stack:
         folder = stack.enter_context(new_run(out))
         folder.save_config(config)
-        for path in traces.paths:
-            shutil.copyfile(path, folder.trace / path.name)
+        traces.copy_into(folder.path)
         outputs.append(stack.enter_context(folder.summary.open("wb")))
         keeper = PlanKeeper(folder, config.storage.max_plans_bytes)
         return stream_summary(Replay(traces, config, Extras(order=True), deliver=keeper.save).events(on_step), outputs)

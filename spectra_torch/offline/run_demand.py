@@ -9,9 +9,8 @@ from spectra_torch.errors import InputError, suggest
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.records import OPS, Group, unpack_ranks
-from spectra_torch.traffic.steps import JobStep
+from spectra_torch.traffic.steps import JobStep, StepSource
 from spectra_torch.traffic.topology import one_rank_each, place
-from spectra_torch.traffic.trace import Traces
 
 _GROUPS_LISTED = 20  # in a message
 
@@ -24,7 +23,7 @@ def _is_named(group: Group, name: str) -> bool:
 class RunDemand:
     """`notices` grows as steps are read."""
 
-    def __init__(self, traces: Traces, config: Config, *, by_rank: bool = False) -> None:
+    def __init__(self, traces: StepSource, config: Config, *, by_rank: bool = False) -> None:
         placement = one_rank_each(traces.headers) if by_rank else place(config.topology, traces.headers)
         self.traces, self.labels = traces, placement.racks
         self.builder = DemandBuilder(placement, traces.headers, config.capture.wire_model)
@@ -58,7 +57,7 @@ class RunDemand:
     def _check_group(self, name: str) -> None:
         seen: set[Group] = set()
         for step in self.traces.steps():
-            seen.update(group for record in step.records.values() for group in record.groups)
+            seen |= step.groups
             if any(_is_named(group, name) for group in seen):
                 return
         known = sorted(f"{group.name!r} (ranks {group.ranks})" for group in seen)

@@ -14,7 +14,7 @@ from spectra_torch.offline.replay import Replay
 from spectra_torch.runs.answer import Answer
 from spectra_torch.runs.events import JobDescribed
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.trace import Traces
+from spectra_torch.traffic.steps import StepSource
 
 # Each is a whole replay, so more is likelier a slip than a plan: at a second each, this is over half an hour.
 _MAX_COMBINATIONS = 2000
@@ -65,6 +65,7 @@ class Trial:
             "wire_model": self.config.capture.wire_model,
             "bytes_relayed": mean.get("bytes_relayed", 0.0),
             "bytes_on_fallback": mean.get("bytes_on_fallback", 0.0),
+            "described": self.job.described,
         }
 
 
@@ -75,7 +76,7 @@ def combinations(base: Config, choices: Mapping[str, Sequence[str]]) -> list[Con
     return [load_config(None, dict(zip(choices, values)), base) for values in product(*choices.values())]
 
 
-def try_config(traces: Traces, config: Config, on_step: Callable[[], None]) -> Trial:
+def try_config(traces: StepSource, config: Config, on_step: Callable[[], None]) -> Trial:
     totals = Totals(Replay(traces, config, Extras(order=True)).events(on_step))
     answer = Answer.of(totals)
     if not (totals.job and answer):

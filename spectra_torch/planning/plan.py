@@ -121,6 +121,7 @@ class Plan(Struct, frozen=True, omit_defaults=True, kw_only=True):
     lower_bound_s: float | None = None
     wire_models: tuple[str, ...] = ()
     estimated: bool = False
+    described: bool = False
     phases: tuple[Phase, ...]
 
     @property

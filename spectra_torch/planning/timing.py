@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from spectra_torch.planning.plan import Permutation, PlanSlot, Switches
 from spectra_torch.scheduling.model import IDLE, Schedule, Slot
@@ -11,6 +12,8 @@ Held = tuple[Permutation | None, ...]
 # How long the fabric is taken to be idle between steps whose duration is not known: about an optimizer step.
 # It lets any switch on sale change for free, and not one whose links take seconds to come back.
 UNKNOWN_IDLE_S = 0.1
+# A slot is held against each switch in turn, and in a pipeline most of its ports are idle. This keeps a phase's slots.
+_CACHED_SLOTS = 64
 
 
 def idle_s(fabric_s: float, step_s: float | None) -> float:
@@ -32,10 +35,15 @@ def needs_change(switches: Switches, held: Held) -> bool:
     return any(slots and current not in (None, slots[0].permutation) for slots, current in zip(switches, held))
 
 
+@lru_cache(maxsize=_CACHED_SLOTS)
+def _circuits_of(permutation: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
+    return tuple((sender, receiver) for sender, receiver in enumerate(permutation) if receiver != IDLE)
+
+
 def _already_up(slot: Slot, held: Permutation, exactly: bool) -> bool:
     if exactly:
         return all(wanted == (IDLE if up is None else up) for wanted, up in zip(slot.permutation, held))
-    return all(wanted in (IDLE, up) for wanted, up in zip(slot.permutation, held))
+    return all(held[sender] == receiver for sender, receiver in _circuits_of(slot.permutation))
 
 
 def _starting_with(held: Permutation, lists: list[Sequence[Slot]], exactly: bool) -> list[Slot] | None:

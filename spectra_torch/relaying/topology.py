@@ -15,9 +15,10 @@ from spectra_torch.scheduling.model import IDLE, Floats, Ints
 _STRONG_PAIR = 0.05
 # A round waits for its busiest rack, so a pair counts by how near its racks are to that, to this power.
 _BUSY_POWER = 2
-# The search's effort: steps for each circuit, and in all (about a second).
+# The search's effort: steps for each circuit, and in all (about a second). Few pairs, as in a pipeline, need less.
 _WORK_A_CIRCUIT = 150_000
-_MOST_WORK = 120_000_000
+_WORK_A_PAIR = 60_000
+_MOST_WORK_IF_FEW_PAIRS, _MOST_WORK = 40_000_000, 120_000_000
 # The worsening that is at first often accepted, as a share of a circuit's mean cost.
 _HEAT = 0.03
 # With no packet network a pair out of reach rules the circuits out, so it costs more than any rack's whole traffic.
@@ -47,7 +48,8 @@ def wishes_of(
 def designs(wishes: Wishes, switches: int, max_hops: int, connected: bool) -> list[Ints]:
     """A few sets of circuits [switches, n], each searched from another start."""
     n = len(wishes.starts) - 1
-    work = min(_WORK_A_CIRCUIT * n * switches, _MOST_WORK)
+    by_pairs = max(_WORK_A_PAIR * len(wishes.receivers), _MOST_WORK_IF_FEW_PAIRS)
+    work = min(_WORK_A_CIRCUIT * n * switches, by_pairs, _MOST_WORK)
     heat = _HEAT / (n * switches)
     starts = [_by_matching(wishes, switches)]
     if max_hops > 1:

@@ -70,7 +70,8 @@ class Detailer:
         self.ranks_are_racks = ranks == len(placement.racks)
         block_of = tuple(rank // rank_block for rank in range(ranks))
         blocks = Placement(tuple(self.labels["rank"]), block_of, placement.host_of)
-        self._by_rank = DemandBuilder(blocks, headers, config.capture.wire_model)
+        are_the_racks = block_of == placement.rack_of  # then the rounds are known already
+        self._by_rank = builder if are_the_racks else DemandBuilder(blocks, headers, config.capture.wire_model)
 
     def of(self, result: StepResult) -> dict[str, Any]:
         """A step too large to show whole loses its phases, and then its circuits."""

@@ -106,7 +106,7 @@ def render(survey: Survey, folder: RunFolder) -> bytes:
         summed_bars=_bars(_PLANS, totals) if is_summed else [],
         one_sum=describe_one_sum(answer.circuits_s) if is_summed else ONE_SUM_CAVEAT,
         warnings=list(dict.fromkeys([*totals.notices, *live.warnings.values()])),
-        wire_models=describe_models(totals.wire_models, job.estimated),
+        wire_models=describe_models(totals.wire_models, job.estimated, job.described),
         sampling=_sampling(survey),
         step_count=survey.step_count,
         what_if_step=survey.against_delay["step"],

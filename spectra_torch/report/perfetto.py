@@ -10,9 +10,9 @@ from spectra_torch.fabric.outcome import Interval
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.replay import Replay
 from spectra_torch.planning.plan import Plan, Route
-from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT
+from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_origin
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.trace import Traces
+from spectra_torch.traffic.steps import StepSource
 
 _STEPS_ROW = 1
 _FALLBACK_ROW = 2
@@ -67,7 +67,7 @@ def _step_span(plan: Plan, step: int, start_s: float, duration_s: float, remarks
     }
     if remarks:
         about["played"] = ", ".join(remarks)
-    name = f"step {step} (ESTIMATED)" if plan.estimated else f"step {step}"
+    name = f"step {step} ({describe_origin(plan.described)})" if plan.estimated else f"step {step}"
     return _span(name, _STEPS_ROW, start_s, duration_s, **about)
 
 
@@ -94,7 +94,7 @@ def plan_events(plan: Plan) -> Iterator[TraceEvent]:
     yield from _spans(_as_planned(plan), plan.racks, 0.0)
 
 
-def run_events(traces: Traces, config: Config, notice: Callable[[str], None]) -> Iterator[TraceEvent]:
+def run_events(traces: StepSource, config: Config, notice: Callable[[str], None]) -> Iterator[TraceEvent]:
     """Steps as the mock plays them, one straight after another."""
     yield from _rows(config.fabric.switches)
     clock_s = 0.0

@@ -17,9 +17,8 @@ from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
 from spectra_torch.runs.events import StepScored
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.steps import JobStep
+from spectra_torch.traffic.steps import JobStep, StepSource
 from spectra_torch.traffic.topology import place
-from spectra_torch.traffic.trace import Traces
 
 # These trade how much of a long run the page covers against the time to make it and its size. They are round figures
 # that keep benchmarks/large_report.py within half a minute and a few MB.
@@ -56,7 +55,7 @@ class Survey:
 
 
 class Surveyor:
-    def __init__(self, traces: Traces, config: Config) -> None:
+    def __init__(self, traces: StepSource, config: Config) -> None:
         self._traces = traces
         self._config = config
         self._racks = place(config.topology, traces.headers).racks

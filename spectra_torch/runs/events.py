@@ -20,6 +20,7 @@ class JobDescribed(_Event, frozen=True):
     method: str
     window: str
     estimated: bool
+    described: bool = False  # and so also estimated
     emulated: bool = False  # its steps' durations include the time of the emulated fabric
 
 

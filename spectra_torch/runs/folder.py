@@ -16,7 +16,6 @@ from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.files import write_atomically
 from spectra_torch.planning.plan import Plan
-from spectra_torch.traffic.trace import Traces
 
 
 def default_root() -> Path:
@@ -106,16 +105,6 @@ class PlanKeeper:
             if not self._kept:
                 return
         write_atomically(path, data)
-
-
-def open_run(path: Path, overrides: Overrides) -> tuple[Traces, Config]:
-    """A run's traces, and its config with `overrides` on top."""
-    folder = RunFolder(path)
-    if not folder.trace.is_dir():
-        cause = "it has no trace folder (`spectra import` makes a run from other files)"
-        raise InputError(f"{path} is not a run: {cause if path.exists() else 'it does not exist'}")
-    saved = load_config(folder.config) if folder.config.exists() else None
-    return Traces(folder.trace), load_config(overrides.file, overrides.flags, saved)
 
 
 def inherited_fabric(path: Path, overrides: Overrides) -> dict[str, object]:

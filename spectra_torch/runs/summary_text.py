@@ -14,9 +14,14 @@ _OVERLAP_BELOW = 0.95
 ONE_SUM_CAVEAT = "holds only if all of a step's bytes are ready at its start"
 
 
-def describe_models(models: Sequence[str], estimated: bool) -> str:
+def describe_origin(described: bool) -> str:
+    """Of traffic that is estimated."""
+    return "DESCRIBED and not measured" if described else "ESTIMATED"
+
+
+def describe_models(models: Sequence[str], estimated: bool, described: bool) -> str:
     text = ", ".join(models) or "none needed, as all traffic goes straight from sender to receiver"
-    return f"{text}; the traffic is ESTIMATED" if estimated else text
+    return f"{text}; the traffic is {describe_origin(described)}" if estimated else text
 
 
 def describe_one_sum(in_order_s: float | None) -> str:
@@ -118,7 +123,7 @@ def describe(totals: Totals, folder: Path | None, from_last_step: Answer | None 
     if job and mean:
         rows += [
             ("Between racks", _traffic(totals)),
-            ("Wire model", describe_models(totals.wire_models, job.estimated)),
+            ("Wire model", describe_models(totals.wire_models, job.estimated, job.described)),
             *_times(totals, job.window, answer),
             ("Averaged over", _averaged_over(totals)),
         ]

@@ -16,6 +16,14 @@ def normalised(demand: Floats) -> Floats:
     return demand / max(demand.sum(axis=0).max(), demand.sum(axis=1).max())
 
 
+def doubly_stochastic(demand: Floats) -> Floats:
+    """`demand` [n, n], with its rows and columns scaled towards sums of 1."""
+    for _ in range(_BALANCING_ROUNDS):
+        demand = demand / demand.sum(axis=1, keepdims=True)
+        demand = demand / demand.sum(axis=0, keepdims=True)
+    return demand
+
+
 def with_noise(demand: Floats, rng: Generator, deviation: float) -> Floats:
     """`demand` [n, n] with Gaussian noise on its positive entries, cut off at 0."""
     noise = rng.normal(0, deviation, demand.shape)
@@ -40,10 +48,7 @@ def gpt(rng: Generator, noise: float = NOISE) -> Floats:
     demand[grid, np.roll(grid, -1, axis=1)] = 0.2  # to the other replica
     demand[grid[:-1], grid[1:]] = demand[grid[1:], grid[:-1]] = 0.05  # between neighbouring stages
     demand[grid[0], grid[-1]] = demand[grid[-1], grid[0]] = 0.03  # between the first stage and the last
-    for _ in range(_BALANCING_ROUNDS):
-        demand /= demand.sum(axis=1, keepdims=True)
-        demand /= demand.sum(axis=0, keepdims=True)
-    return with_noise(demand, rng, noise)
+    return with_noise(doubly_stochastic(demand), rng, noise)
 
 
 def moe(rng: Generator, n: int = 64, noise: float = 0.0) -> Floats:

@@ -29,9 +29,11 @@ class Lane(Struct, frozen=True, gc=False, eq=False):
     sizes: tuple[float, ...]  # the bytes of each call
     uneven: Sequence[int] = ()  # which of the calls have splits
     splits: Floats | None = None  # [len(uneven), members]
+    # Only in a described job's all-to-alls, whose calls are all uneven and repeat a few rows of splits: each one's row.
+    row_of: tuple[int, ...] = ()
 
     def all_splits(self) -> Floats:
-        """[calls, members], for the even calls too."""
+        """[calls, members], for the even calls too; or with `row_of`, [rows, members]."""
         if self.splits is not None and len(self.uneven) == len(self.sizes):
             return self.splits
         members = len(self.group.members)
@@ -50,7 +52,8 @@ class Lane(Struct, frozen=True, gc=False, eq=False):
             yield Transfer(
                 self.op, 0, sum(size for call, size in enumerate(self.sizes) if call not in uneven), self.peer
             )
-        splits = tuple(self.splits.sum(axis=0).tolist())
+        totals = np.bincount(self.row_of) @ self.splits if self.row_of else self.splits.sum(axis=0)
+        splits = tuple(totals.tolist())
         yield Transfer(self.op, 0, sum(self.sizes[call] for call in self.uneven), self.peer, splits)
 
 

@@ -1,7 +1,7 @@
 """What a rank reports: who it is, and the logical transfers of each step."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Annotated, Literal, get_args
 
@@ -129,6 +129,7 @@ class RankHeader(Struct, frozen=True, omit_defaults=True):
     env: dict[str, str] = {}  # the variables that topology and wire models read
     notes: tuple[str, ...] = ()  # what an import inferred or lacks
     estimated: bool = False
+    described: bool = False  # never in a trace
 
 
 class RankStep(Struct, frozen=True, omit_defaults=True):
@@ -144,6 +145,18 @@ class RankStep(Struct, frozen=True, omit_defaults=True):
     order_lost: bool = False  # the step had too many calls, and some were summed
     bypassed_by: tuple[str, ...] = ()  # libraries that move data which is not in the step
     missed: dict[str, int] = {}  # what the rank could not do since its last report; never in a trace
+
+
+def is_estimated(headers: Mapping[int, RankHeader]) -> bool:
+    return any(header.estimated for header in headers.values())
+
+
+def is_described(headers: Mapping[int, RankHeader]) -> bool:
+    return headers[min(headers)].described
+
+
+def notes_of(headers: Mapping[int, RankHeader]) -> list[str]:
+    return [note for header in headers.values() for note in header.notes]
 
 
 def index_calls(calls: Iterable[Call]) -> tuple[tuple[Group, ...], tuple[Transfer, ...]]:

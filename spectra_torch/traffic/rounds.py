@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from spectra_torch.scheduling.model import Floats, Ints
 from spectra_torch.traffic.demand import DemandBuilder, Part
-from spectra_torch.traffic.ordering import Channel, Ordering, channel_of
+from spectra_torch.traffic.ordering import Channel, channel_of
 from spectra_torch.traffic.programs import Lane
 from spectra_torch.traffic.records import Collective, Op, Transfer
 from spectra_torch.traffic.sparse import Demand, added, all_pairs
@@ -91,11 +92,27 @@ class _Piece(NamedTuple):
 
 
 def as_one_sum(step: JobStep, builder: DemandBuilder) -> Rounds:
-    return Rounds.one_sum(Demand.of(builder.matrix(step.parts())))
+    return _once(step, builder, _as_one_sum)
 
 
 def in_order(step: JobStep, builder: DemandBuilder) -> Rounds:
-    ordering = Ordering(step.programs)
+    return _once(step, builder, _in_order)
+
+
+def _once(step: JobStep, builder: DemandBuilder, make: Callable[[JobStep, DemandBuilder], Rounds]) -> Rounds:
+    """A described job's steps can share their calls. What a builder made goes with it, so a sweep keeps little."""
+    known = step.derived.setdefault(make, WeakKeyDictionary())
+    if builder not in known:
+        known[builder] = make(step, builder)
+    return known[builder]
+
+
+def _as_one_sum(step: JobStep, builder: DemandBuilder) -> Rounds:
+    return Rounds.one_sum(Demand.of(builder.matrix(step.parts())))
+
+
+def _in_order(step: JobStep, builder: DemandBuilder) -> Rounds:
+    ordering = step.ordering
     pieces: dict[int, list[_Piece]] = defaultdict(list)
     for kind in ordering.kinds:
         for lane_index, calls in enumerate(kind.calls):
@@ -133,7 +150,8 @@ def _demands(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:
     if all(lane.splits is None for _, lane in bundle):
         return _even_demands(bundle, builder)
     if first.op == "all_to_all":
-        return _each_call([builder.exchanged(rank, lane) for rank, lane in bundle], builder.n)
+        by_row = _each_call([builder.exchanged(rank, lane) for rank, lane in bundle], builder.n)
+        return [by_row[row] for row in first.row_of] if first.row_of else by_row
     return _call_by_call(bundle, builder)
 
 

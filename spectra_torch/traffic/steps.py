@@ -1,16 +1,29 @@
 """One step of the whole job, put together from its ranks' records."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
+from pathlib import Path
 from statistics import median_low
+from typing import Any
 
 from msgspec.structs import replace
 
 from spectra_torch.traffic import gaps
 from spectra_torch.traffic.demand import Part
+from spectra_torch.traffic.ordering import Ordering
 from spectra_torch.traffic.programs import Lane, Program, ProgramMaker, is_summed, possible_senders
-from spectra_torch.traffic.records import RankStep, Transfer, pack_ranks
+from spectra_torch.traffic.records import (
+    Group,
+    RankHeader,
+    RankStep,
+    Transfer,
+    is_described,
+    is_estimated,
+    notes_of,
+    pack_ranks,
+)
 
 # A longer record surely has calls to sum, so it is not even checked.
 _FEW_CALLS = 64
@@ -26,6 +39,23 @@ class JobStep:
         self._sums: dict[int, RankStep] = {}  # records with nothing left to sum, which are packed only if need be
         self._maker = ProgramMaker()
         self._has_any_source = False
+        self.derived: dict[Hashable, Any] = {}  # what has been worked out from its calls
+
+    @staticmethod
+    def of_programs(record: RankStep, programs: dict[int, Program]) -> "JobStep":
+        """For every rank in order, each with that record. All receives must name their source."""
+        step = JobStep(len(programs))
+        step.records = dict.fromkeys(programs, record)
+        step.programs = step._programs = programs
+        return step
+
+    def again(self, record: RankStep, resized: dict[int, Program] | None) -> "JobStep":
+        """A later step of the same calls, or of calls that differ only in their sizes."""
+        step = JobStep.of_programs(record, resized or self.programs)
+        step.ordering = self.ordering
+        if resized is None:
+            step.derived = self.derived
+        return step
 
     def add(self, rank: int, record: RankStep) -> None:
         self.records[rank] = replace(record, transfers=())
@@ -40,6 +70,15 @@ class JobStep:
     @cached_property
     def programs(self) -> dict[int, Program]:
         return {rank: self._programs.get(rank) or self._maker.make(rank, self._sums[rank]) for rank in self.records}
+
+    @cached_property
+    def ordering(self) -> Ordering:
+        return Ordering(self.programs)
+
+    @property
+    def groups(self) -> set[Group]:
+        listed = {group for record in self.records.values() for group in record.groups}
+        return listed | {lane.group for program in self._programs.values() for lane in program.lanes}
 
     @property
     def number(self) -> int:
@@ -109,3 +148,37 @@ class JobStep:
             for library in record.bypassed_by:
                 found[gaps.bypass(library)] = gaps.bypass_text(library)
         return found
+
+
+class StepSource(ABC):
+    """A run's steps: its traces, or its job's description."""
+
+    headers: dict[int, RankHeader]
+    world_size: int
+
+    @property
+    def estimated(self) -> bool:
+        return is_estimated(self.headers)
+
+    @property
+    def described(self) -> bool:
+        return is_described(self.headers)
+
+    @property
+    def notes(self) -> list[str]:
+        return notes_of(self.headers)
+
+    @abstractmethod
+    def count_steps(self) -> int: ...
+
+    @abstractmethod
+    def has_whole_step(self, first: int) -> bool:
+        """Whether there is a step, numbered `first` or later, that is not just traffic after the last boundary."""
+
+    @abstractmethod
+    def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[JobStep]:
+        """In order. Those that are not `wanted` cost little."""
+
+    @abstractmethod
+    def copy_into(self, run: Path) -> None:
+        """Gives a new run folder the same steps."""

@@ -1,8 +1,9 @@
 """Trace files: one per rank, a header line and then one line per whole step."""
 
 import re
+import shutil
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import msgspec
@@ -10,7 +11,7 @@ from msgspec.structs import replace
 
 from spectra_torch.errors import InputError
 from spectra_torch.traffic.records import MAX_STEPS_TAKEN_BACK, TRACE_FORMAT, RankHeader, RankStep, Transfer
-from spectra_torch.traffic.steps import JobStep
+from spectra_torch.traffic.steps import JobStep, StepSource
 
 _STEP_NUMBER = re.compile(rb'\{\s*"step":\s*(\d+)')
 # Reading ahead trades memory against reopening files. The first is shared by all the ranks of a run.
@@ -26,14 +27,6 @@ class _Versioned(msgspec.Struct):
 
 def trace_path(folder: Path, rank: int) -> Path:
     return folder / f"rank-{rank:05d}.jsonl"
-
-
-def is_estimated(headers: Mapping[int, RankHeader]) -> bool:
-    return any(header.estimated for header in headers.values())
-
-
-def notes_of(headers: Mapping[int, RankHeader]) -> list[str]:
-    return [note for header in headers.values() for note in header.notes]
 
 
 def encode_line(record: msgspec.Struct) -> bytes:
@@ -141,7 +134,7 @@ def _with_duration(record: RankStep, next_number: int, next_line: bytes) -> Rank
     return replace(record, duration_s=max(following.began_at - following.waited_s - record.began_at, 0.0))
 
 
-class Traces:
+class Traces(StepSource):
     """The traces of one attempt, read side by side and a step at a time."""
 
     def __init__(self, folder: Path) -> None:
@@ -164,16 +157,12 @@ class Traces:
         self._files[header.rank] = path, _past_replaced_steps(path, offset)
 
     @property
-    def estimated(self) -> bool:
-        return is_estimated(self.headers)
-
-    @property
-    def notes(self) -> list[str]:
-        return notes_of(self.headers)
-
-    @property
     def paths(self) -> list[Path]:
         return [path for path, _ in self._files.values()]
+
+    def copy_into(self, run: Path) -> None:
+        for path in self.paths:
+            shutil.copyfile(path, run / "trace" / path.name)
 
     def _lines(self, rank: int) -> Iterator[tuple[int, bytes]]:
         path, offset = self._files[rank]
@@ -184,7 +173,6 @@ class Traces:
         return max((step + 1 for step, _ in self._lines(min(self._files))), default=0)
 
     def has_whole_step(self, first: int) -> bool:
-        """Whether any rank has a step, numbered `first` or later, that is not just traffic after the last boundary."""
         lines = (line for rank in self._files for step, line in self._lines(rank) if step >= first)
         return any(not _timing(line).partial for line in lines)
 

@@ -33,6 +33,14 @@ def test_a_run_of_format_1_opens_whole(spectra, rank_demand, tmp_path):
     assert f"<b>{on_time} of 2</b>" in (tmp_path / "page.html").read_text()
 
 
+def test_a_described_run_of_format_1_opens_whole(spectra, rank_demand):
+    run = ROOT / "tests" / "fixtures" / "job-format-1"
+    # Rank 0 routes 16 of its 64 tokens to itself and 48 to rank 1, which routes 32 back. A token is 128 bytes.
+    tokens = 2 * (48 + 32) * 128
+    assert rank_demand(run, "--op", "all_to_all")[:, 0, 1].tolist() == [tokens + 32] * 3
+    assert spectra("replay", run, "--json").json["described"]
+
+
 @pytest.mark.parametrize(("words", "unwanted"), [(["--help"], "numpy"), (["replay", FORMAT_1], "torch")])
 def test_commands_import_only_what_they_need(words, unwanted):
     imports = finish(start([sys.executable, "-X", "importtime", "-m", "spectra_torch", *words])).stderr

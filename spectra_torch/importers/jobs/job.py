@@ -1,0 +1,171 @@
+"""A description with its defaults filled in, and with what cannot be run refused."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from spectra_torch.errors import InputError
+from spectra_torch.importers.jobs.description import AXES, Description
+from spectra_torch.importers.jobs.model import Model
+from spectra_torch.importers.jobs.pipeline import deal_layers, microbatches_a_turn
+from spectra_torch.scheduling.model import Floats
+
+# Two blind steps, two planned from them, and two that count.
+_DEFAULT_STEPS = 6
+_TORCHTITAN_LOSS_CHUNKS = 8
+# Layers times microbatches. Each is about ten calls, and a million calls take some ten seconds to put in order.
+_MAX_LAYER_PASSES = 200_000
+# Routed layers times the square of the expert ranks. As shares, this is 400 MB.
+_MAX_ROUTING_CELLS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Job:
+    """Raises InputError, with the numbers, if the job is impossible."""
+
+    given: Description
+    model: Model
+    recorded_routing: Floats | None = None  # [step, layer, sender, receiver]
+
+    def __post_init__(self) -> None:
+        self._check_ranks()
+        self._check_model()
+        self._check_experts()
+        self._check_pipeline()
+
+    @property
+    def is_megatron(self) -> bool:
+        return self.given.framework == "megatron"
+
+    @property
+    def data(self) -> int:
+        """The number of data-parallel ranks."""
+        axes = self.given.parallelism
+        return self.given.ranks // (axes.tensor * axes.context * axes.pipeline)
+
+    @property
+    def expert_tensor(self) -> int:
+        """torchtitan deals whole experts to the tensor ranks too, while Megatron cuts each as it cuts a dense layer."""
+        axes = self.given.parallelism
+        return axes.expert_tensor or (axes.tensor if self.is_megatron or axes.expert == 1 else 1)
+
+    @property
+    def sharding(self) -> str:
+        if self.given.sharding or self.given.parallelism.replicate > 1:
+            return self.given.sharding or "hsdp"
+        return "distributed-optimizer" if self.is_megatron else "fsdp"
+
+    @property
+    def uses_fsdp(self) -> bool:
+        """torchtitan's DDP is FSDP2 with shards of one."""
+        return self.sharding in ("fsdp", "hsdp") or (self.sharding == "ddp" and not self.is_megatron)
+
+    @property
+    def stages_per_rank(self) -> int:
+        return self.given.stages_per_rank or (2 if self.given.schedule == "interleaved" else 1)
+
+    @property
+    def loss_chunks(self) -> int:
+        return self.given.loss_chunks or (1 if self.is_megatron else _TORCHTITAN_LOSS_CHUNKS)
+
+    @cached_property
+    def layers_per_stage(self) -> tuple[int, ...]:
+        stages = self.given.parallelism.pipeline * self.stages_per_rank
+        return self.given.layers_per_stage or deal_layers(len(self.model.layers), stages, evenly=self.is_megatron)
+
+    @property
+    def tokens(self) -> int:
+        """Of a microbatch, on one context rank."""
+        return self.given.microbatch_size * self.given.sequence_length // self.given.parallelism.context
+
+    @property
+    def steps(self) -> int:
+        return self.given.steps or max(
+            _DEFAULT_STEPS, 0 if self.recorded_routing is None else len(self.recorded_routing)
+        )
+
+    def describe(self) -> str:
+        axes = self.given.parallelism
+        sizes = {"tensor": axes.tensor, "context": axes.context, "data": self.data, "pipeline": axes.pipeline}
+        layout = " x ".join(f"{axis} {sizes[axis]:,}" for axis in self.given.axes if sizes[axis] > 1) or "one rank"
+        experts = f", expert {axes.expert}" if axes.expert > 1 else ""
+        return f"{self.model.parameters:,} parameters on {layout}{experts}, with {self.sharding}"
+
+    def spelled_out(self) -> Description:
+        """With every default, so that it means the same to any later release."""
+        defaults = {
+            "parallelism": self.given.parallelism.model_copy(update={"expert_tensor": self.expert_tensor}),
+            "schedule": "interleaved" if self.stages_per_rank > 1 else "1f1b",
+            "stages_per_rank": self.stages_per_rank,
+            "layers_per_stage": self.layers_per_stage,
+            "sharding": self.sharding,
+            "loss_chunks": self.loss_chunks,
+            "steps": self.steps,
+        }
+        return self.given.model_copy(update=defaults)
+
+    def _check_ranks(self) -> None:
+        given, axes = self.given, self.given.parallelism
+        if sorted(given.axes) != sorted(AXES):
+            raise InputError(f"axes must list each of {', '.join(AXES)} once, innermost first")
+        product = f"tensor {axes.tensor} x context {axes.context} x pipeline {axes.pipeline}"
+        _divides(axes.tensor * axes.context * axes.pipeline, given.ranks, product + " = {}", "the {} ranks")
+        _divides(axes.replicate, self.data, "replicate {}", "the {} data-parallel ranks")
+        if (self.sharding == "hsdp") != (axes.replicate > 1):
+            raise InputError(
+                f"parallelism.replicate is {axes.replicate}, and must be above 1 just when sharding is hsdp"
+            )
+
+    def _check_model(self) -> None:
+        given, model, axes = self.given, self.model, self.given.parallelism
+        _divides(axes.tensor, model.heads, "tensor {}", "the {} attention heads")
+        _divides(axes.tensor, model.key_value_heads, "tensor {}", "the {} key-value heads")
+        tensor = axes.tensor if given.sequence_parallel else 1
+        cuts = f"tensor {tensor} x context {axes.context}" + " = {}"
+        _divides(tensor * axes.context, given.sequence_length, cuts, "the sequence of {} tokens")
+
+    def _check_experts(self) -> None:
+        given, model, axes = self.given, self.model, self.given.parallelism
+        if not model.experts:
+            if axes.expert > 1:
+                raise InputError(f"parallelism.expert is {axes.expert}, but the model has no experts")
+            return
+        _divides(axes.expert, model.experts, "expert {}", "the {} experts")
+        product = (
+            "expert {}"
+            if self.expert_tensor == 1
+            else f"expert {axes.expert} x expert_tensor {self.expert_tensor} = {{}}"
+        )
+        ranks = given.ranks // (axes.pipeline * axes.replicate)
+        _divides(axes.expert * self.expert_tensor, ranks, product, "the {} ranks that share a stage's weights")
+        if axes.tensor > 1 and not given.sequence_parallel:
+            raise InputError("experts with tensor parallelism need sequence_parallel: true")
+        is_even = not given.routing.skew and self.recorded_routing is None
+        if not is_even and len(model.layers) * axes.expert**2 > _MAX_ROUTING_CELLS:
+            raise InputError(f"uneven routing over expert {axes.expert} is past the limit: use skew 0")
+
+    def _check_pipeline(self) -> None:
+        given, layers, pipeline = self.given, len(self.model.layers), self.given.parallelism.pipeline
+        if layers * given.microbatches > _MAX_LAYER_PASSES:
+            raise InputError(
+                f"{layers} layers x {given.microbatches:,} microbatches is past the limit of {_MAX_LAYER_PASSES:,}"
+            )
+        if given.schedule and (given.schedule == "interleaved") != (self.stages_per_rank > 1):
+            raise InputError(f"stages_per_rank is {self.stages_per_rank}, and must be above 1 just when interleaved")
+        if self.stages_per_rank > 1:
+            if pipeline == 1:
+                raise InputError("an interleaved schedule needs parallelism.pipeline above 1")
+            microbatches_a_turn(given.microbatches, pipeline)
+        stages = pipeline * self.stages_per_rank
+        if stages > layers + 2:
+            raise InputError(f"{stages} stages are more than the {layers} layers, the embedding and the output")
+        dealt = self.layers_per_stage
+        if (len(dealt), sum(dealt)) != (stages, layers):
+            raise InputError(
+                f"layers_per_stage deals {sum(dealt)} layers to {len(dealt)} stages, "
+                f"and the job has {layers} layers and {stages} stages"
+            )
+
+
+def _divides(part: int, whole: int, part_text: str, whole_text: str) -> None:
+    if whole % part:
+        raise InputError(f"{part_text.format(part)} does not divide {whole_text.format(whole)}")

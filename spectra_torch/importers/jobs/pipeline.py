@@ -1,0 +1,119 @@
+"""Which layers each pipeline stage has, and the order in which a pipeline rank works. Stage k is on rank k mod p."""
+
+from collections import deque
+from typing import Literal, NamedTuple
+
+from spectra_torch.errors import InputError
+
+# torch's interleaved schedule keeps the weights of this many stages gathered.
+_ACTIVE_STAGES = 3
+
+
+class Action(NamedTuple):
+    """`gather` and `release` are of a stage's weights, and `reduce` of its gradients after its last backward pass."""
+
+    kind: Literal["forward", "backward", "send", "recv", "gather", "release", "reduce"]
+    stage: int  # for a send or a receive, the stage at the other end
+    microbatch: int = 0
+
+
+def deal_layers(layers: int, stages: int, *, evenly: bool) -> tuple[int, ...]:
+    """Unless they can be dealt `evenly`, the embedding and the output count as one each, and early stages get more."""
+    if stages == 1 or (evenly and layers % stages == 0):
+        return (layers // stages,) * stages
+    each, spare = divmod(layers + 2, stages)
+    return tuple(each + (stage < spare) - (stage in (0, stages - 1)) for stage in range(stages))
+
+
+def microbatches_a_turn(microbatches: int, ranks: int) -> int:
+    """How many go through one of a rank's stages before it turns to the next."""
+    turns = max(microbatches // ranks, 1)
+    if microbatches % turns:
+        raise InputError(f"{microbatches} microbatches cannot be interleaved on pipeline {ranks}: use a multiple of it")
+    return microbatches // turns
+
+
+def _neighbours(action: Action, stages: int) -> tuple[int | None, int | None]:
+    """The stages that it takes from and gives to."""
+    if action.kind not in ("forward", "backward"):
+        return None, None
+    way = 1 if action.kind == "forward" else -1
+    source, target = action.stage - way, action.stage + way
+    return source if 0 <= source < stages else None, target if 0 <= target < stages else None
+
+
+def _one_forward_one_backward(rank: int, ranks: int, microbatches: int) -> list[Action]:
+    ahead = min(ranks - rank, microbatches)
+    work = [Action("forward", rank, microbatch) for microbatch in range(ahead)]
+    for microbatch in range(microbatches):
+        work.append(Action("backward", rank, microbatch))
+        if microbatch + ahead < microbatches:
+            work.append(Action("forward", rank, microbatch + ahead))
+    actions = []
+    for action in work:
+        source, target = _neighbours(action, ranks)
+        if source is not None:
+            actions.append(Action("recv", source, action.microbatch))
+        actions.append(action)
+        if target is not None:
+            actions.append(Action("send", target, action.microbatch))
+    return [*actions, Action("reduce", rank)]
+
+
+def _interleaved_passes(rank: int, ranks: int, stages_per_rank: int, microbatches: int) -> list[Action]:
+    a_turn = microbatches_a_turn(microbatches, ranks)
+    own = range(rank, ranks * stages_per_rank, ranks)
+    turns = [range(first, first + a_turn) for first in range(0, microbatches, a_turn)]
+    forwards = [Action("forward", stage, each) for turn in turns for stage in own for each in turn]
+    backwards = [Action("backward", stage, each) for turn in turns for stage in reversed(own) for each in turn]
+    ahead = (stages_per_rank - 1) * a_turn + 2 * (ranks - 1 - rank)
+    passes = forwards[:ahead]
+    for index, backward in enumerate(backwards):
+        passes += [*forwards[ahead + index : ahead + index + 1], backward]
+    return passes
+
+
+def _with_weights(passes: list[Action], microbatches: int) -> list[Action]:
+    """Gathers the weights of the next few stages to run, and releases the others'."""
+    coming: deque[list[int]] = deque([[]])
+    for action in reversed(passes):
+        coming.appendleft(list(dict.fromkeys([action.stage, *coming[0]]))[:_ACTIVE_STAGES])
+    actions: list[Action] = []
+    held: list[int] = []
+    for action, wanted in zip(passes, coming):
+        actions += [Action("release", stage) for stage in held if stage not in wanted]
+        actions += [Action("gather", stage) for stage in wanted if stage not in held]
+        actions.append(action)
+        if (action.kind, action.microbatch) == ("backward", microbatches - 1):
+            actions.append(Action("reduce", action.stage))
+        held = wanted
+    return actions
+
+
+def _interleaved(ranks: int, stages_per_rank: int, microbatches: int) -> list[list[Action]]:
+    """The ranks take turns to do an action whose input has come, and a receive is posted as its send is made."""
+    passes = (_interleaved_passes(rank, ranks, stages_per_rank, microbatches) for rank in range(ranks))
+    waiting = [deque(_with_weights(own, microbatches)) for own in passes]
+    actions: list[list[Action]] = [[] for _ in range(ranks)]
+    fed: set[Action] = set()
+    while any(waiting):
+        for own, done in zip(waiting, actions):
+            if not own:
+                continue
+            source, target = _neighbours(own[0], ranks * stages_per_rank)
+            if source is not None and own[0] not in fed:
+                continue
+            action = own.popleft()
+            done.append(action)
+            if target is not None:
+                done.append(Action("send", target, action.microbatch))
+                actions[target % ranks].append(Action("recv", action.stage, action.microbatch))
+                fed.add(action._replace(stage=target))
+    return actions
+
+
+def schedule(ranks: int, stages_per_rank: int, microbatches: int) -> list[list[Action]]:
+    """Each pipeline rank's actions in a step."""
+    if stages_per_rank > 1:
+        return _interleaved(ranks, stages_per_rank, microbatches)
+    return [_one_forward_one_backward(rank, ranks, microbatches) for rank in range(ranks)]
