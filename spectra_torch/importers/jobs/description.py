@@ -23,8 +23,15 @@ def _in_full(value: object) -> object:
     return _SHORT_NAMES.get(value, value) if isinstance(value, str) else value
 
 
-def _hyphenated(value: object) -> object:
-    return value.replace("_", "-").replace(" ", "-") if isinstance(value, str) else value
+def _as_sharding(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    hyphenated = value.replace("_", "-").replace(" ", "-")
+    return {"zero1": "distributed-optimizer", "zero3": "fsdp"}.get(hyphenated.replace("-", ""), hyphenated)
+
+
+def _none_if_off(value: object) -> object:
+    return "none" if value is None or value is False else value
 
 
 Dtype = Annotated[Literal["float32", "bfloat16", "float16", "float8"], BeforeValidator(_in_full), AnyCase]
@@ -34,6 +41,7 @@ class Parallelism(Section):
     tensor: Count = 1
     context: Count = 1
     pipeline: Count = 1
+    data: Count | None = None  # only checked, since the other axes settle it
     expert: Count = 1
     expert_tensor: Count | None = None
     replicate: Count = 1
@@ -82,9 +90,9 @@ class Description(Section):
     schedule: Annotated[Literal["1f1b", "interleaved"], AnyCase] | None = None
     stages_per_rank: Count | None = None
     layers_per_stage: tuple[Annotated[int, Field(ge=0)], ...] | None = None
-    sharding: Annotated[Sharding, BeforeValidator(_hyphenated), AnyCase] | None = None
+    sharding: Annotated[Sharding, BeforeValidator(_as_sharding), AnyCase] | None = None
     sequence_parallel: bool = True
-    recompute: Annotated[Literal["none", "selective", "full"], AnyCase] = "none"
+    recompute: Annotated[Literal["none", "selective", "full"], BeforeValidator(_none_if_off), AnyCase] = "none"
     loss_chunks: Annotated[Count, Field(le=1024)] | None = None
     dtypes: Dtypes = Dtypes()
     routing: Routing = Routing()

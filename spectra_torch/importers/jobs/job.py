@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from spectra_torch.errors import InputError
-from spectra_torch.importers.jobs.description import AXES, Description
+from spectra_torch.importers.jobs.description import AXES, Axis, Description
 from spectra_torch.importers.jobs.model import Model
 from spectra_torch.importers.jobs.pipeline import deal_layers, microbatches_a_turn
 from spectra_torch.scheduling.model import Floats
@@ -41,6 +41,16 @@ class Job:
         """The number of data-parallel ranks."""
         axes = self.given.parallelism
         return self.given.ranks // (axes.tensor * axes.context * axes.pipeline)
+
+    @property
+    def sizes(self) -> dict[Axis, int]:
+        axes = self.given.parallelism
+        return {"tensor": axes.tensor, "context": axes.context, "data": self.data, "pipeline": axes.pipeline}
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """Innermost first. Those that are left out have one rank."""
+        return (*self.given.axes, *(axis for axis in AXES if axis not in self.given.axes))
 
     @property
     def expert_tensor(self) -> int:
@@ -85,15 +95,33 @@ class Job:
 
     def describe(self) -> str:
         axes = self.given.parallelism
-        sizes = {"tensor": axes.tensor, "context": axes.context, "data": self.data, "pipeline": axes.pipeline}
-        layout = " x ".join(f"{axis} {sizes[axis]:,}" for axis in self.given.axes if sizes[axis] > 1) or "one rank"
+        sizes = self.sizes
+        layout = " x ".join(f"{axis} {sizes[axis]:,}" for axis in self.axes if sizes[axis] > 1) or "one rank"
         experts = f", expert {axes.expert}" if axes.expert > 1 else ""
-        return f"{self.model.parameters:,} parameters on {layout}{experts}, with {self.sharding}"
+        settings = f"{self.sharding} and {self.given.recompute.replace('none', 'no')} recomputation"
+        return f"{self.model.parameters:,} parameters on {layout}{experts}, with {settings}"
+
+    def doubts(self) -> list[str]:
+        """What can be modelled, though the framework would refuse to run it."""
+        given, pipeline, found = self.given, self.given.parallelism.pipeline, []
+        if self.is_megatron:
+            if self.stages_per_rank > 1 and given.microbatches % pipeline:
+                found.append(f"interleaves {given.microbatches} microbatches on pipeline {pipeline}")
+        else:
+            if self.stages_per_rank == 1 and given.microbatches < pipeline:
+                found.append(f"has fewer microbatches ({given.microbatches}) than stages ({pipeline})")
+            if self.model.is_tied and pipeline > 1:
+                found.append("ties its embeddings across a pipeline")
+            if given.parallelism.expert > 1 and self.expert_tensor > 1:
+                found.append("cuts its experts by expert_tensor")
+        return [f"this job {text}, which {given.framework} itself may refuse" for text in found]
 
     def spelled_out(self) -> Description:
         """With every default, so that it means the same to any later release."""
         defaults = {
-            "parallelism": self.given.parallelism.model_copy(update={"expert_tensor": self.expert_tensor}),
+            "parallelism": self.given.parallelism.model_copy(
+                update={"expert_tensor": self.expert_tensor if self.model.experts else None}
+            ),
             "schedule": "interleaved" if self.stages_per_rank > 1 else "1f1b",
             "stages_per_rank": self.stages_per_rank,
             "layers_per_stage": self.layers_per_stage,
@@ -105,10 +133,13 @@ class Job:
 
     def _check_ranks(self) -> None:
         given, axes = self.given, self.given.parallelism
-        if sorted(given.axes) != sorted(AXES):
-            raise InputError(f"axes must list each of {', '.join(AXES)} once, innermost first")
         product = f"tensor {axes.tensor} x context {axes.context} x pipeline {axes.pipeline}"
         _divides(axes.tensor * axes.context * axes.pipeline, given.ranks, product + " = {}", "the {} ranks")
+        if axes.data not in (None, self.data):
+            raise InputError(f"parallelism.data is {axes.data}, but {product} leave {self.data} of {given.ranks} ranks")
+        needed = [axis for axis in AXES if self.sizes[axis] > 1]
+        if len(set(given.axes)) < len(given.axes) or not set(needed) <= set(given.axes):
+            raise InputError(f"axes must list each of {', '.join(needed)} once, innermost first")
         _divides(axes.replicate, self.data, "replicate {}", "the {} data-parallel ranks")
         if (self.sharding == "hsdp") != (axes.replicate > 1):
             raise InputError(
@@ -117,6 +148,9 @@ class Job:
 
     def _check_model(self) -> None:
         given, model, axes = self.given, self.model, self.given.parallelism
+        _divides(model.key_value_heads, model.heads, "num_key_value_heads {}", "the {} attention heads")
+        if not model.key_size:
+            raise InputError(f"a hidden size of {model.hidden} leaves nothing for each of {model.heads} heads")
         _divides(axes.tensor, model.heads, "tensor {}", "the {} attention heads")
         _divides(axes.tensor, model.key_value_heads, "tensor {}", "the {} key-value heads")
         tensor = axes.tensor if given.sequence_parallel else 1
@@ -126,8 +160,8 @@ class Job:
     def _check_experts(self) -> None:
         given, model, axes = self.given, self.model, self.given.parallelism
         if not model.experts:
-            if axes.expert > 1:
-                raise InputError(f"parallelism.expert is {axes.expert}, but the model has no experts")
+            if axes.expert > 1 or axes.expert_tensor or given.routing.file:
+                raise InputError("the model has no experts, so it can have no expert, expert_tensor or routing file")
             return
         _divides(axes.expert, model.experts, "expert {}", "the {} experts")
         product = (

@@ -54,7 +54,7 @@ def load_job(path: Path) -> Job:
     try:
         given = given.model_copy(update={"model": keys})
         job = Job(given, model)
-        if given.routing.file and model.experts:
+        if given.routing.file:
             routing = read_recorded(path.parent / Path(given.routing.file).expanduser(), given.parallelism.expert)
             job = Job(given, model, routing)
     except InputError as error:

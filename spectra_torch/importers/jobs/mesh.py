@@ -36,9 +36,8 @@ class Groups(NamedTuple):
 class Mesh:
     def __init__(self, job: Job) -> None:
         given, axes = job.given, job.given.parallelism
-        sizes = {"tensor": axes.tensor, "context": axes.context, "data": job.data, "pipeline": axes.pipeline}
-        outermost_first = given.axes[::-1]
-        ranks = np.arange(given.ranks).reshape([sizes[axis] for axis in outermost_first])
+        outermost_first = job.axes[::-1]
+        ranks = np.arange(given.ranks).reshape([job.sizes[axis] for axis in outermost_first])
         ranks = ranks.transpose([outermost_first.index(axis) for axis in AXES[::-1]])
         self.by_stage: Ints = ranks.reshape(axes.pipeline, -1)  # ranks in one column form a pipeline
         dense = ranks.reshape(axes.pipeline, axes.replicate, -1, axes.context, axes.tensor)

@@ -33,7 +33,7 @@ def microbatches_a_turn(microbatches: int, ranks: int) -> int:
     return microbatches // turns
 
 
-def _neighbours(action: Action, stages: int) -> tuple[int | None, int | None]:
+def neighbours(action: Action, stages: int) -> tuple[int | None, int | None]:
     """The stages that it takes from and gives to."""
     if action.kind not in ("forward", "backward"):
         return None, None
@@ -51,7 +51,7 @@ def _one_forward_one_backward(rank: int, ranks: int, microbatches: int) -> list[
             work.append(Action("forward", rank, microbatch + ahead))
     actions = []
     for action in work:
-        source, target = _neighbours(action, ranks)
+        source, target = neighbours(action, ranks)
         if source is not None:
             actions.append(Action("recv", source, action.microbatch))
         actions.append(action)
@@ -100,7 +100,7 @@ def _interleaved(ranks: int, stages_per_rank: int, microbatches: int) -> list[li
         for own, done in zip(waiting, actions):
             if not own:
                 continue
-            source, target = _neighbours(own[0], ranks * stages_per_rank)
+            source, target = neighbours(own[0], ranks * stages_per_rank)
             if source is not None and own[0] not in fed:
                 continue
             action = own.popleft()

@@ -27,6 +27,8 @@ def read_recorded(path: Path, ranks: int) -> Floats:
         for layers in matrices.steps:
             if matrices.step_count * len(layers) * max(ranks, recorded) ** 2 > _MAX_RECORDED_CELLS:
                 raise InputError(f"it is past the limit of {_MAX_RECORDED_CELLS:,} cells: keep fewer steps")
+            if recorded > 1 and not np.trace(layers, axis1=1, axis2=2).any():
+                raise InputError("its diagonal is zero: routing must also count the tokens that stay on their rank")
             steps.append(_resized(np.array(layers), ranks))
             if not steps[-1].sum(axis=-1).all():
                 raise InputError(f"in step {len(steps) - 1} a rank routes no token, so its shares are unknown")
@@ -66,7 +68,7 @@ class SkewedRouting:
         if step < self._step:
             self._restart()
         # With this much of the last step kept, a popularity moves by `drift`, unless that is more than a fresh draw's.
-        kept = max(1 - (self._routing.drift / self._routing.skew) ** 2 / 2, 0.0)
+        kept = max(1 - min(self._routing.drift / self._routing.skew, 2) ** 2 / 2, 0.0)
         for _ in range(step - self._step):
             self._scores = kept * self._scores + math.sqrt(1 - kept**2) * self._rng.standard_normal(self._shape)
         self._step = step

@@ -58,7 +58,7 @@ class DescribedJob(StepSource):
             rank: RankHeader(TRACE_FORMAT, rank, given.ranks, hosts[rank // given.ranks_per_host])
             for rank in range(given.ranks)
         }
-        self.headers[0] = replace(self.headers[0], notes=(NOTE,), estimated=True, described=True)
+        self.headers[0] = replace(self.headers[0], notes=(NOTE, *job.doubts()), estimated=True, described=True)
         self._is_even = given.parallelism.expert == 1 or not (given.routing.skew or job.recorded_routing is not None)
         self._routed_layers = sum(bool(layer.expert) for layer in job.model.layers)
         self._first: JobStep | None = None
@@ -76,6 +76,10 @@ class DescribedJob(StepSource):
         return map(self._step, filter(wanted or (lambda number: True), range(self.job.steps)))
 
     @cached_property
+    def _step_s(self) -> float | None:
+        return step_s(self.job)
+
+    @cached_property
     def _mesh(self) -> Mesh:
         return Mesh(self.job)
 
@@ -89,7 +93,7 @@ class DescribedJob(StepSource):
         return SkewedRouting(given.routing, self._routed_layers, model.experts, model.top_k, given.parallelism.expert)
 
     def _step(self, number: int) -> JobStep:
-        record = RankStep(number, duration_s=step_s(self.job))
+        record = RankStep(number, duration_s=self._step_s)
         if self._first is None:
             self._first = JobStep.of_programs(record, self._programs(number))
             return self._first

@@ -42,7 +42,7 @@ def test_llama_3_70b(tmp_path, rank):
     compare(SHIPPED / "llama3-70b.yaml", tmp_path / "trace", 1e6)
 
 
-# Its debug models, each run as single ranks of a fake process group on a CPU: the job, and the calls by rank.
+# Its debug models on a CPU, on gloo or as single ranks of a fake process group: each job, and its calls by rank.
 LAYOUTS = json.loads(lzma.decompress((ROOT / "tests" / "fixtures" / "torchtitan-layouts.json.xz").read_bytes()))
 
 

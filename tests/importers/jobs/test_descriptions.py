@@ -45,16 +45,31 @@ def test_the_step_lasts_as_long_as_its_flops_and_its_bubble():
 
 
 @pytest.mark.parametrize(
-    ("keys", "longer"),
+    ("keys", "layer_times"),
     [
-        ({"parallelism": {"pipeline": 2}}, 1 + 1 / 4),
-        ({"parallelism": {"pipeline": 2}, "stages_per_rank": 2}, 1 + 1 / 8),
+        ({"microbatches": 4}, 2 * (4 + 1)),
+        ({"microbatches": 4, "stages_per_rank": 2}, 2 * (4 + 1 / 2)),
+        ({"microbatches": 1, "stages_per_rank": 2}, 4),
+        ({"microbatches": 4, "layers_per_stage": [4, 0]}, 4 * 4),
     ],
 )
-def test_the_bubble(tmp_path, keys, longer):
-    plain = first_step(write_job(tmp_path, microbatches=2, tflops_per_rank=1)).duration_s
-    same_tokens = write_job(tmp_path, microbatches=4, tflops_per_rank=1, **keys)
-    assert first_step(same_tokens).duration_s == pytest.approx(plain * longer)
+def test_the_bubble_and_the_busiest_stage(tmp_path, keys, layer_times):
+    """In units of one microbatch through one of the four layers. The vocabulary is too small to matter."""
+    common = {"framework": "megatron", "model": TINY | {"vocab_size": 1}, "tflops_per_rank": 1}
+    layer_s = first_step(write_job(tmp_path, **common)).duration_s / 4
+    job = write_job(tmp_path, parallelism={"pipeline": 2}, **common, **keys)
+    assert first_step(job).duration_s == pytest.approx(layer_times * layer_s, rel=0.01)
+
+
+def test_a_job_that_its_framework_would_refuse_is_modelled_with_a_warning(tmp_path, spectra):
+    spectra("import", write_job(tmp_path, parallelism={"pipeline": 2}), "--out", tmp_path / "run")
+    assert "fewer microbatches (1) than stages (2)" in spectra("demand", tmp_path / "run").stderr
+
+
+def test_routing_needs_its_diagonal(tmp_path, spectra):
+    np.save(tmp_path / "tokens.npy", 1 - np.eye(4))
+    job = write_job(tmp_path, **SKEWED | {"routing": {"file": "tokens.npy"}})
+    assert "its diagonal is zero" in spectra("import", job, "--out", tmp_path / "run", status=2).stderr
 
 
 def test_megatron_by_hand(tmp_path):
@@ -209,7 +224,9 @@ def test_a_run_keeps_its_files_and_every_command_says_that_it_is_described(tmp_p
         ({"parallelism": {"pipeline": 2}, "layers_per_stage": [1, 2]}, "deals 3 layers to 2 stages"),
         ({"parallelism": {"pipeline": 2}, "schedule": "interleaved", "microbatches": 5}, "5 microbatches cannot be"),
         ({"sharding": "HSDP"}, "parallelism.replicate is 1"),
-        ({"axes": ["tensor", "data"]}, "axes must list each of"),
+        ({"axes": ["tensor", "pipeline"]}, "axes must list each of data once"),
+        ({"parallelism": {"data": 4}}, "parallelism.data is 4, but tensor 1 x context 1 x pipeline 1 leave 8"),
+        ({"model": TINY | {"num_key_value_heads": 3}}, "num_key_value_heads 3 does not divide the 4"),
         ({"microbatches": 10**9}, "past the limit"),
         ({"paralelism": {}}, "unknown key 'paralelism': did you mean 'parallelism'"),
         ({"model": "meta-llama/Llama-3"}, "does not exist. Nothing is downloaded"),
