@@ -1,42 +1,54 @@
 """Finds the end of each iteration from optimizer steps.
 
-One iteration can step optimizers many times. The steps belong together until autograd records new
-work. The boundary goes after the last of them, which is known from how many the iteration before had.
+One iteration can step optimizers many times. The steps belong together until there is a backward pass, or an optimizer
+repeats after other work. The boundary goes after the last of them, which is known from how many the last iteration had.
 """
 
 import sys
-from collections.abc import Callable
-from types import FrameType
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from types import CodeType, FrameType
 from typing import Any
 
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from spectra_torch.capture import torch_private
+from spectra_torch.capture.patches import Patches
 from spectra_torch.capture.recorder import Recorder
 
+# These step an optimizer only to make its state: torch's checkpointing, DeepSpeed's ZeRO, and Megatron.
+_SETTING_UP = frozenset({"_init_optim_state", "initialize_optimizer_states", "dummy_step"})
 
-def _steps_under_way(frame: FrameType | None) -> int:
-    """How many calls of an optimizer's step() are on the stack at `frame`.
+
+def _stack() -> Iterator[CodeType]:
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        yield frame.f_code
+        frame = frame.f_back
+
+
+def _steps_under_way(stack: Iterable[CodeType]) -> int:
+    """How many calls of torch's wrapper around an optimizer's step() are on the stack.
 
     ZeRO and subclasses call step() within step(). The stack shows that even after an exception, which would
     leave a counter wrong.
     """
-    steps = 0
-    while frame is not None:
-        code = frame.f_code
-        if code.co_name == "wrapper" and "post_hook" in code.co_varnames:  # torch's wrapper around step()
-            steps += 1
-        frame = frame.f_back
-    return steps
+    return sum(code.co_name == "wrapper" and "post_hook" in code.co_varnames for code in stack)
+
+
+def _changes_no_weight(optimizer: Any) -> bool:
+    rates = [group.get("lr") for group in optimizer.param_groups]
+    return all(getattr(rate, "is_cpu", True) and rate == 0 for rate in rates)  # reading a device's tensor would stall
 
 
 class OptimizerBoundaries:
     """Ends the recorder's step after the last optimizer step of each iteration.
 
-    It watches every optimizer of the process from construction until `remove()`, and needs no call in between.
+    It watches every optimizer and backward pass from construction until `remove()`. Tell it of each graph's replay.
 
     Args:
         recorder: Whose steps are ended.
+        when_run: Does an action now, or at each replay of the CUDA graph that is being captured.
         on_error: Takes any error of ours, which must not reach the training.
         steps_per_iteration: Optimizer steps in one iteration, or None to find that out.
         at_once: Whether even the first iteration must be ended at its optimizer step, and not in hindsight.
@@ -45,11 +57,13 @@ class OptimizerBoundaries:
     def __init__(
         self,
         recorder: Recorder,
+        when_run: Callable[[Callable[[], None]], None],
         on_error: Callable[[Exception], None],
         steps_per_iteration: int | None,
         at_once: bool,
     ) -> None:
         self._recorder = recorder
+        self._when_run = when_run
         self._on_error = on_error
         self._steps_per_iteration = steps_per_iteration
         self._expected = 0  # optimizer steps in the last iteration; 0 before there was one
@@ -58,7 +72,9 @@ class OptimizerBoundaries:
         self._optimizers: set[int] = set()
         self._first_step_of_iteration = -1  # the recorder's step when this iteration first stepped
         self._sequence = torch_private.autograd_sequence_number()
-        self._uses_autograd = False
+        self._had_backward = self._replayed = False  # since the last optimizer step
+        self._uses_backward = self._uses_autograd = False  # what came before this iteration's first optimizer step
+        self._ever_had_backward = False
         self._last_in_backward = False
         self._calls_seen = 0
         self._backward_pass: int | None = None
@@ -66,14 +82,32 @@ class OptimizerBoundaries:
         self._removed = False
 
         def hook(optimizer: Any, args: Any, kwargs: Any) -> None:
-            self._guarded(self._on_step, id(optimizer))
+            self._guarded(self._on_step, optimizer)
 
+        @torch_private.hide_from_compiler
+        def note_backward() -> None:
+            self._guarded(when_run, self._backward_began)
+
+        @torch_private.skipped_by_compiler
+        def run_backward(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+            note_backward()
+            return original(*args, **kwargs)
+
+        self._patches = Patches()
+        for module, name in torch_private.backward_entries():
+            self._patches.wrap(module, name, run_backward)
+        recorder.before_add = self._look_for_backward
         self._handle = register_optimizer_step_post_hook(torch_private.never_traced(hook))
 
     def remove(self) -> None:
         self._removed = True
-        if not _steps_under_way(sys._getframe()):  # or torch would be going through the hooks as they change
+        self._recorder.before_add = None
+        self._patches.undo()
+        if not _steps_under_way(_stack()):  # or torch would be going through the hooks as they change
             self._handle.remove()
+
+    def graph_replayed(self) -> None:
+        self._replayed = True
 
     def _guarded(self, action: Callable[..., None], *args: Any) -> None:
         try:
@@ -81,24 +115,43 @@ class OptimizerBoundaries:
         except Exception as error:
             self._on_error(error)
 
-    def _on_step(self, optimizer: int) -> None:
-        if self._removed or _steps_under_way(sys._getframe()) > 1:
+    def _on_step(self, optimizer: Any) -> None:
+        stack = list(_stack())
+        if self._removed or _steps_under_way(stack) > 1 or any(code.co_name in _SETTING_UP for code in stack):
             return
         backward_pass = torch_private.backward_pass_id()
         if backward_pass is None:
-            self._stepped(optimizer, in_backward=False)
+            self._when_run(partial(self._stepped_unless_idle, id(optimizer), _changes_no_weight(optimizer)))
         elif backward_pass != self._backward_pass:
             # All the steps of one backward pass count as one, at its end.
             self._backward_ended()  # late, under compiled autograd, which drops callbacks
             self._backward_pass = backward_pass
-            self._stepped_in_backward = optimizer
+            self._stepped_in_backward = id(optimizer)
             torch_private.after_backward(lambda: self._guarded(self._backward_ended))
 
     def _backward_ended(self) -> None:
         optimizer = self._stepped_in_backward
         self._stepped_in_backward = None
-        if optimizer is not None and not self._removed:
-            self._stepped(optimizer, in_backward=True)
+        if optimizer is not None:
+            self._when_run(partial(self._stepped, optimizer, in_backward=True))
+
+    def _look_for_backward(self) -> None:
+        """A collective within a backward pass shows one that went straight to the engine."""
+        if torch_private.backward_pass_id() is not None:
+            self._backward_began()
+
+    def _backward_began(self) -> None:
+        if self._removed:
+            return
+        recorder = self._recorder
+        recorder.before_add = None
+        if not self._ever_had_backward and self._optimizers and not recorder.step:
+            # Steps before the job's first backward pass had no gradients, and only set up state.
+            recorder.unmark()
+            self._count, self._optimizers = 0, set()
+        elif not self._last_in_backward:
+            recorder.cut_at_mark()
+        self._had_backward = self._ever_had_backward = True
 
     def _autograd_moved(self) -> bool:
         return torch_private.autograd_sequence_number() != self._sequence
@@ -108,36 +161,50 @@ class OptimizerBoundaries:
         if not self._optimizers:
             return True
         if in_backward or self._last_in_backward:
-            return again  # backward may run on another thread, with its own sequence numbers
-        if self._autograd_moved():
+            return again
+        if self._had_backward or not again:
+            return self._had_backward
+        # A repeat is a new iteration, unless it follows at once: DeepSpeed steps an optimizer for each parameter group.
+        if self._replayed or self._recorder.calls_seen != self._calls_seen or not self._uses_autograd:
             return True
-        # With no autograd to go by, a repeat is a new iteration, unless it follows at once:
-        # DeepSpeed steps one optimizer once per parameter group.
-        communicated = self._recorder.calls_seen != self._calls_seen
-        return again and (communicated or not self._uses_autograd)
+        # The sequence number also moves with no backward pass, so it counts only in a job whose passes are not seen.
+        return self._autograd_moved() and not self._uses_backward
+
+    def _stepped_unless_idle(self, optimizer: int, changes_no_weight: bool) -> None:
+        """A second step with no new gradients, at a learning rate of 0, can only be to set up state."""
+        is_repeat = self._uses_backward and optimizer in self._optimizers and not (self._had_backward or self._replayed)
+        if not (is_repeat and changes_no_weight):
+            self._stepped(optimizer, in_backward=False)
 
     def _stepped(self, optimizer: int, in_backward: bool) -> None:
-        recorder = self._recorder
-        if self._steps_per_iteration:
-            self._count += 1
-            if self._count % self._steps_per_iteration == 0:
-                recorder.cut()
+        if self._removed:
             return
+        recorder = self._recorder
+        self._ever_had_backward |= in_backward
         if self._starts_iteration(optimizer, in_backward):
-            recorder.cut_at_mark()
-            self._expected = self._count
-            self._count = 0
-            self._optimizers = set()
-            self._first_step_of_iteration = recorder.step
-            self._uses_autograd = self._autograd_moved()
+            self._begin_iteration()
         self._count += 1
         self._optimizers.add(optimizer)
         self._sequence = torch_private.autograd_sequence_number()
         self._calls_seen = recorder.calls_seen
+        self._had_backward = self._replayed = False
         self._last_in_backward = in_backward
-        if recorder.step != self._first_step_of_iteration:
-            return  # this iteration has been cut already
-        if self._count == self._expected:
-            recorder.cut()
-        else:
-            recorder.mark(self._autograd_moved)
+        if self._steps_per_iteration:
+            if self._count % self._steps_per_iteration == 0:
+                recorder.cut()
+        elif recorder.step == self._first_step_of_iteration:  # and not cut already
+            if self._count == self._expected:
+                recorder.cut()
+            else:
+                recorder.mark()
+                recorder.before_add = self._look_for_backward
+
+    def _begin_iteration(self) -> None:
+        self._optimizers = set()
+        self._uses_backward = self._had_backward
+        self._uses_autograd = self._had_backward or self._replayed or self._autograd_moved()
+        if not self._steps_per_iteration:
+            self._recorder.cut_at_mark()
+            self._expected = self._count
+            self._count = 0
+            self._first_step_of_iteration = self._recorder.step

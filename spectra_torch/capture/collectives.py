@@ -7,11 +7,14 @@ import torch.distributed as dist
 
 from spectra_torch.capture import torch_private
 from spectra_torch.capture.sizing import NO_PAYLOAD, SIZERS
-from spectra_torch.traffic.records import Call, Group, pack_ranks
+from spectra_torch.traffic.records import OUTSIDE, Call, Group, pack_ranks
 
 
 def describe_group(group: dist.ProcessGroup, device: str) -> tuple[Group, list[int]]:
     """The group as it serves tensors on `device`, and its global ranks."""
+    if not torch_private.is_the_jobs_own(group):
+        ranks = list(range(group.size()))
+        return Group(group.group_name, pack_ranks(ranks), OUTSIDE), ranks
     ranks = torch_private.global_ranks(group)
     config = dist.get_backend_config(group)
     backends = dict(entry.split(":") for entry in config.split(",") if ":" in entry)
@@ -19,14 +22,15 @@ def describe_group(group: dist.ProcessGroup, device: str) -> tuple[Group, list[i
 
 
 class CollectiveHooks:
-    """Gives every c10d call of this process to `add`, from construction until `remove()`.
+    """Gives every c10d call of this process to `add`, which may be replaced, from construction until `remove()`.
 
     In between, call `forget_groups()` each time the default group is destroyed. A call that cannot be sized
     still runs, and goes to `on_error` with the name of its op.
     """
 
     def __init__(self, add: Callable[[Call], None], on_error: Callable[[str, Exception], None]) -> None:
-        self._add = add
+        self.add = add
+        self.has_outside_groups = False
         # By name and by whether the tensors are on the CPU, since each device may have its own backend.
         # Not by the group itself, because holding a process group would keep it alive after it is destroyed.
         self._groups: dict[tuple[str, bool], tuple[Group, list[int]]] = {}
@@ -43,7 +47,6 @@ class CollectiveHooks:
         # Looked up once, here, because `observe` runs on every collective.
         sizer = SIZERS.get(name)
         groups = self._groups
-        add = self._add
         unbox = torch_private.group_unboxer()
 
         def observe(args: tuple[Any, ...]) -> None:
@@ -58,8 +61,9 @@ class CollectiveHooks:
             known = groups.get(key)
             if known is None:
                 known = groups[key] = describe_group(process_group, tensor.device.type)
+                self.has_outside_groups |= known[0].backend == OUTSIDE
             group, ranks = known
-            add(sizer(args, group, ranks))
+            self.add(sizer(args, group, ranks))
 
         return observe
 

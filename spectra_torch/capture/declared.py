@@ -1,18 +1,13 @@
 """Traffic that bypasses c10d, which only the script can declare."""
 
 import math
-import sys
 from collections.abc import Mapping, Sequence
-from types import ModuleType
 
 import torch
 import torch.distributed as dist
 
 from spectra_torch.capture import torch_private
 from spectra_torch.traffic.records import Call, Group, pack_ranks
-
-_BYPASSING = ("deep_ep", "pplx_kernels", "nvshmem")
-_SYMMETRIC_MEMORY = "torch.distributed._symmetric_memory"
 
 
 def declared_call(bytes_to: Mapping[int, int] | Sequence[int], group: dist.ProcessGroup | None) -> Call:
@@ -33,26 +28,3 @@ def declared_call(bytes_to: Mapping[int, int] | Sequence[int], group: dist.Proce
     splits = tuple(map(int, bytes_to))
     name = "declared" if group is None else f"declared-{group.group_name}"
     return "all_to_all", Group(name, pack_ranks(ranks), "declared"), sum(splits), None, splits
-
-
-def libraries_that_bypass_c10d() -> list[str]:
-    loaded = [name for name in _BYPASSING if name in sys.modules]
-    if _symmetric_memory_is_wanted():
-        loaded.append("symmetric memory")
-    return loaded
-
-
-def _symmetric_memory_is_wanted() -> bool:
-    """torch loads the module for its own reasons, so look for a sign that someone else uses it."""
-    module = sys.modules.get(_SYMMETRIC_MEMORY)
-    if module is None:
-        return False
-    if torch_private.symmetric_memory_was_used(module):
-        return True
-    # Both loops go over copies, since another thread may be importing.
-    for name, other in list(sys.modules.items()):
-        if name.partition(".")[0] == "torch" or type(other) is not ModuleType:
-            continue
-        if any(value is module for value in list(vars(other).values())):
-            return True
-    return False

@@ -2,11 +2,20 @@
 
 import threading
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from spectra_torch.traffic.records import MAX_STEPS_TAKEN_BACK, Call, RankStep, condense, index_calls
+from spectra_torch.traffic.records import (
+    MAX_STEPS_TAKEN_BACK,
+    OUTSIDE,
+    Call,
+    RankStep,
+    Summed,
+    condense,
+    group_of,
+    index_calls,
+)
 
 # How many calls of a step are kept one by one. Past that they are summed, which loses only their order.
 # More room keeps the order of longer steps and costs each rank memory. A round figure, not tuned: at
@@ -24,7 +33,7 @@ class RawStep:
     """A step as the training thread hands it over. Background threads do the rest."""
 
     step: int
-    calls: list[Call]
+    calls: list[Call | Summed]
     partial: bool
     restart: bool
     began_at: float
@@ -36,7 +45,8 @@ class RawStep:
 
     def record(self, *, ordered: bool = True) -> RankStep:
         """The step as it is stored and sent. Unless `ordered`, calls that differ only in size are summed."""
-        groups, transfers = index_calls(self.calls if ordered else condense(self.calls))
+        own = [call for call in self.calls if group_of(call).backend != OUTSIDE]
+        groups, transfers = index_calls(own if ordered else condense(own))
         return RankStep(
             step=self.step,
             groups=groups,
@@ -49,7 +59,16 @@ class RawStep:
             duration_s=self.duration_s,
             order_lost=self.order_lost,
             bypassed_by=self.bypassed_by,
+            outside=self.outside() if len(own) < len(self.calls) else {},
         )
+
+    def outside(self) -> dict[str, float]:
+        """Bytes by the name of each group that is not the job's."""
+        found: dict[str, float] = defaultdict(int)
+        for _op, group, size, *_ in self.calls:
+            if group.backend == OUTSIDE:
+                found[group.name] += size
+        return dict(found)
 
 
 class Recorder:
@@ -60,7 +79,7 @@ class Recorder:
     1. `begin()` starts the clock of the first step.
     2. `add()` or `add_unsized()` for each collective. `add` may be called from any thread.
     3. `cut()` ends the step. Where the end is not yet certain, `mark()` notes the place instead, and
-       `cut_at_mark()`, or an `add()` that finds the mark confirmed, ends the step there. Then 2 again.
+       `cut_at_mark()` ends the step there. Then 2 again.
 
     `take_back_steps()` may come in between, when the script turns out to end its own steps.
 
@@ -74,12 +93,11 @@ class Recorder:
         self._on_overflow = on_overflow
         self.step = 0
         self.calls_seen = 0
-        # Set while a boundary is marked but not yet certain: tells whether the next iteration has begun.
-        self._confirms_mark: Callable[[], bool] | None = None
-        self._mark = (0, 0.0)  # the number of calls before it and its time, as one value for other threads to read
-        self._calls: list[Call] = []
+        self.before_add: Callable[[], None] | None = None  # set it only while it is needed, as it slows every call
+        self._mark: tuple[int, float] | None = None  # the number of calls before it, and its time
+        self._calls: list[Call | Summed] = []
         self._unsized: Counter[str] = Counter()
-        self._early_calls: list[Call] | None = []  # of the first steps, while they can be taken back
+        self._early_calls: list[Call | Summed] | None = []  # of the first steps, while they can be taken back
         self._restart = False
         self._order_lost = False
         self._early_order_lost = False
@@ -90,8 +108,8 @@ class Recorder:
         self._lock = threading.RLock()
 
     def add(self, call: Call) -> None:
-        if self._confirms_mark is not None and self._confirms_mark():
-            self.cut_at_mark()
+        if (before_add := self.before_add) is not None:
+            before_add()
         self._calls.append(call)
         self.calls_seen += 1
         _op, _group, _size, _peer, splits = call
@@ -117,13 +135,12 @@ class Recorder:
             self._order_lost = True
         self._on_overflow()
 
-    def mark(self, confirms: Callable[[], bool]) -> None:
-        """Notes that the step may have ended here. A later mark replaces this one.
-
-        Each `add` then asks `confirms` whether the next iteration has begun, and cuts at the mark if it has.
-        """
+    def mark(self) -> None:
+        """Notes that the step may have ended here. A later mark replaces this one."""
         self._mark = len(self._calls), time.time()
-        self._confirms_mark = confirms
+
+    def unmark(self) -> None:
+        self._mark = None
 
     def take_back_steps(self) -> None:
         """Makes the steps cut so far part of step 0 again, because the script ends its own steps after all.
@@ -133,13 +150,14 @@ class Recorder:
         with self._lock:
             if self._early_calls is not None and self.step:
                 self._calls[:0] = self._early_calls
+                self._mark = None
                 self.step = 0
                 self._restart = True
                 self._order_lost |= self._early_order_lost
                 self._began_at = self._first_began_at
             self._early_calls = None
 
-    def _keep_if_early(self, calls: list[Call]) -> None:
+    def _keep_if_early(self, calls: list[Call | Summed]) -> None:
         if self._early_calls is None or self.step >= MAX_STEPS_TAKEN_BACK:
             self._early_calls = None
             return
@@ -147,15 +165,14 @@ class Recorder:
         self._early_order_lost |= self._order_lost
         self._early_room -= _ROOM - self._room
         if self._early_room < 0:
-            self._early_calls = condense(self._early_calls)
+            self._early_calls = list(condense(self._early_calls))
             self._early_order_lost = True
             self._early_room = _EARLY_ROOM
 
     def cut_at_mark(self) -> None:
         with self._lock:
-            if self._confirms_mark is not None:
-                count, marked_at = self._mark
-                self._cut(count, marked_at)
+            if self._mark is not None:
+                self._cut(*self._mark)
 
     def cut(self, *, partial: bool = False) -> None:
         """Ends the step now. `partial` says that it is the traffic after the last boundary."""
@@ -163,7 +180,7 @@ class Recorder:
             self._cut(len(self._calls), time.time(), partial)
 
     def _cut(self, count: int, ended_at: float, partial: bool = False) -> None:
-        self._confirms_mark = None
+        self._mark = None
         calls = self._calls[:count]
         del self._calls[:count]
         unsized = self._unsized

@@ -1,6 +1,7 @@
 """Every private torch API that we use, so that a new torch has one file to break."""
 
 import operator
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ _NEEDED = (
     "_C._current_graph_task_id",
     "_C.DispatchKeySet.raw_repr",
     "_disable_dynamo",
+    "autograd._engine_run_backward",
+    "autograd.graph._engine_run_backward",
     "_ops.OpOverload.redispatch",
     "autograd.Variable._execution_engine.queue_callback",
     "library.Library._destroy",
@@ -24,7 +27,10 @@ _NEEDED = (
     "distributed.distributed_c10d._get_default_store",
     "distributed.distributed_c10d._update_default_pg",
     "distributed.distributed_c10d._world.pg_group_ranks",
+    "distributed.distributed_c10d._world.pg_map",
 )
+# A count, a hash, or a split of such a group.
+_NAMED_BY_TORCH = re.compile(r"(\d+|[0-9a-f]{40})(:split:.*)?")
 
 
 def missing_apis() -> list[str]:
@@ -44,6 +50,17 @@ def hide_from_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
         return torch.compiler.disable(function)
     skip = frames._FrameAction.SKIP
     frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
+    return function
+
+
+def skipped_by_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same for its own frame alone, as for torch's functions. What it calls is compiled as before."""
+    frames = _torch._C._dynamo.eval_frame
+    if hasattr(frames, "set_code_exec_strategy"):
+        actions = frames._FrameAction
+        frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(actions.SKIP, actions.DEFAULT))
+    else:
+        frames.skip_code(function.__code__)
     return function
 
 
@@ -125,9 +142,44 @@ def global_ranks(group: dist.ProcessGroup) -> list[int]:
     return sorted(group_rank_of, key=group_rank_of.get)
 
 
+def is_the_jobs_own(group: dist.ProcessGroup) -> bool:
+    """False for a group that torch has not registered, or that was made apart from the job to reach other processes.
+
+    Such a group numbers its members from 0, and those numbers are not the job's ranks.
+    """
+    world = _torch.distributed.distributed_c10d._world
+    if group is _torch.distributed.group.WORLD:
+        return True
+    position_of = world.pg_group_ranks.get(group)
+    if not position_of or len(position_of) != group.size() or max(position_of) >= dist.get_world_size():
+        return False
+    if position_of.get(dist.get_rank()) != group.rank():
+        return False
+    _, store = world.pg_map.get(group, (None, None))
+    if store is not None and _address_of(_without_prefixes(store)) != _address_of(default_store()):
+        return False
+    return bool(_NAMED_BY_TORCH.fullmatch(group.group_name)) or _was_given_global_ranks(group)
+
+
+def _address_of(store: Any) -> tuple[object, ...]:
+    """A group that was split from another has a store of its own, on the same server."""
+    return tuple(getattr(store, name, None) for name in ("host", "port", "path"))
+
+
+def _was_given_global_ranks(group: Any) -> bool:
+    """True where the backend does not tell."""
+    try:
+        return any(group._get_backend(device).options.global_ranks_in_group for device in group._device_types)
+    except (AttributeError, RuntimeError):
+        return True
+
+
 def default_store() -> Any:
     """The job's store, without its prefixes. Do not keep it: that would keep its server alive."""
-    store = _torch.distributed.distributed_c10d._get_default_store()
+    return _without_prefixes(_torch.distributed.distributed_c10d._get_default_store())
+
+
+def _without_prefixes(store: Any) -> Any:
     while isinstance(store, dist.PrefixStore):
         store = store.underlying_store
     return store
@@ -167,6 +219,14 @@ def autograd_sequence_number() -> int:
     return _torch._C._autograd._get_sequence_nr()
 
 
+def backward_entries() -> list[tuple[Any, str]]:
+    """What `backward` and `grad` call, but not Megatron, which goes straight to the engine.
+
+    It has two names, and torch.compiler restores the first from the second.
+    """
+    return [(module, "_engine_run_backward") for module in (_torch.autograd, _torch.autograd.graph)]
+
+
 def backward_pass_id() -> int | None:
     task = _torch._C._current_graph_task_id()
     return None if task == -1 else task
@@ -180,3 +240,15 @@ def after_backward(callback: Callable[[], None]) -> None:
 
 def symmetric_memory_was_used(module: Any) -> bool:
     return any(getattr(module, name, None) for name in ("_group_name_to_store", "_group_name_to_workspace_tensor"))
+
+
+def symmetric_memory_class() -> Any:
+    return getattr(_torch._C._distributed_c10d, "_SymmetricMemory", None)
+
+
+def rpc_is_running(api: Any) -> bool:
+    return api._is_current_rpc_agent_set()
+
+
+def has_op(qualified_name: str) -> bool:
+    return _torch._C._dispatch_has_kernel(qualified_name)

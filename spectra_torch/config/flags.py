@@ -53,7 +53,7 @@ FLAGS = {
         "none,100Gbps",
     ),
     "wire_model": Flag(
-        "capture", "wire_model", "NAME", "auto, nccl-ring, nccl-tree, gloo or direct.", "nccl-ring,nccl-tree"
+        "capture", "wire_model", "NAME", "auto, nccl-ring, nccl-tree, nccl-pat, gloo or direct.", "nccl-ring,nccl-tree"
     ),
 }
 

@@ -43,7 +43,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     except (yaml.YAMLError, RecursionError, ValueError):
         raise InputError(f"{path} is not a YAML config") from None
     if content is not None and not isinstance(content, dict):
-        raise InputError(f"{path}: expected keys and sections, such as 'fabric:', at the top")
+        raise InputError(f"{path}: expected sections or keys, such as 'fabric:', at the top")
     return content or {}
 
 

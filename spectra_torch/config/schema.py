@@ -79,7 +79,7 @@ class Topology(Section):
 
 class Capture(Section):
     optimizer_steps_per_iteration: Count | None = None
-    wire_model: Annotated[Literal["auto", "nccl-ring", "nccl-tree", "gloo", "direct"], AnyCase] = "auto"
+    wire_model: Annotated[Literal["auto", "nccl-ring", "nccl-tree", "nccl-pat", "gloo", "direct"], AnyCase] = "auto"
 
 
 class Planning(Section):

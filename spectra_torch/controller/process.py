@@ -97,6 +97,8 @@ class Controller:
                 self._signal_thread.stop()
             self._backend.close()
         self._events.emit(*steps_not_reached(self._job_steps, self._next_to_score))
+        if self._loop:
+            self._events.emit(*self._loop.finish())
         with suppress(OSError):
             write_summary(self._folder)
 

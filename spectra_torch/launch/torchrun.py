@@ -98,7 +98,7 @@ def _check_before_starting(config: Config, out: Path | None, capture_only: bool,
         refuse_if_used(out)
     load_predictor(config.planner.predictor)
     if config.topology.racks:
-        named_rack(racks_by_host(config.topology.racks), socket.gethostname())
+        named_rack(racks_by_host(config.topology.racks), socket.gethostname(), os.environ)
 
 
 def _is_controller(pid: int) -> bool:

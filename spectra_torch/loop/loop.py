@@ -23,7 +23,9 @@ from spectra_torch.runs.events import (
     WireModelsUsed,
     unsized_calls,
 )
+from spectra_torch.traffic.checks.collapse import CollapseWatch
 from spectra_torch.traffic.demand import DemandBuilder
+from spectra_torch.traffic.gaps import COLLAPSE
 from spectra_torch.traffic.records import RankHeader, is_described, is_estimated, notes_of, pack_ranks
 from spectra_torch.traffic.rounds import Rounds, as_one_sum, in_order
 from spectra_torch.traffic.steps import JobStep
@@ -47,7 +49,7 @@ class StepResult:
 
 
 class Loop:
-    """Call `begin`, and then `take` with each step. `deliver` gets each plan as it is made, before any scoring.
+    """Call `begin`, `take` with each step, and `finish`. `deliver` gets each plan as it is made, before any scoring.
 
     In a run that is known to be `too_short` to plan ahead, each step is played with hindsight and not blind.
     """
@@ -76,6 +78,7 @@ class Loop:
         self._plans: dict[int, tuple[Plan, Forecast | None]] = {}
         self._estimated = is_estimated(headers)
         self._described = is_described(headers)
+        self._collapse = CollapseWatch()
         self._failed: Health = {}
         self._wire_models: tuple[str, ...] = ()
 
@@ -115,9 +118,19 @@ class Loop:
             outcome = self._scorer.play(step, rounds, plan)
         ordered = self._ordered(step, rounds)
         figures = self._scorer.figures(step, rounds, ordered, plan, outcome, yardsticks)
-        notices += self._gaps(step)
+        if not step.partial:
+            self._collapse.add(step.number, rounds.total_bytes)
+        notices += self._gaps(step) + self._collapsed(has_ended=False)
         slot_s = yardsticks.next_round_robin_slot_s
         return StepResult(step, rounds, ordered, plan, forecast, outcome, figures, notices, slot_s)
+
+    def finish(self) -> list[Event]:
+        """What can be told only once the job has ended."""
+        return self._collapsed(has_ended=True)
+
+    def _collapsed(self, *, has_ended: bool) -> list[Event]:
+        text = self._collapse.warning(has_ended=has_ended)
+        return [Warned(COLLAPSE, text)] if text else []
 
     def _ordered(self, step: JobStep, rounds: Rounds) -> Rounds | None:
         if self._plans_in_order:
@@ -125,7 +138,7 @@ class Loop:
         return in_order(step, self.builder) if self._extras.order else None
 
     def _plan_ahead(self, step: JobStep, rounds: Rounds) -> None:
-        self._forecaster.observe(rounds, step.duration_s)
+        self._forecaster.observe(step.number, rounds, step.duration_s)
         forecast = self._forecaster.forecast()
         self._issue(
             self._planner.for_forecast(step.number + self._config.planner.lead, step.number, forecast), forecast
@@ -173,7 +186,9 @@ class Loop:
         if wire_models != self._wire_models:
             self._wire_models = wire_models
             events.append(WireModelsUsed(wire_models))
-        events += (Warned(kind, text) for kind, text in step.warnings().items())
+        events += (Warned(kind, text) for kind, text in (step.warnings() | self.builder.notices).items())
+        if outside := round(sum(step.outside.values())):
+            events.append(Loss.OUTSIDE_BYTES.times(outside))
         if fault := self._forecaster.fault:
             events.append(Warned("predictor", f"the predictor failed, so the built-in one takes over: {fault!r}"))
         if absent := step.missing_ranks:

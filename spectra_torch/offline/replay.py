@@ -9,6 +9,7 @@ from spectra_torch.config.schema import Config
 from spectra_torch.fabric.registry import injected_outages
 from spectra_torch.loop.loop import Loop, StepResult
 from spectra_torch.loop.scorer import Extras
+from spectra_torch.offline.with_ring import compare_with_ring, more_telling
 from spectra_torch.planning.plan import Plan
 from spectra_torch.runs.events import Event
 from spectra_torch.runs.folder import PlanKeeper, new_run
@@ -30,25 +31,31 @@ class Replay:
         deliver: Callable[[Plan], None] = lambda plan: None,
     ) -> None:
         self._traces = traces
-        self._fabric = config.fabric
+        self._config = config
         self.too_short = not traces.has_whole_step(first_step + config.planner.lead)
         self.loop = Loop(config, traces.headers, deliver, extras, too_short=self.too_short)
         self.opening_events = self.loop.begin(first_step, injected_outages(config.fabric, first_step))
 
     def take(self, step: JobStep) -> StepResult:
-        return self.loop.take(step, injected_outages(self._fabric, step.number + 1))
+        return self.loop.take(step, injected_outages(self._config.fabric, step.number + 1))
 
     def results(self) -> Iterator[StepResult]:
         """Of every step of the run."""
         return map(self.take, self._traces.steps())
 
-    def events(self, on_step: Callable[[], None] = lambda: None) -> Iterator[Event]:
-        """Of the whole run, as a live one would have them."""
+    def events(self, on_step: Callable[[], None] = lambda: None, *, with_advice: bool = False) -> Iterator[Event]:
+        """Of the whole run, as a live one would have them. Advice costs about one more step."""
         yield from self.opening_events
+        telling = None
         for result in self.results():
             yield from result.notices
             yield result.figures
+            if with_advice and self.loop.builder.left_the_ring:
+                telling = more_telling(telling, result)
             on_step()
+        yield from self.loop.finish()
+        if telling:
+            yield from compare_with_ring(self._config, self.loop.builder, telling)
 
 
 def replay_to(
@@ -57,11 +64,12 @@ def replay_to(
     """Replays into a new run folder `out` and as JSON to `json_output`, where those are given."""
     outputs = [json_output] if json_output else []
     if out is None:
-        return stream_summary(Replay(traces, config, Extras(order=True)).events(on_step), outputs)
+        return stream_summary(Replay(traces, config, Extras(order=True)).events(on_step, with_advice=True), outputs)
     with ExitStack() as stack:
         folder = stack.enter_context(new_run(out))
         folder.save_config(config)
         traces.copy_into(folder.path)
         outputs.append(stack.enter_context(folder.summary.open("wb")))
         keeper = PlanKeeper(folder, config.storage.max_plans_bytes)
-        return stream_summary(Replay(traces, config, Extras(order=True), deliver=keeper.save).events(on_step), outputs)
+        replay = Replay(traces, config, Extras(order=True), deliver=keeper.save)
+        return stream_summary(replay.events(on_step, with_advice=True), outputs)

@@ -7,7 +7,9 @@ from functools import cache
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError, suggest
 from spectra_torch.scheduling.model import Floats
+from spectra_torch.traffic.checks.collapse import CollapseWatch
 from spectra_torch.traffic.demand import DemandBuilder
+from spectra_torch.traffic.gaps import COLLAPSE
 from spectra_torch.traffic.records import OPS, Group, unpack_ranks
 from spectra_torch.traffic.steps import JobStep, StepSource
 from spectra_torch.traffic.topology import one_rank_each, place
@@ -27,7 +29,13 @@ class RunDemand:
         placement = one_rank_each(traces.headers) if by_rank else place(config.topology, traces.headers)
         self.traces, self.labels = traces, placement.racks
         self.builder = DemandBuilder(placement, traces.headers, config.capture.wire_model)
-        self.notices = {notice: notice for notice in (*traces.notes, *placement.notices)}
+        self._notices = {notice: notice for notice in (*traces.notes, *placement.notices)}
+        self._collapse = CollapseWatch()
+
+    @property
+    def notices(self) -> dict[str, str]:
+        collapse = self._collapse.warning(has_ended=True)
+        return self._notices | self.builder.notices | ({COLLAPSE: collapse} if collapse else {})
 
     @property
     def wire_models(self) -> list[str]:
@@ -50,7 +58,10 @@ class RunDemand:
 
         def matrix_of(step: JobStep) -> Floats:
             chosen = ((rank, group, call) for rank, group, call in step.parts() if is_chosen(group, call.op))
-            return self.builder.matrix(chosen)
+            matrix = self.builder.matrix(chosen)
+            if not (ops or groups or step.partial):
+                self._collapse.add(step.number, matrix.sum())
+            return matrix
 
         return ((step, matrix_of(step)) for step in steps)
 
@@ -65,7 +76,7 @@ class RunDemand:
 
     def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[JobStep]:
         for step in self.traces.steps(wanted):
-            self.notices = step.warnings() | self.notices
+            self._notices = step.warnings() | self._notices
             yield step
 
     def step(self, number: int | None) -> JobStep:

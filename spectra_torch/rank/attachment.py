@@ -11,6 +11,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from spectra_torch.capture import torch_private
+from spectra_torch.capture.nccl_settings import nccl_algo
 from spectra_torch.capture.recorder import RawStep
 from spectra_torch.protocol.messages import FolderChosen, FolderControlled, Session, Start
 from spectra_torch.rank import joining
@@ -53,8 +54,9 @@ class Attachment:
         self._totals = Totals()  # of the run on rank 0; elsewhere, of this rank's warnings alone
         self._missed: Counter[str] = Counter()
 
-        names = ["NCCL_ALGO", *variables_needed(settings.config.topology)]
-        env = {name: os.environ[name] for name in names if name in os.environ}
+        env = {name: os.environ[name] for name in variables_needed(settings.config.topology) if name in os.environ}
+        if (algorithms := nccl_algo()) is not None:
+            env["NCCL_ALGO"] = algorithms
         self._header = RankHeader(TRACE_FORMAT, rank, world_size, socket.gethostname(), env=env)
         self._address = joining.job_store_address()
         self._store = StoreThread(self._address, self._header, settings, self._missed, self.warn)

@@ -13,8 +13,10 @@ import torch.distributed as dist
 
 from spectra_torch.capture import torch_private
 from spectra_torch.capture.boundaries import OptimizerBoundaries
+from spectra_torch.capture.bypasses import Bypasses
 from spectra_torch.capture.collectives import CollectiveHooks
-from spectra_torch.capture.declared import declared_call, libraries_that_bypass_c10d
+from spectra_torch.capture.declared import declared_call
+from spectra_torch.capture.graphs import GraphWatcher
 from spectra_torch.capture.recorder import RawStep, Recorder
 from spectra_torch.rank.attachment import Attachment
 from spectra_torch.rank.marker import ATTACHED_VARIABLE
@@ -47,10 +49,14 @@ class Plugin:
         self._attachment: Attachment | None = None
         self._boundaries: OptimizerBoundaries | None = None
         self._hooks: CollectiveHooks | None = None
+        self._graphs: GraphWatcher | None = None
+        self._bypasses: Bypasses | None = None
         self._unwatch: Callable[[], None] | None = None
         self._open = True
         self._declared = False
         self._bypassed_by: tuple[str, ...] = ()
+        self._attached_late = dist.is_initialized()
+        self._replayed_unseen_graph = False
         if missing := torch_private.missing_apis():
             self._open = False
             self._warn("torch", f"nothing is recorded, because this torch lacks {', '.join(missing)}")
@@ -72,8 +78,7 @@ class Plugin:
         if self._open and self._attachment:
             with self._guard("step()"):
                 self._stop_boundaries()
-                self._recorder.take_back_steps()
-                self._recorder.cut()
+                self._when_run(self._end_step)
 
     def record(self, bytes_to: Mapping[int, int] | Sequence[int], group: dist.ProcessGroup | None = None) -> None:
         """Declare bytes that this rank sends without c10d, as DeepEP or symmetric memory do.
@@ -89,7 +94,7 @@ class Plugin:
         if self._open and self._attachment:
             self._declared = True
             try:
-                self._add(declared_call(bytes_to, group))
+                self._add_when_run(declared_call(bytes_to, group))
             except Exception as error:
                 self._on_hook_error("record()", error)
 
@@ -110,12 +115,13 @@ class Plugin:
             self._recorder.cut_at_mark()
             if self._recorder.calls_seen and not self._recorder.step:
                 self._warn("no-boundary", _NO_BOUNDARY)
-            self._warn_of_undeclared()
+            self._look_for_bypasses(warn=True)
         self._open = False
         with self._guard("removing the hooks"):
             self._stop_boundaries()
-            if self._hooks:
-                self._hooks.remove()
+            for hooks in (self._hooks, self._graphs, self._bypasses):
+                if hooks:
+                    hooks.remove()
             if self._unwatch:
                 self._unwatch()
         if self._attachment is None:
@@ -138,13 +144,37 @@ class Plugin:
         if self._attachment.signaller:
             self._add = partial(self._add_and_signal, self._attachment.signaller)
         self._hooks = CollectiveHooks(self._add, self._on_hook_error)
+        self._graphs = GraphWatcher(self._divert, self._on_replay, partial(self._failed, "following a CUDA graph"))
+        self._bypasses = Bypasses()
         self._boundaries = OptimizerBoundaries(
             self._recorder,
+            self._when_run,
             lambda error: self._failed("counting steps", error),
             self._settings.config.capture.optimizer_steps_per_iteration,
             at_once=self._settings.waits_for_plans,
         )
         self._recorder.begin()
+
+    def _end_step(self) -> None:
+        self._recorder.take_back_steps()
+        self._recorder.cut()
+
+    def _when_run(self, action: Callable[[], None]) -> None:
+        if self._graphs:
+            self._graphs.when_run(action)
+
+    def _add_when_run(self, call: Call) -> None:
+        self._when_run(partial(self._add, call))
+
+    def _divert(self, for_a_graph: bool) -> None:
+        if self._hooks:
+            self._hooks.add = self._add_when_run if for_a_graph else self._add
+
+    def _on_replay(self, capture_was_seen: bool) -> None:
+        # A graph from before the job's first process group can hold none of its collectives.
+        self._replayed_unseen_graph |= self._attached_late and not capture_was_seen
+        if self._boundaries:
+            self._boundaries.graph_replayed()
 
     def _add_and_signal(self, signaller: Signaller, call: Call) -> None:
         self._recorder.add(call)
@@ -170,16 +200,19 @@ class Plugin:
                 self.close()
 
     def _ship(self, step: RawStep) -> float:
-        if step.step == 1:  # a whole iteration has had the chance to declare
-            self._warn_of_undeclared()
-        if self._bypassed_by and not self._declared:
+        has_had_its_chance = step.step > 0 or step.partial  # to declare what it sends
+        self._look_for_bypasses(warn=has_had_its_chance)
+        if self._bypassed_by and has_had_its_chance and not self._declared:
             step = replace(step, bypassed_by=self._bypassed_by)
+        if self._hooks and self._hooks.has_outside_groups and self._open:
+            for name, size in step.outside().items():
+                self._warn(gaps.OUTSIDE_GROUP, gaps.outside_text(name, size))
         return self._attachment.ship(step) if self._attachment else 0.0
 
-    def _warn_of_undeclared(self) -> None:
-        if self._attachment and self._open and not self._declared:
-            self._bypassed_by = tuple(libraries_that_bypass_c10d())
-            for library in self._bypassed_by:
+    def _look_for_bypasses(self, *, warn: bool) -> None:
+        if self._bypasses and self._attachment and self._open and not self._declared:
+            self._bypassed_by = self._bypasses.in_use() + (gaps.UNSEEN_GRAPH,) * self._replayed_unseen_graph
+            for library in self._bypassed_by if warn else ():
                 self._warn(gaps.bypass(library), gaps.bypass_text(library))
 
     def _stop_boundaries(self) -> None:
@@ -202,7 +235,7 @@ class Plugin:
             self._warn("no-boundary", _NO_BOUNDARY)
 
     def _on_hook_error(self, op: str, error: Exception) -> None:
-        self._recorder.add_unsized(op)
+        self._when_run(partial(self._recorder.add_unsized, op))
         self._warn(gaps.unsized(op), f"a {op} call could not be sized, so its bytes are missing ({error!r})")
 
     @contextmanager

@@ -55,12 +55,6 @@ def designs(wishes: Wishes, switches: int, max_hops: int, connected: bool) -> li
     if max_hops > 1:
         starts.append(_kautz_in_blocks(wishes, switches))
     found = []
-    if max_hops > 1:
-        # Where blocks only just fit the hop limit, any change to their Kautz graphs puts some pair out of reach.
-        untouched = starts[-1].copy()
-        _use_idle_ports(untouched)
-        if not connected or is_connected(_on_switches(untouched)):
-            found.append(_on_switches(untouched))
     for seed, heads in enumerate(starts):
         options = [heads.copy()]
         rewire(heads, wishes, max_hops, False, work, heat, seed)
@@ -70,6 +64,13 @@ def designs(wishes: Wishes, switches: int, max_hops: int, connected: bool) -> li
         _use_idle_ports(heads)
         found.append(_on_switches(heads))
     return found
+
+
+def unsearched(wishes: Wishes, switches: int) -> Ints:
+    """A Kautz graph in each block. Where blocks only just fit the hop limit, any change puts some pair out of reach."""
+    heads = _kautz_in_blocks(wishes, switches)
+    _use_idle_ports(heads)
+    return _on_switches(heads)
 
 
 def kautz(n: int, switches: int) -> Ints:

@@ -115,6 +115,8 @@ def run_events(traces: StepSource, config: Config, notice: Callable[[str], None]
         yield from _route_spans(result.plan, (clock_s + end_s for end_s in ends_s))
         yield from _spans(result.outcome.timeline, result.plan.racks, clock_s)
         clock_s += result.outcome.completion_s
+    for event in replay.loop.finish():
+        totals.add(event)
     for text in totals.notices:
         notice(text)
 

@@ -13,10 +13,14 @@ from spectra_torch.errors import InputError
 from spectra_torch.loop.loop import StepResult
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.replay import Replay
+from spectra_torch.offline.with_ring import compare_with_ring, more_telling
 from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
-from spectra_torch.runs.events import StepScored
+from spectra_torch.runs.events import StepScored, Warned
 from spectra_torch.runs.totals import Totals
+from spectra_torch.traffic.checks.collapse import CollapseWatch
+from spectra_torch.traffic.demand import DemandBuilder
+from spectra_torch.traffic.gaps import COLLAPSE
 from spectra_torch.traffic.steps import JobStep, StepSource
 from spectra_torch.traffic.topology import place
 
@@ -66,6 +70,8 @@ class Surveyor:
         self.work = self._survey.replayed + what_if.MOST_POINTS
         self._every = math.ceil(self._survey.replayed / _MOST_DETAILS)
         self._eligible = 0
+        self._collapse = CollapseWatch()  # across the stretches, of which each loop sees only one
+        self._telling: tuple[DemandBuilder, StepResult] | None = None
 
     def _keep_detail(self, detailer: Detailer, played: StepResult) -> None:
         """When the details outgrow the page, every other one goes, so those that stay are evenly spread."""
@@ -102,6 +108,10 @@ class Surveyor:
                 survey.totals.add(result.figures)
             if has_forecast or len(survey.stretches) == 1:
                 self._keep_detail(detailer, result)
+            if not result.step.partial:
+                self._collapse.add(result.step.number, result.figures.bytes)
+            if replay.loop.builder.left_the_ring:
+                self._telling = replay.loop.builder, more_telling(self._telling[1] if self._telling else None, result)
             if last is None or not result.step.partial:
                 last = result
             advance()
@@ -117,5 +127,9 @@ class Surveyor:
         )
         for stretch, members in groupby(wanted, key=lambda step: stretch_of.get(step.number, survey.stretches[-1])):
             last = self._replay(stretch, members, advance)
+        if collapse := self._collapse.warning(has_ended=True):
+            survey.totals.add(Warned(COLLAPSE, collapse))
+        for advice in compare_with_ring(self._config, *self._telling) if self._telling else ():
+            survey.totals.add(advice)
         survey.against_delay = what_if.against_delay(self._config, self._racks, last, advance)
         return survey

@@ -92,6 +92,7 @@ class Loss(str, Enum):
     """What a run can miss. The values are the keys of `missed` in summary.json."""
 
     CONTROLLER_RESTARTS = "controller restarts"
+    OUTSIDE_BYTES = "bytes on groups that are not the job's"
     PLAN_FILES = "plan files"
     PLANS_NOT_ACCEPTED = "plans that the backend did not accept"
     RANK_REPORTS = "rank reports"

@@ -18,7 +18,7 @@ from spectra_torch.runs.events import (
 from spectra_torch.runs.journal import fields_of
 
 # Step 0 holds start-up broadcasts, and DDP rebuilds its buckets in step 1, so plans made from them are warm-up.
-_START_UP_STEPS = 2
+START_UP_STEPS = 2
 TOO_SHORT = "the run is too short to plan ahead, so its times are with hindsight"
 _NOT_AVERAGED = ("step", "based_on_step", "partial", "on_time")
 
@@ -38,7 +38,7 @@ def _maturity(step: StepScored) -> _Maturity:
         return _Maturity.PARTIAL
     if step.based_on_step is None:
         return _Maturity.BLIND if step.step else _Maturity.FIRST
-    return _Maturity.FROM_START_UP if step.based_on_step < _START_UP_STEPS else _Maturity.SETTLED
+    return _Maturity.FROM_START_UP if step.based_on_step < START_UP_STEPS else _Maturity.SETTLED
 
 
 class _Sums:

@@ -4,14 +4,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 
 from spectra_torch.scheduling.demand import check_size
 from spectra_torch.scheduling.model import Floats, Ints
-from spectra_torch.traffic import wire
+from spectra_torch.traffic import nccl, wire
+from spectra_torch.traffic.nccl import Choice
 from spectra_torch.traffic.programs import Lane, misfit
-from spectra_torch.traffic.records import Group, RankHeader, Transfer
+from spectra_torch.traffic.records import CHOSEN_BY_SIZE, UNKNOWN_HOST, Group, Op, RankHeader, Transfer
 from spectra_torch.traffic.sparse import Demand
 from spectra_torch.traffic.topology import Placement
 
@@ -19,6 +21,16 @@ from spectra_torch.traffic.topology import Placement
 Part = tuple[int, Group, Transfer]
 # Above any real job's count, so that only a job that keeps making groups ever lays one out twice.
 _MAX_CACHED_GROUPS = 100_000
+# No host has more GPUs, so a larger group on one host has lost its hosts' names, as in containers that share one.
+_MOST_RANKS_ON_A_HOST = 16
+_ESTIMATED = (
+    "NCCL_ALGO does not pin NCCL's algorithm, so each call's is an estimate from its size and its hosts. "
+    "NCCL_ALGO=Ring makes it certain and gives a rack fewer peers; `spectra replay` says what that would save"
+)
+_HOSTS_UNKNOWN = (
+    "the ranks' hosts are not known, so NCCL is taken to use a ring. Unless the job set NCCL_ALGO=Ring, it may use "
+    "trees between hosts: compare with --wire-model nccl-tree"
+)
 
 
 @dataclass(frozen=True)
@@ -26,7 +38,7 @@ class _Layout:
     members: wire.Members
     racks: list[int]  # by position
     crosses_racks: bool
-    model: str
+    choices: dict[Op, Choice]  # filled as they are needed
 
     @cached_property
     def by_rack(self) -> tuple[Ints, Ints, Ints]:
@@ -37,16 +49,33 @@ class _Layout:
 
 
 class DemandBuilder:
-    """`models_used` grows as transfers are laid out."""
+    """`models_used` and `notices`, by kind, grow as transfers are laid out."""
 
     def __init__(self, placement: Placement, headers: Mapping[int, RankHeader], wire_model: str) -> None:
         self.n = len(placement.racks)
         check_size(self.n)
         self.placement = placement
         self.models_used: set[str] = set()
+        self.notices: dict[str, str] = {}
+        self._headers = headers
         self._wire_model = wire_model
         self._nccl_algo = headers[min(headers)].env.get("NCCL_ALGO", "")
+        self._hosts_are_unknown = placement.host_of[0] in (UNKNOWN_HOST, "")
         self._layouts: dict[Group, _Layout] = {}
+
+    @property
+    def left_the_ring(self) -> bool:
+        """Whether NCCL, and not the config, has been taken to use another algorithm."""
+        return self._wire_model == "auto" and not self.models_used.isdisjoint({nccl.TREE, nccl.PAT})
+
+    def with_ring(self) -> "DemandBuilder":
+        """As if the job had run with NCCL_ALGO=Ring."""
+        builder = DemandBuilder(self.placement, self._headers, self._wire_model)
+        builder._nccl_algo = "Ring"
+        return builder
+
+    def choice(self, rank: int, lane: Lane) -> Choice:
+        return self._choice(self._layout(rank, lane), lane.op, lane.group)
 
     def matrix(self, parts: Iterable[Part]) -> Floats:
         """Bytes [sender rack, receiver rack], with a zero diagonal."""
@@ -61,10 +90,13 @@ class DemandBuilder:
         np.fill_diagonal(matrix, 0)
         return matrix
 
-    def sparse(self, parts: Iterable[Part]) -> Demand:
-        """The same as `matrix`, at a cost that does not grow with the number of racks."""
+    def sparse(self, parts: Iterable[Part], call_bytes: float | None = None) -> Demand:
+        """The same as `matrix`, at a cost that does not grow with the number of racks.
+
+        With `call_bytes`, each part takes the algorithm that a call of that size would.
+        """
         sums: dict[int, float] = defaultdict(float)
-        for sender, racks, sends in map(self._sends, parts):
+        for sender, racks, sends in map(self._sends, parts, repeat(call_bytes)):
             for member, size in sends:
                 if racks[member] != sender:
                     sums[sender * self.n + racks[member]] += size
@@ -102,11 +134,31 @@ class DemandBuilder:
             self._layouts.clear()
         racks = [self.placement.rack_of[rank] for rank in group.members]
         members = wire.Members(group.members, self.placement.host_of)
-        model = wire.choose_model(group.backend, self._nccl_algo) if self._wire_model == "auto" else self._wire_model
-        layout = self._layouts[group] = _Layout(members, racks, len(set(racks)) > 1, model)
+        layout = self._layouts[group] = _Layout(members, racks, len(set(racks)) > 1, {})
         return layout
 
-    def _sends(self, part: Part) -> tuple[int, list[int], wire.Sends]:
+    def _choice(self, layout: _Layout, op: Op, group: Group) -> Choice:
+        if op not in layout.choices:
+            layout.choices[op] = self._choose(layout.members, op, group)
+        return layout.choices[op]
+
+    def _choose(self, members: wire.Members, op: Op, group: Group) -> Choice:
+        if self._wire_model != "auto":
+            return Choice.always(self._wire_model)
+        if group.backend == "gloo":
+            return Choice.always("gloo")
+        if op not in CHOSEN_BY_SIZE:
+            return Choice.always(nccl.RING)
+        hosts = len(members.hosts)
+        choice = nccl.choose(op, self._nccl_algo, hosts, members.size)
+        is_free = nccl.RING in (models := nccl.allowed(op, self._nccl_algo)) and len(models) > 1
+        if choice.is_estimate:
+            self.notices["nccl"] = _ESTIMATED
+        elif is_free and hosts == 1 and (members.size > _MOST_RANKS_ON_A_HOST or self._hosts_are_unknown):
+            self.notices["nccl-hosts"] = _HOSTS_UNKNOWN
+        return choice
+
+    def _sends(self, part: Part, call_bytes: float | None = None) -> tuple[int, list[int], wire.Sends]:
         """The sender's rack, each member's rack, and what is sent to which member."""
         rank, group, transfer = part
         try:
@@ -115,9 +167,14 @@ class DemandBuilder:
                 return layout.racks[0], layout.racks, ()
             if transfer.splits and len(transfer.splits) != len(layout.racks):
                 raise misfit(rank, transfer.op, group)
+            model = "direct"
             if transfer.op not in wire.EXACT_OPS:
-                self.models_used.add(layout.model)
+                choice = self._choice(layout, transfer.op, group)
+                # NCCL makes broadcasts of an uneven call, and those are rings.
+                size = transfer.bytes / transfer.calls if call_bytes is None else call_bytes
+                model = choice.large if transfer.splits else choice.model(size)
+                self.models_used.add(model)
             me = layout.members.position[rank]
-            return layout.racks[me], layout.racks, wire.sends(layout.model, transfer, me, layout.members)
+            return layout.racks[me], layout.racks, wire.sends(model, transfer, me, layout.members)
         except LookupError:
             raise misfit(rank, transfer.op, group) from None

@@ -1,5 +1,7 @@
 """The kinds of warning which say that a run's traffic is not all there. No verdict is given on such a run."""
 
+from spectra_torch.units import format_bytes
+
 STEP_COUNTS = "step-counts"
 MISSING_RANKS = "missing-ranks"
 ANY_SOURCE = "any-source"
@@ -7,6 +9,10 @@ ORDER_LOST = "long-step"
 ORDER_LOST_TEXT = "a step has so many collectives that they are summed, and their order is lost"
 # An import's note is its own kind. One about traffic that the import lacks starts with this.
 NOTE_OF_MISSING = "MISSING:"
+OUT_OF_STEP = "out-of-step"
+COLLAPSE = "collapse"
+OUTSIDE_GROUP = "outside group"
+UNSEEN_GRAPH = "a CUDA graph from before attach()"  # it stands among the libraries that bypass c10d
 _UNSIZED = "unsized "
 _BYPASS = "bypass "
 # Release 0.1.0's journals have the library's name for the kind.
@@ -22,8 +28,19 @@ def bypass(library: str) -> str:
 
 
 def bypass_text(library: str) -> str:
+    if library == UNSEEN_GRAPH:
+        return f"{library} is replayed, so any collectives in it are missing: attach before it is captured"
     advice = "its traffic is missing unless you declare it with plugin.record(...)"
-    return f"{library} is loaded and moves data without c10d: {advice}"
+    return f"{library} is in use and moves data without c10d: {advice}"
+
+
+def outside_text(group_name: str, size: float) -> str:
+    group = f"the process group {group_name!r}" if group_name else "a process group with no name"
+    return (
+        f"{format_bytes(size)} in one step went to {group}, which reaches processes outside the job or was not made by "
+        "torch.distributed, so those bytes are in no plan. If its members are the job's own ranks, make it with "
+        "dist.new_group; otherwise leave room for that traffic on another network"
+    )
 
 
 def is_bypass(kind: str) -> bool:
@@ -31,5 +48,5 @@ def is_bypass(kind: str) -> bool:
 
 
 def is_gap(kind: str) -> bool:
-    named = kind in (STEP_COUNTS, MISSING_RANKS, ANY_SOURCE, ORDER_LOST)
+    named = kind in (STEP_COUNTS, MISSING_RANKS, ANY_SOURCE, ORDER_LOST, OUT_OF_STEP, COLLAPSE, OUTSIDE_GROUP)
     return named or kind.startswith((_UNSIZED, NOTE_OF_MISSING)) or is_bypass(kind)

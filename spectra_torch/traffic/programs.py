@@ -1,6 +1,8 @@
 """A rank's calls in one step, in a form that ranks with like calls can share."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 from operator import attrgetter
 
 import numpy as np
@@ -8,12 +10,13 @@ from msgspec import Struct
 
 from spectra_torch.errors import InputError
 from spectra_torch.scheduling.model import Floats
-from spectra_torch.traffic.records import Group, Op, RankStep, Transfer
+from spectra_torch.traffic.records import Group, Op, RankStep, Transfer, size_class
 
 _LANE_KEY = attrgetter("op", "group", "peer")
 _ENDS = ("send", "recv")
 _BYTES = attrgetter("bytes")
 _SPLITS = attrgetter("splits")
+_CALLS = attrgetter("calls")
 
 
 def misfit(rank: int, op: Op, group: Group) -> InputError:
@@ -31,6 +34,7 @@ class Lane(Struct, frozen=True, gc=False, eq=False):
     splits: Floats | None = None  # [len(uneven), members]
     # Only in a described job's all-to-alls, whose calls are all uneven and repeat a few rows of splits: each one's row.
     row_of: tuple[int, ...] = ()
+    counts: tuple[int, ...] = ()  # how many calls each size is the sum of, if any is of several
 
     def all_splits(self) -> Floats:
         """[calls, members], for the even calls too; or with `row_of`, [rows, members]."""
@@ -42,19 +46,28 @@ class Lane(Struct, frozen=True, gc=False, eq=False):
             splits[list(self.uneven)] = self.splits
         return splits
 
+    @property
+    def calls(self) -> int:
+        return sum(self.counts) or len(self.sizes)
+
     def summed(self) -> Iterator[Transfer]:
-        """Its even calls as one, and its uneven ones as one. Wire models are linear, so only their order is lost."""
-        if self.splits is None:
-            yield Transfer(self.op, 0, sum(self.sizes), self.peer)
+        """As `condense` sums them: its even calls by their class of size, and its uneven ones as one."""
+        counts = self.counts or (1,) * len(self.sizes)
+        uneven = set(self.uneven)
+        by_class: dict[int | None, list[int]] = defaultdict(list)
+        classes = {each: size_class(self.op, self.group, each[0] / each[1]) for each in set(zip(self.sizes, counts))}
+        if not uneven and len(set(classes.values())) == 1:
+            yield Transfer(self.op, 0, sum(self.sizes), self.peer, None, sum(counts))
             return
-        if len(self.uneven) < len(self.sizes):
-            uneven = set(self.uneven)
-            yield Transfer(
-                self.op, 0, sum(size for call, size in enumerate(self.sizes) if call not in uneven), self.peer
-            )
-        totals = np.bincount(self.row_of) @ self.splits if self.row_of else self.splits.sum(axis=0)
-        splits = tuple(totals.tolist())
-        yield Transfer(self.op, 0, sum(self.sizes[call] for call in self.uneven), self.peer, splits)
+        for call, each in enumerate(zip(self.sizes, counts)):
+            by_class[None if call in uneven else classes[each]].append(call)
+        for kind, calls in by_class.items():
+            size, count = sum(self.sizes[call] for call in calls), sum(counts[call] for call in calls)
+            yield Transfer(self.op, 0, size, self.peer, self._summed_splits() if kind is None else None, count)
+
+    def _summed_splits(self) -> tuple[float, ...]:
+        assert self.splits is not None
+        return tuple((np.bincount(self.row_of) @ self.splits if self.row_of else self.splits.sum(axis=0)).tolist())
 
 
 class Program(Struct, frozen=True, gc=False, eq=False):
@@ -63,11 +76,20 @@ class Program(Struct, frozen=True, gc=False, eq=False):
 
 
 def is_summed(record: RankStep) -> bool:
-    """Whether each of its lanes has one call. Raises IndexError if one names a group that is not listed."""
-    keys = set(map(_LANE_KEY, record.transfers))
-    if any(group >= len(record.groups) for _, group, _ in keys):
+    """Whether `condense` would leave it as it is. Raises IndexError if a call names a group that is not listed."""
+    keys = list(map(_LANE_KEY, record.transfers))
+    lanes = set(keys)
+    if any(group >= len(record.groups) for _, group, _ in lanes):
         raise IndexError
-    return len(keys) == len(record.transfers)
+    if len(lanes) == len(keys):
+        return True
+    if len(lanes) < len(list(groupby(keys))):
+        return False
+    classes = (
+        None if each.splits else size_class(each.op, record.groups[each.group], each.bytes / each.calls)
+        for each in record.transfers
+    )
+    return len(set(zip(keys, classes))) == len(keys)
 
 
 class ProgramMaker:
@@ -95,20 +117,22 @@ class ProgramMaker:
         all_sizes = list(map(_BYTES, record.transfers))
         all_splits = list(map(_SPLITS, record.transfers))
         has_splits = any(all_splits)
+        has_sums = max(map(_CALLS, record.transfers), default=1) > 1
         lanes = []
         for (op, group_index, peer), own in zip(lane_of, positions):
             group = record.groups[group_index]
             sizes = tuple(map(all_sizes.__getitem__, own))
             sizes = self._sizes.setdefault(sizes, sizes)
+            counts = tuple(record.transfers[call].calls for call in own) if has_sums else ()
             if not (has_splits and any(map(all_splits.__getitem__, own))):
-                lanes.append(Lane(op, group, peer, sizes))
+                lanes.append(Lane(op, group, peer, sizes, counts=counts))
                 continue
             rows = list(map(all_splits.__getitem__, own))
             uneven = range(len(rows)) if all(rows) else [call for call, row in enumerate(rows) if row]
             rows = list(filter(None, rows))
             if set(map(len, rows)) != {len(group.members)}:
                 raise misfit(rank, op, group)
-            lanes.append(Lane(op, group, peer, sizes, uneven, np.array(rows, np.float64)))
+            lanes.append(Lane(op, group, peer, sizes, uneven, np.array(rows, np.float64), counts=counts))
         return Program(order, tuple(lanes))
 
 

@@ -19,9 +19,13 @@ MAX_STEPS_TAKEN_BACK = 32
 _SHORTEST_RUN = 3
 # Every step names the same groups again, so they are unpacked once. Not tuned: it is meant to hold all the
 # groups of a large job, while a file full of different ones cannot grow it without end.
-_CACHED_GROUPS = 16384
+CACHED_GROUPS = 16384
 # Enough of a bad list of ranks to recognise it, in a message of one line.
 _QUOTED_CHARACTERS = 60
+
+# The backend that a rank gives a group which is not the job's. Its calls never reach a trace as transfers.
+OUTSIDE = "outside"
+UNKNOWN_HOST = "unknown"
 
 Op = Literal[
     "all_reduce",
@@ -36,6 +40,7 @@ Op = Literal[
     "recv",
 ]
 OPS: tuple[Op, ...] = get_args(Op)
+CHOSEN_BY_SIZE: frozenset[Op] = frozenset({"all_reduce", "all_gather", "reduce_scatter"})
 Index = Annotated[int, Meta(ge=0)]
 Bytes = Annotated[int, Meta(ge=0)] | Annotated[float, Meta(ge=0)]
 
@@ -58,7 +63,7 @@ def pack_ranks(ranks: Sequence[int]) -> str:
     return ",".join(parts)
 
 
-@lru_cache(maxsize=_CACHED_GROUPS)
+@lru_cache(maxsize=CACHED_GROUPS)
 def unpack_ranks(text: str) -> tuple[int, ...]:
     """The ranks that `pack_ranks` wrote as `text`. Raises InputError if it is no such list."""
     ranks: list[int] = []
@@ -111,6 +116,7 @@ class Transfer(Struct, frozen=True, omit_defaults=True, gc=False):
     bytes: Bytes
     peer: Index | None = None  # the global rank of the root, or of the other end
     splits: tuple[Bytes, ...] | None = None  # bytes for each member, if they differ
+    calls: Annotated[int, Meta(ge=1)] = 1  # how many it is the sum of
     sparse_splits: dict[Index, Bytes] | None = None  # in a file only: the splits that are not 0, by position
 
 
@@ -118,6 +124,8 @@ class Transfer(Struct, frozen=True, omit_defaults=True, gc=False):
 # It is a plain tuple because one is built for every collective in the training thread, where a NamedTuple
 # would cost a Python call more. Unpack it by name.
 Call = tuple[Op, Group, float, int | None, tuple[float, ...] | None]
+# The sum of several calls, and then their number.
+Summed = tuple[Op, Group, float, int | None, tuple[float, ...] | None, int]
 
 
 class RankHeader(Struct, frozen=True, omit_defaults=True):
@@ -144,6 +152,7 @@ class RankStep(Struct, frozen=True, omit_defaults=True):
     duration_s: Annotated[float, Meta(ge=0)] | None = None  # of the training step itself, where it is known
     order_lost: bool = False  # the step had too many calls, and some were summed
     bypassed_by: tuple[str, ...] = ()  # libraries that move data which is not in the step
+    outside: dict[str, Bytes] = {}  # what was passed to groups that are not the job's, by name
     missed: dict[str, int] = {}  # what the rank could not do since its last report; never in a trace
 
 
@@ -159,25 +168,36 @@ def notes_of(headers: Mapping[int, RankHeader]) -> list[str]:
     return [note for header in headers.values() for note in header.notes]
 
 
-def index_calls(calls: Iterable[Call]) -> tuple[tuple[Group, ...], tuple[Transfer, ...]]:
+def group_of(call: Call | Summed) -> Group:
+    return call[1]
+
+
+def index_calls(calls: Iterable[Call | Summed]) -> tuple[tuple[Group, ...], tuple[Transfer, ...]]:
     """The distinct groups of `calls`, and the calls as transfers that name their groups by index."""
     groups: dict[Group, int] = {}
     transfers = []
-    for op, group, size, peer, splits in calls:
+    for op, group, size, peer, splits, *count in calls:
         group_index = groups.setdefault(group, len(groups))
-        transfers.append(Transfer(op, group_index, size, peer, splits))
+        transfers.append(Transfer(op, group_index, size, peer, splits, count[0] if count else 1))
     return tuple(groups), tuple(transfers)
 
 
-def condense(calls: Iterable[Call]) -> list[Call]:
-    """Sum calls that differ only in size. Wire models are linear, so only their order is lost."""
-    alike: dict[tuple[Op, Group, int | None, bool], list[Call]] = defaultdict(list)
-    for call in calls:
-        op, group, _size, peer, splits = call
-        alike[op, group, peer, splits is None].append(call)
-    sums: list[Call] = []
-    for (op, group, peer, even), members in alike.items():
-        _ops, _groups, sizes, _peers, all_splits = zip(*members)
-        summed_splits = None if even else tuple(map(sum, zip(*all_splits)))
-        sums.append((op, group, sum(sizes), peer, summed_splits))
+def size_class(op: Op, group: Group, call_bytes: float) -> int:
+    """Calls of one class take the same algorithm, whatever the hosts. NCCL's choice is modelled by powers of two."""
+    return int(call_bytes).bit_length() if op in CHOSEN_BY_SIZE and group.backend != "gloo" else 0
+
+
+def condense(calls: Iterable[Call | Summed]) -> list[Summed]:
+    """Sums calls that differ only in size, within its class. Wire models are linear, so only their order is lost."""
+    lanes: dict[tuple[Op, Group, int | None], dict[int | None, list[Summed]]] = defaultdict(lambda: defaultdict(list))
+    for op, group, size, peer, splits, *given in calls:
+        count = given[0] if given else 1
+        kind = size_class(op, group, size / count) if splits is None else None
+        lanes[op, group, peer][kind].append((op, group, size, peer, splits, count))
+    sums: list[Summed] = []
+    for (op, group, peer), by_kind in lanes.items():
+        for kind, members in by_kind.items():
+            _ops, _groups, sizes, _peers, all_splits, counts = zip(*members)
+            summed_splits = tuple(map(sum, zip(*all_splits))) if kind is None else None
+            sums.append((op, group, sum(sizes), peer, summed_splits, sum(counts)))
     return sums

@@ -11,6 +11,7 @@ import numpy as np
 
 from spectra_torch.scheduling.model import Floats, Ints
 from spectra_torch.traffic.demand import DemandBuilder, Part
+from spectra_torch.traffic.nccl import Choice
 from spectra_torch.traffic.ordering import Channel, channel_of
 from spectra_torch.traffic.programs import Lane
 from spectra_torch.traffic.records import Collective, Op, Transfer
@@ -156,20 +157,26 @@ def _demands(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:
 
 
 def _even_demands(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:
-    """Ranks whose sizes agree are laid out once, for one byte a member, and each distinct call scales that."""
-    parts: dict[tuple[int, int], list[Part]] = defaultdict(list)
-    sizes = {}
+    """Ranks whose sizes agree are laid out once for each algorithm, at one byte a member. Each call scales that."""
+    parts: dict[tuple[int, int, Choice], list[Part]] = defaultdict(list)
+    lanes = {}
     for rank, lane in bundle:
         members = len(lane.group.members)
-        key = id(lane.sizes), members
-        sizes[key] = lane.sizes
+        key = id(lane.sizes), members, builder.choice(rank, lane)
+        lanes[key] = lane
         parts[key].append((rank, lane.group, Transfer(lane.op, 0, members, lane.peer)))
-    calls = list(zip(*sizes.values()))
+    sizes = [lane.sizes for lane in lanes.values()]
+    counts = [lane.counts or (1,) * len(lane.sizes) for lane in lanes.values()]
+    calls = list(zip(*sizes, *counts))
     distinct = list(dict.fromkeys(calls))
     blocks = []
-    for ((_, members), alike), own_sizes in zip(parts.items(), np.array(distinct, np.float64).T):
-        unit = builder.sparse(alike)
-        blocks.append((unit.pairs, np.outer(own_sizes / members, unit.bytes)))
+    by_key = np.array(distinct, np.float64).T
+    for ((_, members, choice), alike), own_sizes, own_counts in zip(parts.items(), by_key, by_key[len(parts) :]):
+        each = own_sizes / own_counts
+        for chosen in (each < choice.large_from, each >= choice.large_from):
+            if chosen.any():
+                unit = builder.sparse(alike, call_bytes=each[chosen][0])
+                blocks.append((unit.pairs, np.outer(own_sizes * chosen / members, unit.bytes)))
     demand_of = dict(zip(distinct, _each_call(blocks, builder.n)))
     return [demand_of[call] for call in calls]
 

@@ -1,9 +1,9 @@
 """One step of the whole job, put together from its ranks' records."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from statistics import median_low
 from typing import Any
@@ -11,10 +11,12 @@ from typing import Any
 from msgspec.structs import replace
 
 from spectra_torch.traffic import gaps
+from spectra_torch.traffic.checks.agreement import Tally, out_of_step
 from spectra_torch.traffic.demand import Part
 from spectra_torch.traffic.ordering import Ordering
 from spectra_torch.traffic.programs import Lane, Program, ProgramMaker, is_summed, possible_senders
 from spectra_torch.traffic.records import (
+    CACHED_GROUPS,
     Group,
     RankHeader,
     RankStep,
@@ -23,10 +25,30 @@ from spectra_torch.traffic.records import (
     is_estimated,
     notes_of,
     pack_ranks,
+    unpack_ranks,
 )
 
 # A longer record surely has calls to sum, so it is not even checked.
 _FEW_CALLS = 64
+
+
+@lru_cache(maxsize=CACHED_GROUPS)
+def _reaches_beyond(ranks: str, world_size: int) -> bool:
+    """Such a group numbers its members from 0. Any other that does not fit the job is damage."""
+    members = unpack_ranks(ranks)
+    return len(members) > world_size and members == tuple(range(len(members)))
+
+
+def _without_outside_groups(record: RankStep, world_size: int) -> RankStep:
+    """Release 0.1.0 wrote a group that reaches other processes as if they were the job's ranks."""
+    outside, own = dict(record.outside), []
+    for transfer in record.transfers:
+        group = record.groups[transfer.group]
+        if _reaches_beyond(group.ranks, world_size):
+            outside[group.name] = outside.get(group.name, 0) + transfer.bytes
+        else:
+            own.append(transfer)
+    return replace(record, transfers=tuple(own), outside=outside)
 
 
 class JobStep:
@@ -39,12 +61,14 @@ class JobStep:
         self._sums: dict[int, RankStep] = {}  # records with nothing left to sum, which are packed only if need be
         self._maker = ProgramMaker()
         self._has_any_source = False
+        self._may_disagree = True
         self.derived: dict[Hashable, Any] = {}  # what has been worked out from its calls
 
     @staticmethod
     def of_programs(record: RankStep, programs: dict[int, Program]) -> "JobStep":
-        """For every rank in order, each with that record. All receives must name their source."""
+        """For every rank in order, each with that record. They must agree, and receives must name their source."""
         step = JobStep(len(programs))
+        step._may_disagree = False
         step.records = dict.fromkeys(programs, record)
         step.programs = step._programs = programs
         return step
@@ -58,6 +82,8 @@ class JobStep:
         return step
 
     def add(self, rank: int, record: RankStep) -> None:
+        if any(_reaches_beyond(group.ranks, self.world_size) for group in record.groups):
+            record = _without_outside_groups(record, self.world_size)
         self.records[rank] = replace(record, transfers=())
         if len(record.transfers) <= _FEW_CALLS and is_summed(record):
             self._sums[rank] = record
@@ -109,6 +135,23 @@ class JobStep:
     def unsized(self) -> Counter[str]:
         return sum((Counter(record.unsized) for record in self.records.values() if record.unsized), Counter())
 
+    @property
+    def outside(self) -> dict[str, float]:
+        """Bytes that ranks passed to groups that are not the job's, by name."""
+        found: dict[str, float] = defaultdict(float)
+        for record in self.records.values():
+            for name, size in record.outside.items():
+                found[name] += size
+        return found
+
+    def _tallies(self) -> Iterator[Tally]:
+        for rank, record in self._sums.items():
+            for transfer in record.transfers:
+                yield rank, record.groups[transfer.group], transfer.op, transfer.calls, transfer.bytes
+        for rank, program in self._programs.items():
+            for lane in program.lanes:
+                yield rank, lane.group, lane.op, lane.calls, sum(lane.sizes)
+
     def parts(self) -> Iterator[Part]:
         """Summed as ranks may do before they publish, so that live and offline sums agree to the bit."""
         for rank, record in self.records.items():
@@ -134,14 +177,23 @@ class JobStep:
                 f"step {self.number} has no record from rank {pack_ranks(missing)}, so its traffic is missing: "
                 "the rank was late or lost, or the ranks' step counts disagree"
             )
+        if self._may_disagree and not ended and (disagreement := out_of_step(self._tallies(), self.records)):
+            op, group, *ranks = disagreement
+            found[gaps.OUT_OF_STEP] = (
+                f"ranks {min(ranks)} and {max(ranks)} are out of step: in step {self.number} their {op} calls on ranks "
+                f"{group.ranks} differ, so steps mix iterations. If ranks skip optimizer steps, as under join(), call "
+                "plugin.step() where all ranks pass"
+            )
+        if outside := self.outside:
+            found[gaps.OUTSIDE_GROUP] = gaps.outside_text(*max(outside.items(), key=lambda item: item[1]))
         sources = possible_senders(self.programs) if self._has_any_source else {}
         if unsure := [rank for (rank, _), senders in sources.items() if len(senders) > 1]:
             found[gaps.ANY_SOURCE] = (
                 f"rank {unsure[0]} receives from any source and has several senders, so what it does next may be "
                 "timed too early: name the source in recv()"
             )
-        for op in self.unsized:
-            found[gaps.unsized(op)] = f"some {op} calls could not be sized, so their bytes are missing"
+        for name in self.unsized:
+            found[gaps.unsized(name)] = f"some {name} calls could not be sized, so their bytes are missing"
         for record in self.records.values():
             if record.order_lost and not record.partial:
                 found[gaps.ORDER_LOST] = gaps.ORDER_LOST_TEXT

@@ -9,6 +9,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.traffic.records import RankHeader
 
 ONE_RACK = "the topology puts everything in one rack, so no traffic crosses racks"
+NODE_NAME = "SLURMD_NODENAME"
 _SLURM_ADDR = "SLURM_TOPOLOGY_ADDR"
 
 
@@ -45,21 +46,23 @@ def one_rank_each(headers: Mapping[int, RankHeader]) -> Placement:
 
 def variables_needed(topology: Topology) -> list[str]:
     """What a trace keeps of a rank's environment."""
-    names = [_SLURM_ADDR, f"{_SLURM_ADDR}_PATTERN"]
+    names = [NODE_NAME, _SLURM_ADDR, f"{_SLURM_ADDR}_PATTERN"]
     if topology.rack_env:
         names.append(topology.rack_env)
     return names
 
 
-def named_rack(racks: Mapping[str, str], host: str) -> str:
+def named_rack(racks: Mapping[str, str], host: str, env: Mapping[str, str]) -> str:
     """The rack of `host`, from `racks` by host name. Raises InputError if it is in none.
 
-    The short name is tried too, since Slurm lists those and a host may know itself by its full one.
+    Slurm's files list its own name for a node, which need not be the host's. They often list short names, too.
     """
-    rack = racks.get(host.lower()) or racks.get(host.lower().partition(".")[0])
-    if rack is None:
-        raise InputError(f"host {host} is in no rack of the topology")
-    return rack
+    node = env.get(NODE_NAME, host)
+    for name in (node.lower(), host.lower(), node.lower().partition(".")[0], host.lower().partition(".")[0]):
+        if name in racks:
+            return racks[name]
+    also = f" (Slurm's {node})" if node != host else ""
+    raise InputError(f"host {host}{also} is in no rack of the topology")
 
 
 def _variable(header: RankHeader, name: str) -> str:
@@ -101,7 +104,7 @@ def place(topology: Topology, headers: Mapping[int, RankHeader]) -> Placement:
         return _placement([f"r{index[host] // topology.hosts_per_rack}" for host in hosts], hosts)
     if topology.racks:
         racks = racks_by_host(topology.racks)
-        return _placement([named_rack(racks, host) for host in hosts], hosts)
+        return _placement([named_rack(racks, header.host, header.env) for header in ranks], hosts)
     if topology.slurm_addr:
         return _as_reported([_slurm_rack(header) for header in ranks], hosts)
     if topology.rack_env:

@@ -102,6 +102,15 @@ def _nccl_tree(transfer: Transfer, me: int, group: Members) -> Sends:
     return [(neighbour, share * transfer.bytes) for neighbour, share in group.tree_shares[me]]
 
 
+def _nccl_pat(transfer: Transfer, me: int, group: Members) -> Sends:
+    """A binomial tree for each chunk, with the long hops nearest its owner, so that they carry least."""
+    if transfer.op not in ("all_gather", "reduce_scatter") or transfer.splits:
+        return _nccl_ring(transfer, me, group)
+    count, way = group.size, -1 if transfer.op == "all_gather" else 1
+    distances = (1 << bit for bit in range((count - 1).bit_length()))
+    return [((me + way * far) % count, len(range(far, count, 2 * far)) * transfer.bytes / count) for far in distances]
+
+
 def _gloo(transfer: Transfer, me: int, group: Members) -> Sends:
     count = group.size
     size = transfer.bytes
@@ -135,27 +144,10 @@ def _direct(transfer: Transfer, me: int, group: Members) -> Sends:
 MODELS: dict[str, Callable[[Transfer, int, Members], Sends]] = {
     "nccl-ring": _nccl_ring,
     "nccl-tree": _nccl_tree,
+    "nccl-pat": _nccl_pat,
     "gloo": _gloo,
     "direct": _direct,
 }
-
-
-def choose_model(backend: str, nccl_algo: str) -> str:
-    """The wire model for a group's backend and a value of NCCL_ALGO, like "Tree" or "ring;allreduce:^ring".
-
-    The tree is chosen only where that value allows all-reduce a tree and no ring.
-    """
-    if backend == "gloo":
-        return "gloo"
-    allowed = {"ring", "tree"}
-    for clause in nccl_algo.lower().replace(" ", "").split(";"):
-        function, _, names = clause.rpartition(":")
-        if names and function in ("", "allreduce"):
-            listed = set(names.lstrip("^").split(","))
-            allowed = {"ring", "tree"} - listed if names.startswith("^") else listed
-    if allowed & {"tree", "nvlstree"} and "ring" not in allowed:
-        return "nccl-tree"
-    return "nccl-ring"
 
 
 def sends(model: str, transfer: Transfer, me: int, group: Members) -> Sends:

@@ -14,6 +14,11 @@ AUTOMATIC = [
     "compiled",
     "compiled_optimizer",
     "two",
+    "work_between",
+    "alternating",
+    "resumed",
+    "state_made_by_hand",
+    "straight_to_the_engine",
     "subclass",
     "in_backward",
     "no_autograd",
@@ -57,6 +62,10 @@ def test_disagreeing_step_counts_are_reported(launched, spectra):
     assert words in spectra("demand", launched.folder / "disagree").stderr
 
 
+def test_ranks_that_fall_out_of_step_under_join_are_reported(launched, spectra):
+    assert "ranks 0 and 1 are out of step: in step 3" in spectra("demand", launched.folder / "joined").stderr
+
+
 def test_an_endless_step_is_summed_in_bounded_memory():
     shipped = []
     overflows = []
@@ -74,5 +83,5 @@ def test_an_endless_step_is_summed_in_bounded_memory():
     assert overflows
     assert [step.record().order_lost for step in shipped] == [True, False]
     assert len(shipped[0].calls) < 6000
-    all_splits = [splits for _op, _group, _size, _peer, splits in shipped[0].calls]
+    all_splits = [splits for _op, _group, _size, _peer, splits, *_ in shipped[0].calls]
     assert np.sum(all_splits, axis=0).tolist() == list(range(0, 400_000, 10_000))

@@ -37,12 +37,13 @@ def test_sitecustomize_attaches_ranks_alone(tmp_path, store, workers):
 
 
 def test_slurm_template_launches_a_job(tmp_path):
-    for name, body in {"scontrol": "echo 127.0.0.1", "srun": 'exec "$@"'}.items():
+    for name, body in {"scontrol": "echo 127.0.0.1", "srun": 'echo "cpus $SRUN_CPUS_PER_TASK"; exec "$@"'}.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
     (tmp_path / "a b.yaml").write_text("topology: {slurm_addr: true}")
     env = {
         "PATH": os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.environ["PATH"]]),
+        "SLURM_CPUS_PER_TASK": "64",
         "SLURM_JOB_ID": "77",
         "SLURM_JOB_NODELIST": "n1",
         "SLURM_JOB_NUM_NODES": "1",
@@ -52,7 +53,9 @@ def test_slurm_template_launches_a_job(tmp_path):
         "RANKS_PER_HOST": "1",
         "RDZV_PORT": str(free_port()),
     }
-    finish(start(["bash", HOOKS / "train.sbatch", ROOT / "examples/ddp.py", "--steps", 3], env, cwd=tmp_path))
+    command = ["bash", HOOKS / "train.sbatch", ROOT / "examples/ddp.py", "--steps", 3]
+    assert "cpus 64" in finish(start(command, env, cwd=tmp_path)).stdout
+    assert "\n#SBATCH --cpus-per-task=" in (HOOKS / "train.sbatch").read_text()
     assert summary(tmp_path / "runs" / "77-0")["racks"] == ["leaf3"]
 
 

@@ -27,6 +27,10 @@ def slurm(address, pattern="switch.switch.node"):
         (({"hosts_per_rack": 2}, ["n10", "n8", "n9", "n8"]), ["r1", "r0", "r0", "r0"]),
         (({"racks": {"x": "t[0-3,12]", 7: ["n[008-010]", "z"]}}, ["t12", "N009.site", "z"]), ["x", "7", "7"]),
         (({"racks": {"x": "r[0-1]_b[0-4]"}}, ["r1_b3"]), ["x"]),
+        (
+            ({"racks": {"x": "n1", "y": "n2"}}, ["ip-7", "n1"], [{"SLURMD_NODENAME": f"n{i}"} for i in (1, 2)]),
+            ["x", "y"],
+        ),
         (({"slurm_addr": True}, "ab", [slurm("top.l1.a.site.org"), slurm("l2.b", "switch.node")]), ["l1", "l2"]),
         (({"rack_env": "RACK"}, "ab", [{"RACK": "east"}, {"RACK": "west"}]), ["east", "west"]),
     ],

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from spectra_torch.traffic.wire import choose_model
+from spectra_torch.traffic.records import Transfer
+from spectra_torch.traffic.wire import MODELS, Members, sends
 from tests.harness import group, pairs, write_run
 
 
@@ -24,6 +25,10 @@ def ring(*sizes, order=(0, 1, 2, 3)):
     return pairs(4, {(order[i], order[(i + 1) % 4]): size for i, size in enumerate(sizes)})
 
 
+def shifts(sizes):
+    return sum(size * np.roll(np.eye(8), by, axis=1) for by, size in sizes.items())
+
+
 def both_ways(n, edges):
     return pairs(n, edges) + pairs(n, edges).T
 
@@ -41,6 +46,8 @@ def both_ways(n, edges):
         (("all_reduce", "nccl-tree"), both_ways(4, {(1, 2): 120, (0, 1): 60, (0, 2): 60, (1, 3): 60, (2, 3): 60})),
         (("all_reduce", "nccl-tree", "abc"), both_ways(3, {(0, 2): 120, (1, 2): 60, (0, 1): 60})),
         (("all_reduce", "nccl-tree", "aabb"), both_ways(4, {(0, 1): 120, (2, 3): 120, (0, 2): 120})),
+        (("all_gather", "nccl-pat", "abcdefgh"), shifts({-1: 60, -2: 30, -4: 15})),
+        (("reduce_scatter", "nccl-pat", "abcdefgh"), shifts({1: 60, 2: 30, 4: 15})),
         (("all_reduce", "direct"), 60 * (1 - np.eye(4))),
         (("all_gather", "direct"), 30 * (1 - np.eye(4))),
         (("reduce_scatter", "direct"), 30 * (1 - np.eye(4))),
@@ -53,18 +60,19 @@ def test_layout(lay_out, arguments, expected):
     assert np.array_equal(lay_out(*arguments), expected)
 
 
-@pytest.mark.parametrize(
-    ("backend", "algo", "model"),
-    [
-        ("gloo", "Tree", "gloo"),
-        ("nccl", "", "nccl-ring"),
-        ("nccl", "Tree", "nccl-tree"),
-        ("nccl", "Ring,Tree", "nccl-ring"),
-        ("nccl", "NVLSTree", "nccl-tree"),
-        ("nccl", "^Ring", "nccl-tree"),
-        ("nccl", "ring;allreduce:tree", "nccl-tree"),
-        ("nccl", "broadcast:tree", "nccl-ring"),
-    ],
-)
-def test_choice(backend, algo, model):
-    assert choose_model(backend, algo) == model
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("ranks", [2, 3, 7, 8, 12])
+@pytest.mark.parametrize("op", ["all_reduce", "all_gather", "reduce_scatter", "broadcast"])
+def test_every_model_conserves_bytes(model, ranks, op):
+    """Each rank must get the other ranks' chunks, and a reduction costs a lap more. Gloo reduces all for a part."""
+    members = Members(range(ranks), [f"h{rank // 2}" for rank in range(ranks)])
+    sent = np.zeros((ranks, ranks))
+    for me in range(ranks):
+        for peer, size in sends(model, Transfer(op, 0, 840, 0), me, members):
+            sent[me, peer] += size * (peer != me)
+    laps = 2 if op == "all_reduce" or (model, op) == ("gloo", "reduce_scatter") else 1
+    assert sent.sum() == pytest.approx(laps * 840 * (ranks - 1))
+    if op == "all_gather":
+        np.testing.assert_allclose(sent.sum(axis=0), 840 * (ranks - 1) / ranks)
+    if op != "broadcast":
+        np.testing.assert_allclose(sent.sum(axis=0), sent.sum(axis=1))

@@ -2,6 +2,6 @@
 
 1. `description` reads and checks the YAML, and `architectures` turns its config.json into a `model`.
 2. `mesh` gives each rank its groups, and `pipeline` gives each stage its layers and its order of work.
-3. `blocks` has the calls within a layer, `sharding` those of data parallelism, and `calls` puts a stage's in order.
+3. `stage` makes each stage's calls.
 4. `source` gives those calls to the stage's ranks, with splits from `routing` and a duration from `compute`.
 """

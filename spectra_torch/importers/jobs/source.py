@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from spectra_torch.importers.jobs.blocks import Exchange, StageCall
-from spectra_torch.importers.jobs.calls import calls_by_pipeline_rank
 from spectra_torch.importers.jobs.compute import step_s
 from spectra_torch.importers.jobs.description import BYTES_OF
 from spectra_torch.importers.jobs.job import Job
 from spectra_torch.importers.jobs.loading import save_job
 from spectra_torch.importers.jobs.mesh import Mesh
 from spectra_torch.importers.jobs.routing import SkewedRouting, whole_tokens
+from spectra_torch.importers.jobs.stage.blocks import Exchange, StageCall
+from spectra_torch.importers.jobs.stage.calls import calls_by_pipeline_rank
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.programs import Lane, Program
 from spectra_torch.traffic.records import TRACE_FORMAT, RankHeader, RankStep

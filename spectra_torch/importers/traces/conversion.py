@@ -10,7 +10,7 @@ from spectra_torch.importers.traces.execution_trace import read_execution_trace
 from spectra_torch.importers.traces.kineto import read_kineto
 from spectra_torch.importers.traces.reconstruct import Job
 from spectra_torch.importers.writer import RunWriter
-from spectra_torch.traffic.records import TRACE_FORMAT, RankHeader, RankStep, index_calls
+from spectra_torch.traffic.records import TRACE_FORMAT, UNKNOWN_HOST, RankHeader, RankStep, index_calls
 from spectra_torch.units import counted
 
 
@@ -41,7 +41,7 @@ def import_traces(
         raise InputError(f"there is no traffic to import: {cause}. Trace a job of two ranks or more")
     hosts = [job.hosts.get(rank) or "" for rank in range(job.world_size)]
     if not all(hosts):
-        hosts = ["unknown"] * len(hosts)
+        hosts = [UNKNOWN_HOST] * len(hosts)
     headers = []
     for rank, host in enumerate(hosts):
         notes = findings.notes if rank == 0 else ()

@@ -41,6 +41,7 @@ _ELEMENT_BYTES = {
 }
 _OTHER_KERNELS = re.compile(
     r"multimem_(?:all_reduce|all_gather|\w+)|(?:one|two)_shot_all_reduce|cross_device_reduce|deep_ep|nvshmem"
+    r"|hybrid_ep|userbuffers|nccl_ep"
 )
 
 
@@ -189,14 +190,14 @@ class _Reader:
             self._ddp_forwards.append((float(event["ts"]), float(event["ts"] + event.get("dur", 0))))
 
     def _take_kernel(self, name: str, event: dict[str, Any]) -> None:
-        if name.startswith(("nccl", "void nccl")):
+        if match := _OTHER_KERNELS.search(name):
+            self.file.unrecorded[f"{match[0]} kernels"] += 1
+        elif name.startswith(("nccl", "void nccl")):
             self._nccl_kernels += 1
             args = event.get("args") or {}
             op = op_named(args.get("Collective name", "wait"))
             if op and op != "no payload" and not self._threads:
                 self._from_kernels.append((float(event["ts"]), self.file.shared(_from_comms(op, args))))
-        elif match := _OTHER_KERNELS.search(name):
-            self.file.unrecorded[f"{match[0]} kernels"] += 1
 
     def _take_call(self, name: str, event: dict[str, Any]) -> None:
         args = event.get("args") or {}

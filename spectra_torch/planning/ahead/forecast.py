@@ -8,6 +8,7 @@ from statistics import median_low
 
 import numpy as np
 
+from spectra_torch.planning.ahead.periods import Periods, Step
 from spectra_torch.planning.ahead.predict import VOTING_STEPS, History, Predictor, usual
 from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.traffic.records import Collective
@@ -60,7 +61,7 @@ class _Track:
 
 
 class Forecaster:
-    """Call `observe` with each step. After any, `forecast` gives the step `lead` later.
+    """Call `observe` with each step. After each, `forecast` gives the step `lead` later.
 
     `make_predictor` is the user's class, if there is one. `fault` is the last exception that it raised.
     """
@@ -70,13 +71,19 @@ class Forecaster:
         self._make_predictor = make_predictor
         self._lead = lead
         self._tracks: dict[Start, _Track] = {}
+        self._step = -1
+        self._periods = Periods()
+        self._ordinary: dict[int, Step] = {}  # the forecasts of steps to come, before any period is allowed for
         self._shapes: deque[tuple[Start, ...]] = deque(maxlen=VOTING_STEPS)
         self._durations_s: deque[float] = deque(maxlen=VOTING_STEPS)
 
-    def observe(self, rounds: Rounds, step_s: float | None) -> None:
+    def observe(self, number: int, rounds: Rounds, step_s: float | None) -> None:
         if step_s is not None:
             self._durations_s.append(step_s)
         demands = {each.starts_with: each.demand for each in rounds.rounds}
+        self._step = number
+        self._periods.observe(number, demands, self._ordinary.get(number))
+        self._ordinary = {step: rounds for step, rounds in self._ordinary.items() if step > number}
         self._shapes.append(tuple(demands))
         nothing = Demand.nothing(rounds.n)
         unseen = _Track(None if self._make_predictor else History(self._lead))
@@ -95,7 +102,19 @@ class Forecaster:
         shape = max(votes, key=lambda shape: (votes[shape], -len(shape)))
         starts = [start for start in shape if self._tracks[start].expectation.demand]
         step_s = median_low(self._durations_s) if self._durations_s else None
-        return Forecast(starts, [self._tracks[start].expectation for start in starts], step_s)
+        expectations = {start: self._tracks[start].expectation for start in starts}
+        if self._make_predictor is None:  # a user's predictor has the last word
+            expectations = self._with_periods(expectations)
+        return Forecast(list(expectations), list(expectations.values()), step_s)
+
+    def _with_periods(self, ordinary: dict[Start, Expectation]) -> dict[Start, Expectation]:
+        number = self._step + self._lead
+        self._ordinary[number] = {start: expectation.demand for start, expectation in ordinary.items()}
+        corrected = self._periods.corrected(number, self._ordinary[number])
+        if corrected is None:
+            return ordinary
+        errors = {start: expectation.errors for start, expectation in ordinary.items()}
+        return {start: Expectation(demand, errors.get(start, ())) for start, demand in corrected.items() if demand}
 
     def _advanced(self, track: _Track, demand: Demand) -> _Track:
         errors = track.errors

@@ -15,7 +15,7 @@ from spectra_torch.planning.sharing.direct import Circuits, RoundTable, fit_toge
 from spectra_torch.planning.sharing.stretches import sample_of, worth_holding
 from spectra_torch.planning.sharing.tables import Table, fit_table
 from spectra_torch.relaying.paths import paths_over
-from spectra_torch.relaying.topology import designs, is_connected, wishes_of
+from spectra_torch.relaying.topology import designs, is_connected, unsearched, wishes_of
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.traffic.sparse import Demand, added, aligned
 
@@ -162,6 +162,9 @@ class Sharing:
         fabric, sample, own = self._fabric, sample_of(counts), RoundTable(list(counts))
         wishes = wishes_of(step.n, *sample, switches, hops, fabric.packet_rate)
         found = designs(wishes, switches, hops, connected=not fabric.fallback_bandwidth_bps)
+        if hops > 1:
+            plain = unsearched(wishes, switches)
+            found += [plain] if fabric.fallback_bandwidth_bps or is_connected(plain) else []
 
         def cost(circuits: Circuits) -> tuple[int, float]:
             if hops == 1:

@@ -2,12 +2,14 @@
 
 import gc
 import sys
+from itertools import cycle
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
 from leaving import leave_group
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.optim import SGD
 from torch.optim.optimizer import register_optimizer_step_post_hook
@@ -146,6 +148,54 @@ def only_rank_0_steps(model, plugin):
     return iterate
 
 
+class Flatten(torch.autograd.Function):
+    @staticmethod
+    def forward(context, tensor):
+        return tensor.view(-1)
+
+
+def no_backward_pass(model):
+    with torch.no_grad():
+        Flatten.apply(torch.ones(2))
+    model(torch.ones(2, 4))
+
+
+def alternating(model, plugin):
+    optimizers = cycle([SGD(layer.parameters(), lr=0.01) for layer in model])
+    return lambda last: [backward(model), last(), next(optimizers).step()]
+
+
+def resumed(model, plugin):
+    """Plain SGD has no state, so torch steps it again for each state dict."""
+    optimizer = SGD(model.parameters(), lr=0.01)
+    get_state_dict(model, optimizer)
+    return lambda last: [get_state_dict(model, optimizer), backward(model), last(), optimizer.step(), model.zero_grad()]
+
+
+def state_made_by_hand(model, plugin):
+    optimizer = torch.optim.Adam(model.parameters())
+    for parameter in model.parameters():
+        parameter.grad = torch.zeros_like(parameter)
+    optimizer.step()
+    return lambda last: [backward(model), last(), optimizer.step()]
+
+
+def straight_to_the_engine(model, plugin):
+    """As Megatron's pipeline does."""
+    optimizers = [SGD(layer.parameters(), lr=0.01) for layer in model]
+
+    def iterate(last):
+        output = model(torch.ones(2, 4))
+        engine = torch.autograd.Variable._execution_engine
+        engine.run_backward((output,), (torch.ones(2, 4),), False, False, (), True, True)
+        optimizers[0].step()
+        no_backward_pass(model)
+        last()
+        optimizers[1].step()
+
+    return iterate
+
+
 def zero(parameters):
     return ZeroRedundancyOptimizer(parameters, SGD, lr=0.01)
 
@@ -156,6 +206,11 @@ CASES = {
     "compiled": lambda model, plugin: plain(model, plugin, torch.compile(model, backend="aot_eager")),
     "compiled_optimizer": compiled_optimizer,
     "two": two,
+    "work_between": lambda model, plugin: two(model, plugin, between=no_backward_pass),
+    "alternating": alternating,
+    "resumed": resumed,
+    "state_made_by_hand": state_made_by_hand,
+    "straight_to_the_engine": straight_to_the_engine,
     "zero": lambda model, plugin: two(model, plugin, zero),
     "subclass": subclass,
     "in_backward": in_backward,
@@ -178,6 +233,15 @@ for name, case in CASES.items():
             signal(iteration + 1)
             iterate(lambda: signal(100 * (iteration + 1)))  # noqa: B023
     dist.barrier()
-del iterate
+
+with spectra_torch.attach(out=Path(sys.argv[1], "joined"), capture_only=True):
+    model = nn.parallel.DistributedDataParallel(nn.Linear(500, 500, bias=False))
+    optimizer = SGD(model.parameters(), lr=0.01)
+    for epoch in range(2):  # each rank is short of two batches once, so their totals agree
+        with model.join():
+            for _ in range(3 if dist.get_rank() == epoch else 5):
+                model(torch.ones(1, 500)).sum().backward()
+                optimizer.step()
+del iterate, model
 gc.collect()
 leave_group()

@@ -1,8 +1,6 @@
 """Every form of every collective, on 4 ranks. S is 1.2 MB throughout."""
 
-import sys
 import threading
-import types
 
 import torch
 import torch.distributed as dist
@@ -135,7 +133,6 @@ def unsorted_group():
 
 
 def declared():
-    sys.modules["deep_ep"] = types.ModuleType("deep_ep")
     plugin = spectra_torch.attach()
     if RANK == 0:
         plugin.record({2: 70})

@@ -193,3 +193,13 @@ def test_an_uneven_all_gather(tmp_path, imported, rank_demand):
         profile(tmp_path / f"{r}.json", r, 2, [record("all_gather", n, [0, 1], 2 * n)]) for r, n in enumerate([10, 30])
     ]
     assert rank_demand(imported(*files)[0]).tolist() == [[[0, 20], [60, 0]]]
+
+
+@pytest.mark.parametrize("kernel", ["void hybrid_ep::dispatch_kernel<8>", "userbuffers_fp16_sum_inplace_gpu_rw"])
+def test_kernels_of_libraries_that_bypass_c10d_are_reported(tmp_path, spectra, kernel):
+    exchange(tmp_path, np.ones((2, 2), int), range(2))
+    path = next(tmp_path.iterdir())
+    trace = json.loads(path.read_text())
+    trace["traceEvents"].append({"cat": "kernel", "name": kernel, "ts": 1100, "dur": 1})
+    path.write_text(json.dumps(trace))
+    assert "MISSING" in spectra("import", *tmp_path.iterdir(), "--out", tmp_path / "run").stderr

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
-from spectra_torch.importers.jobs.blocks import Block, StageCall
 from spectra_torch.importers.jobs.job import Job
 from spectra_torch.importers.jobs.mesh import GroupName, Mesh
 from spectra_torch.importers.jobs.model import Weights, size_of
-from spectra_torch.importers.jobs.sharding import Calls, Replicated, Stage
+from spectra_torch.importers.jobs.stage.blocks import Block, StageCall
+from spectra_torch.importers.jobs.stage.sharding import Calls, Replicated, Stage
 
 
 class FullySharded(Replicated):

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
-from spectra_torch.importers.jobs.blocks import Block, StageCall
 from spectra_torch.importers.jobs.description import BYTES_OF
 from spectra_torch.importers.jobs.job import Job
 from spectra_torch.importers.jobs.mesh import GroupName, Mesh
 from spectra_torch.importers.jobs.model import size_of
+from spectra_torch.importers.jobs.stage.blocks import Block, StageCall
 from spectra_torch.traffic.records import Op
 
 Stage = Sequence[Block]

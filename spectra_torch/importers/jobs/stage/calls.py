@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 
-from spectra_torch.importers.jobs.blocks import Blocks, StageCall
 from spectra_torch.importers.jobs.description import BYTES_OF
-from spectra_torch.importers.jobs.fsdp import FullySharded
 from spectra_torch.importers.jobs.job import Job
 from spectra_torch.importers.jobs.mesh import GroupName, Mesh
 from spectra_torch.importers.jobs.pipeline import Action, schedule
-from spectra_torch.importers.jobs.sharding import Calls, Replicated, Stage
+from spectra_torch.importers.jobs.stage.blocks import Blocks, StageCall
+from spectra_torch.importers.jobs.stage.fsdp import FullySharded
+from spectra_torch.importers.jobs.stage.sharding import Calls, Replicated, Stage
 
 _SCALAR_BYTES = 4
 

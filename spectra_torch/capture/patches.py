@@ -1,0 +1,41 @@
+"""Wraps other libraries' functions, and puts them back."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from spectra_torch.capture import torch_private
+
+Function = Callable[..., Any]
+
+
+class Patches:
+    def __init__(self) -> None:
+        self._made: list[tuple[Any, str, Any, Any]] = []
+        self._is_undone = False
+
+    def wrap(self, owner: Any, name: str, around: Function) -> None:
+        """`around` gets the original function and then its arguments."""
+        original, stored = getattr(owner, name), vars(owner).get(name)
+
+        @functools.wraps(original)
+        @torch_private.skipped_by_compiler
+        def wrapped(*args: Any, **kwargs: Any) -> Any:
+            if self._is_undone:  # someone has wrapped it in turn, or kept it
+                return original(*args, **kwargs)
+            return around(original, *args, **kwargs)
+
+        replacement = staticmethod(wrapped) if isinstance(stored, staticmethod) else wrapped
+        setattr(owner, name, replacement)
+        self._made.append((owner, name, stored, replacement))
+
+    def undo(self) -> None:
+        self._is_undone = True
+        for owner, name, stored, replacement in reversed(self._made):
+            if vars(owner).get(name) is not replacement:
+                continue
+            if stored is None:  # it was inherited
+                delattr(owner, name)
+            else:
+                setattr(owner, name, stored)
+        self._made.clear()

@@ -1,0 +1,1 @@
+"""Private: signs that a run's steps are not what they seem."""

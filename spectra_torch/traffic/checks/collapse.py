@@ -1,0 +1,42 @@
+"""Notices a job whose traffic collapses after its first steps and stays so, as when its collectives go out of sight."""
+
+from spectra_torch.units import counted, format_bytes
+
+# A step has collapsed under this share of the early ones. A CUDA graph leaves a few scalars, which is far less; with
+# more, a job that only froze its layers would be named.
+_COLLAPSED_SHARE = 0.1
+_FEWEST_QUIET_STEPS = 3
+# While a job runs, it is told after twice the longest period that is learnt.
+_QUIET_STEPS_TO_BE_SURE = 2000
+
+
+class CollapseWatch:
+    """Call `add` with each whole step, in order."""
+
+    def __init__(self) -> None:
+        self._early_bytes = 0.0  # the most that two steps in a row have both had, so that no single one counts
+        self._last_bytes = 0.0
+        self._first_step: int | None = None
+        self._last_busy_step = self._step = 0
+        self._longest_pause = 0
+
+    def add(self, step: int, size: float) -> None:
+        if self._first_step is None:
+            self._first_step = self._last_busy_step = step
+        self._early_bytes = max(self._early_bytes, min(size, self._last_bytes))
+        if size >= _COLLAPSED_SHARE * self._early_bytes:
+            self._longest_pause = max(self._longest_pause, step - self._last_busy_step - 1)
+            self._last_busy_step = step
+        self._step, self._last_bytes = step, size
+
+    def warning(self, *, has_ended: bool) -> str | None:
+        quiet, busy = self._step - self._last_busy_step, self._last_busy_step + 1 - (self._first_step or 0)
+        needed = max(_FEWEST_QUIET_STEPS if has_ended else _QUIET_STEPS_TO_BE_SURE, 2 * self._longest_pause, busy / 2)
+        if quiet < needed:
+            return None
+        return (
+            f"traffic collapsed after step {self._last_busy_step}, from {format_bytes(self._early_bytes)} a step to "
+            f"{format_bytes(self._last_bytes)}, and stayed so for {counted(quiet, 'step')}. Unless the job really "
+            "went quiet, its collectives went out of sight, as in a CUDA graph made from C++: record it without "
+            "graphs, or declare the traffic with plugin.record(...)"
+        )
