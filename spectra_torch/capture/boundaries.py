@@ -7,6 +7,7 @@ repeats after other work. The boundary goes after the last of them, which is kno
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from pathlib import Path
 from types import CodeType, FrameType
 from typing import Any
 
@@ -17,7 +18,10 @@ from spectra_torch.capture.patches import Patches
 from spectra_torch.capture.recorder import Recorder
 
 # These step an optimizer only to make its state: torch's checkpointing, DeepSpeed's ZeRO, and Megatron.
-_SETTING_UP = frozenset({"_init_optim_state", "initialize_optimizer_states", "dummy_step"})
+_SETTING_UP = {"_init_optim_state": "torch", "initialize_optimizer_states": "deepspeed", "dummy_step": "megatron"}
+# Until the first backward pass, this many steps with no traffic are held back in case they only set up state. More
+# would delay the first reports of a job that has no backward pass.
+_MOST_HELD_BACK = 8
 
 
 def _stack() -> Iterator[CodeType]:
@@ -34,6 +38,10 @@ def _steps_under_way(stack: Iterable[CodeType]) -> int:
     leave a counter wrong.
     """
     return sum(code.co_name == "wrapper" and "post_hook" in code.co_varnames for code in stack)
+
+
+def _sets_up_state(code: CodeType) -> bool:
+    return code.co_name in _SETTING_UP and _SETTING_UP[code.co_name] in Path(code.co_filename).parts
 
 
 def _changes_no_weight(optimizer: Any) -> bool:
@@ -75,6 +83,8 @@ class OptimizerBoundaries:
         self._had_backward = self._replayed = False  # since the last optimizer step
         self._uses_backward = self._uses_autograd = False  # what came before this iteration's first optimizer step
         self._ever_had_backward = False
+        self._pass_id = None if self._sequence else -1  # of the last backward pass, where that is known
+        self._held_back = _MOST_HELD_BACK if at_once else 0
         self._last_in_backward = False
         self._calls_seen = 0
         self._backward_pass: int | None = None
@@ -96,12 +106,10 @@ class OptimizerBoundaries:
         self._patches = Patches()
         for module, name in torch_private.backward_entries():
             self._patches.wrap(module, name, run_backward)
-        recorder.before_add = self._look_for_backward
         self._handle = register_optimizer_step_post_hook(torch_private.never_traced(hook))
 
     def remove(self) -> None:
         self._removed = True
-        self._recorder.before_add = None
         self._patches.undo()
         if not _steps_under_way(_stack()):  # or torch would be going through the hooks as they change
             self._handle.remove()
@@ -117,7 +125,7 @@ class OptimizerBoundaries:
 
     def _on_step(self, optimizer: Any) -> None:
         stack = list(_stack())
-        if self._removed or _steps_under_way(stack) > 1 or any(code.co_name in _SETTING_UP for code in stack):
+        if self._removed or _steps_under_way(stack) > 1 or any(map(_sets_up_state, stack)):
             return
         backward_pass = torch_private.backward_pass_id()
         if backward_pass is None:
@@ -135,16 +143,20 @@ class OptimizerBoundaries:
         if optimizer is not None:
             self._when_run(partial(self._stepped, optimizer, in_backward=True))
 
-    def _look_for_backward(self) -> None:
-        """A collective within a backward pass shows one that went straight to the engine."""
-        if torch_private.backward_pass_id() is not None:
-            self._backward_began()
+    def _look_for_unseen_backward(self) -> None:
+        """Megatron's pipeline goes straight to the engine, so only the engine's own count shows its passes."""
+        if self._had_backward:
+            self._pass_id = None
+        elif self._autograd_moved():
+            earlier, self._pass_id = self._pass_id, torch_private.next_backward_pass_id()
+            if self._pass_id is not None and earlier is not None and self._pass_id > earlier + 1:
+                self._backward_began()
+            self._ever_had_backward |= bool(self._pass_id) and earlier is None
 
     def _backward_began(self) -> None:
         if self._removed:
             return
         recorder = self._recorder
-        recorder.before_add = None
         if not self._ever_had_backward and self._optimizers and not recorder.step:
             # Steps before the job's first backward pass had no gradients, and only set up state.
             recorder.unmark()
@@ -173,7 +185,8 @@ class OptimizerBoundaries:
     def _stepped_unless_idle(self, optimizer: int, changes_no_weight: bool) -> None:
         """A second step with no new gradients, at a learning rate of 0, can only be to set up state."""
         is_repeat = self._uses_backward and optimizer in self._optimizers and not (self._had_backward or self._replayed)
-        if not (is_repeat and changes_no_weight):
+        if not (is_repeat and changes_no_weight) or self._autograd_moved():
+            self._look_for_unseen_backward()
             self._stepped(optimizer, in_backward=False)
 
     def _stepped(self, optimizer: int, in_backward: bool) -> None:
@@ -181,8 +194,11 @@ class OptimizerBoundaries:
             return
         recorder = self._recorder
         self._ever_had_backward |= in_backward
+        is_held_back = False
         if self._starts_iteration(optimizer, in_backward):
-            self._begin_iteration()
+            is_held_back = self._may_only_set_up()
+            self._held_back += is_held_back
+            self._begin_iteration(is_held_back)
         self._count += 1
         self._optimizers.add(optimizer)
         self._sequence = torch_private.autograd_sequence_number()
@@ -196,15 +212,20 @@ class OptimizerBoundaries:
             if self._count == self._expected:
                 recorder.cut()
             else:
-                recorder.mark()
-                recorder.before_add = self._look_for_backward
+                recorder.mark(after_others=is_held_back)
 
-    def _begin_iteration(self) -> None:
+    def _may_only_set_up(self) -> bool:
+        is_quiet = bool(self._optimizers) and self._recorder.calls_seen == self._calls_seen and not self._replayed
+        return is_quiet and not (self._ever_had_backward or self._recorder.step) and self._held_back < _MOST_HELD_BACK
+
+    def _begin_iteration(self, is_held_back: bool) -> None:
         self._optimizers = set()
         self._uses_backward = self._had_backward
         self._uses_autograd = self._had_backward or self._replayed or self._autograd_moved()
-        if not self._steps_per_iteration:
+        if self._steps_per_iteration:
+            return
+        if not is_held_back:
             self._recorder.cut_at_mark()
             self._expected = self._count
-            self._count = 0
-            self._first_step_of_iteration = self._recorder.step
+        self._count = 0
+        self._first_step_of_iteration = self._recorder.step

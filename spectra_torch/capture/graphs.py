@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 import torch
 
@@ -34,9 +34,16 @@ class GraphWatcher:
         self._actions: WeakKeyDictionary[Any, list[Action]] = WeakKeyDictionary()
         # Of the whole process, since a captured backward pass runs on autograd's threads.
         self._capturing: list[Action] | None = None
+        self._captured: Callable[[], Any] = lambda: None
         self._replaying: int | None = None  # a thread
         self._patches = Patches()
-        for name, wrapper in (("capture_begin", self._begin), ("capture_end", self._end), ("replay", self._replay)):
+        wrappers = {
+            "capture_begin": self._begin,
+            "capture_end": self._end,
+            "replay": self._replay,
+            "reset": self._reset,
+        }
+        for name, wrapper in wrappers.items():
             self._patches.wrap(torch.cuda.CUDAGraph, name, torch_private.hide_from_compiler(wrapper))
 
     def remove(self) -> None:
@@ -51,15 +58,26 @@ class GraphWatcher:
     def _begin(self, original: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) -> Any:
         result = original(graph, *args, **kwargs)
         self._capturing = []
+        self._captured = ref(graph, lambda _: self._abandon())
         self._on_divert(True)
         return result
 
     def _end(self, original: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) -> Any:
-        actions, self._capturing = self._capturing, None
-        self._on_divert(False)
+        actions = self._capturing
+        self._abandon()
         result = original(graph, *args, **kwargs)
         self._guarded(lambda: self._actions.update({graph: actions or []}))
         return result
+
+    def _reset(self, original: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) -> Any:
+        if self._captured() is graph:
+            self._abandon()
+        return original(graph, *args, **kwargs)
+
+    def _abandon(self) -> None:
+        """A capture that failed may never be ended."""
+        self._capturing, self._captured = None, lambda: None
+        self._on_divert(False)
 
     def _replay(self, original: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) -> Any:
         outer, self._replaying = self._replaying, threading.get_ident()

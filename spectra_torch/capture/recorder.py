@@ -93,8 +93,7 @@ class Recorder:
         self._on_overflow = on_overflow
         self.step = 0
         self.calls_seen = 0
-        self.before_add: Callable[[], None] | None = None  # set it only while it is needed, as it slows every call
-        self._mark: tuple[int, float] | None = None  # the number of calls before it, and its time
+        self._marks: list[tuple[int, float]] = []  # the number of calls before each, and its time
         self._calls: list[Call | Summed] = []
         self._unsized: Counter[str] = Counter()
         self._early_calls: list[Call | Summed] | None = []  # of the first steps, while they can be taken back
@@ -108,8 +107,6 @@ class Recorder:
         self._lock = threading.RLock()
 
     def add(self, call: Call) -> None:
-        if (before_add := self.before_add) is not None:
-            before_add()
         self._calls.append(call)
         self.calls_seen += 1
         _op, _group, _size, _peer, splits = call
@@ -135,12 +132,13 @@ class Recorder:
             self._order_lost = True
         self._on_overflow()
 
-    def mark(self) -> None:
-        """Notes that the step may have ended here. A later mark replaces this one."""
-        self._mark = len(self._calls), time.time()
+    def mark(self, *, after_others: bool = False) -> None:
+        """Notes that the step may have ended here: in place of the last mark, or as a further step `after_others`."""
+        earlier = self._marks if after_others else self._marks[:-1]
+        self._marks = [*earlier, (len(self._calls), time.time())]
 
     def unmark(self) -> None:
-        self._mark = None
+        self._marks = []
 
     def take_back_steps(self) -> None:
         """Makes the steps cut so far part of step 0 again, because the script ends its own steps after all.
@@ -150,7 +148,6 @@ class Recorder:
         with self._lock:
             if self._early_calls is not None and self.step:
                 self._calls[:0] = self._early_calls
-                self._mark = None
                 self.step = 0
                 self._restart = True
                 self._order_lost |= self._early_order_lost
@@ -171,8 +168,10 @@ class Recorder:
 
     def cut_at_mark(self) -> None:
         with self._lock:
-            if self._mark is not None:
-                self._cut(*self._mark)
+            done = 0
+            for count, marked_at in self._marks:
+                self._cut(count - done, marked_at)
+                done = count
 
     def cut(self, *, partial: bool = False) -> None:
         """Ends the step now. `partial` says that it is the traffic after the last boundary."""
@@ -180,7 +179,7 @@ class Recorder:
             self._cut(len(self._calls), time.time(), partial)
 
     def _cut(self, count: int, ended_at: float, partial: bool = False) -> None:
-        self._mark = None
+        self._marks = []
         calls = self._calls[:count]
         del self._calls[:count]
         unsized = self._unsized

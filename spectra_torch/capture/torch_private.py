@@ -2,6 +2,7 @@
 
 import operator
 import re
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ _NEEDED = (
     "autograd.graph._engine_run_backward",
     "_ops.OpOverload.redispatch",
     "autograd.Variable._execution_engine.queue_callback",
+    "autograd.Variable._execution_engine.run_backward",
     "library.Library._destroy",
     "distributed.ProcessGroup.unbox",
     "distributed.ProcessGroup._get_backend",
@@ -225,6 +227,22 @@ def backward_entries() -> list[tuple[Any, str]]:
     It has two names, and torch.compiler restores the first from the second.
     """
     return [(module, "_engine_run_backward") for module in (_torch.autograd, _torch.autograd.graph)]
+
+
+def next_backward_pass_id() -> int | None:
+    """The engine numbers its passes, whoever starts them. This runs an empty one, on the CPU, to read its number.
+
+    None under compiled autograd, which would compile it.
+    """
+    if getattr(sys.modules.get("torch._dynamo.compiled_autograd"), "compiled_autograd_enabled", False):
+        return None
+    found = []
+    with torch.inference_mode(False):
+        leaf = torch.empty(0, dtype=torch.float32, device="cpu", requires_grad=True)
+        leaf.register_hook(lambda _: found.append(backward_pass_id()))
+        engine = _torch.autograd.Variable._execution_engine
+        engine.run_backward((leaf,), (leaf.detach(),), False, False, (), True, True)
+    return found[0]
 
 
 def backward_pass_id() -> int | None:

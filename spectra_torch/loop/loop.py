@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from spectra_torch.config.schema import Config
 from spectra_torch.fabric.outcome import Playback
+from spectra_torch.loop.collapse import CollapseWatch
 from spectra_torch.loop.scorer import Extras, Scorer
 from spectra_torch.planning.ahead.forecast import Forecast, Forecaster
 from spectra_torch.planning.ahead.predict import load_predictor
@@ -23,7 +24,6 @@ from spectra_torch.runs.events import (
     WireModelsUsed,
     unsized_calls,
 )
-from spectra_torch.traffic.checks.collapse import CollapseWatch
 from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.gaps import COLLAPSE
 from spectra_torch.traffic.records import RankHeader, is_described, is_estimated, notes_of, pack_ranks
@@ -119,7 +119,7 @@ class Loop:
         ordered = self._ordered(step, rounds)
         figures = self._scorer.figures(step, rounds, ordered, plan, outcome, yardsticks)
         if not step.partial:
-            self._collapse.add(step.number, rounds.total_bytes)
+            self._collapse.add(step, rounds.total_bytes)
         notices += self._gaps(step) + self._collapsed(has_ended=False)
         slot_s = yardsticks.next_round_robin_slot_s
         return StepResult(step, rounds, ordered, plan, forecast, outcome, figures, notices, slot_s)

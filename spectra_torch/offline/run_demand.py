@@ -6,8 +6,8 @@ from functools import cache
 
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError, suggest
+from spectra_torch.loop.collapse import CollapseWatch
 from spectra_torch.scheduling.model import Floats
-from spectra_torch.traffic.checks.collapse import CollapseWatch
 from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.gaps import COLLAPSE
 from spectra_torch.traffic.records import OPS, Group, unpack_ranks
@@ -60,7 +60,7 @@ class RunDemand:
             chosen = ((rank, group, call) for rank, group, call in step.parts() if is_chosen(group, call.op))
             matrix = self.builder.matrix(chosen)
             if not (ops or groups or step.partial):
-                self._collapse.add(step.number, matrix.sum())
+                self._collapse.add(step, matrix.sum())
             return matrix
 
         return ((step, matrix_of(step)) for step in steps)

@@ -10,6 +10,7 @@ import numpy as np
 
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
+from spectra_torch.loop.collapse import CollapseWatch
 from spectra_torch.loop.loop import StepResult
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.replay import Replay
@@ -18,7 +19,6 @@ from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
 from spectra_torch.runs.events import StepScored, Warned
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.checks.collapse import CollapseWatch
 from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.gaps import COLLAPSE
 from spectra_torch.traffic.steps import JobStep, StepSource
@@ -109,7 +109,7 @@ class Surveyor:
             if has_forecast or len(survey.stretches) == 1:
                 self._keep_detail(detailer, result)
             if not result.step.partial:
-                self._collapse.add(result.step.number, result.figures.bytes)
+                self._collapse.add(result.step, result.figures.bytes)
             if replay.loop.builder.left_the_ring:
                 self._telling = replay.loop.builder, more_telling(self._telling[1] if self._telling else None, result)
             if last is None or not result.step.partial:

@@ -24,7 +24,7 @@ _MAX_CACHED_GROUPS = 100_000
 # No host has more GPUs, so a larger group on one host has lost its hosts' names, as in containers that share one.
 _MOST_RANKS_ON_A_HOST = 16
 _ESTIMATED = (
-    "NCCL_ALGO does not pin NCCL's algorithm, so each call's is an estimate from its size and its hosts. "
+    "NCCL_ALGO does not pin NCCL to an algorithm that is modelled, so each call's is an estimate. "
     "NCCL_ALGO=Ring makes it certain and gives a rack fewer peers; `spectra replay` says what that would save"
 )
 _HOSTS_UNKNOWN = (

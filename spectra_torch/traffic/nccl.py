@@ -65,7 +65,7 @@ def choose(op: Op, nccl_algo: str, hosts: int, ranks: int) -> Choice:
         return Choice.always(RING)
     rival, models = TREE if op == "all_reduce" else PAT, allowed(op, nccl_algo)
     if rival not in models or (rival == PAT and ranks > hosts):
-        return Choice.always(RING)
+        return Choice(RING, RING, is_estimate=op == "all_reduce" and RING not in models)  # as for CollNet
     if RING not in models:
         return Choice.always(rival)
     if hosts == 1:

@@ -11,7 +11,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from spectra_torch.traffic import gaps
-from spectra_torch.traffic.checks.agreement import Tally, out_of_step
+from spectra_torch.traffic.agreement import Tally, out_of_step
 from spectra_torch.traffic.demand import Part
 from spectra_torch.traffic.ordering import Ordering
 from spectra_torch.traffic.programs import Lane, Program, ProgramMaker, is_summed, possible_senders
@@ -143,6 +143,14 @@ class JobStep:
             for name, size in record.outside.items():
                 found[name] += size
         return found
+
+    @property
+    def reduced_share(self) -> float:
+        """Of the bytes that ranks passed to their calls."""
+        by_op: dict[str, float] = defaultdict(float)
+        for _rank, _group, op, _calls, size in self._tallies():
+            by_op[op] += size
+        return (by_op["all_reduce"] + by_op["reduce_scatter"]) / (sum(by_op.values()) or 1)
 
     def _tallies(self) -> Iterator[Tally]:
         for rank, record in self._sums.items():

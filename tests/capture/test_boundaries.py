@@ -16,6 +16,7 @@ AUTOMATIC = [
     "two",
     "work_between",
     "alternating",
+    "alternating_on_the_engine",
     "resumed",
     "state_made_by_hand",
     "straight_to_the_engine",

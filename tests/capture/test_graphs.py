@@ -5,7 +5,7 @@ import pytest
 
 from tests.harness import torchrun, warnings
 
-CASES = ["several", "captured_again", "optimizer_inside", "optimizer_apart", "quiet", "declared"]
+CASES = ["several", "captured_again", "optimizer_inside", "optimizer_apart", "quiet", "abandoned", "declared"]
 
 
 @pytest.fixture(scope="module")

@@ -61,6 +61,14 @@ def test_two_periods_in_rounds_of_their_own():
     assert wrong_steps(series, 80) == []
 
 
+def test_an_evaluation_of_varying_size_is_expected_at_its_largest():
+    sizes = np.random.default_rng(0).uniform(0.5, 1.5, 400)
+    found = forecasts([BASE + EVALUATION * sizes[step] * (step % 20 == 19) for step in range(400)])
+    expected = [(found.get(step, BASE) - BASE).sum() / EVALUATION.sum() for step in range(400)]
+    assert [step for step in range(60, 400) if expected[step] > 0] == list(range(79, 400, 20))
+    assert sum(np.minimum(expected, sizes)[79::20]) > 0.9 * sizes[79::20].sum()
+
+
 def test_a_burst():
     assert wrong_steps([BASE + SYNC * (step % 30 >= 20) for step in range(200)], 100) == []
 

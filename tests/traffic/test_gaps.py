@@ -16,14 +16,19 @@ def all_reduces(*sizes, on=PAIR):
     [
         ([8e6] * 2 + [24] * 4, True),
         ([9e9] + [8e6] * 12 + [0] * 8, True),
-        ([9e9] + [24] * 20, False),  # a broadcast of frozen weights
-        ([9e9, 24, 24, 9e9] + [24] * 20, False),  # and a checkpoint
+        ([8e6] + [24] * 20, True),
+        ([8e6] * 3 + [24] * 20 + [9e9] + [24] * 5, True),  # a checkpoint does not end it
+        ([-9e9] + [24] * 20, False),  # a broadcast of frozen weights
+        ([-9e9, 24, 24, 9e9] + [24] * 20, False),
+        (([8e6] + [0] * 9) * 2, False),
         ([8e6] * 20 + [24] * 4, False),  # a few last steps of evaluation
         ([8e6] * 2 + ([0] * 7 + [8e6]) * 2 + [0] * 7, False),  # local SGD after a warm-up
     ],
 )
 def test_a_collapse(tmp_path, spectra, sizes, has_collapsed):
-    run = write_run(tmp_path, [[all_reduces(size)] * 2 for size in sizes])
+    run = write_run(
+        tmp_path, [[all_reduces(size) if size >= 0 else [("broadcast", PAIR, -size, 0, None)]] * 2 for size in sizes]
+    )
     replayed = spectra("replay", run)
     for reply in (replayed, spectra("demand", run), spectra("report", run)):
         assert ("traffic collapsed after step" in reply.stderr) is has_collapsed

@@ -33,6 +33,8 @@ _STEPS_FOR_NOISE = 9
 _ALIKE_WITHIN = 0.3
 # Of a kind's steps in the last two periods, this share must repeat the period before. Less would find periods in noise.
 _REGULAR_SHARE = 0.9
+# Of misses that vary in size, the largest is forgotten this often. Sooner would plan too little, and later too much.
+_SIGHTINGS_A_PEAK_LASTS = 32
 
 
 @dataclass
@@ -41,7 +43,11 @@ class _Kind:
     starts: tuple[Collective | None, ...]
     came: Step  # when it was last seen
     expected: Step  # by the ordinary forecast, for that step
-    sightings: int = 0
+    sightings: int = 1
+
+    @property
+    def size(self) -> float:
+        return float(np.abs(self.error).sum())
 
 
 def _folded(step: Step) -> Floats:
@@ -62,33 +68,28 @@ class Periods:
     """Call `observe` with each step, and `corrected` with each ordinary forecast."""
 
     def __init__(self) -> None:
-        self._kinds: dict[int, _Kind] = {}
-        self._numbered = _NO_MISS
-        self._past = np.zeros(_SIGHTINGS * LONGEST_PERIOD + 1, np.int64)  # each step's kind, newest first
-        self._step = -1
-        self._first_judged: int | None = None
+        self._misses = _Misses(by_size=True), _Misses(by_size=False)
         self._recent: deque[Floats] = deque(maxlen=_STEPS_FOR_NOISE)
         self._changes: deque[float] = deque(maxlen=_STEPS_FOR_NOISE)  # from the nearest recent step, in bytes
 
     def observe(self, number: int, came: Step, expected: Step | None) -> None:
         """`expected` is the ordinary forecast that was made for it, if one was."""
-        passed = min(number - self._step, len(self._past))
-        self._past = np.concatenate([np.zeros(passed, np.int64), self._past[: len(self._past) - passed]])
-        self._step = number
         cells = _folded(came)
         if self._recent:
             self._changes.append(min(_distance(cells, earlier) for earlier in self._recent))
         self._recent.append(cells)
         if expected is None:
+            for misses in self._misses:
+                misses.advance_to(number)
             return
-        self._first_judged = number if self._first_judged is None else self._first_judged
-        error = cells - _folded(expected)
-        if np.abs(error).sum() > self._noise(cells.sum()) or tuple(came) != tuple(expected):
-            self._past[0] = self._kind_of(_Kind(error, tuple(came), came, expected), cells.sum())
+        error, noise = cells - _folded(expected), self._noise(cells.sum())
+        is_miss = np.abs(error).sum() > noise or tuple(came) != tuple(expected)
+        for misses in self._misses:
+            misses.judge(number, _Kind(error, tuple(came), came, expected) if is_miss else None, noise)
 
     def corrected(self, number: int, expected: Step) -> Step | None:
         """None if no miss is due in that step."""
-        kind = self._due(number)
+        kind = next(filter(None, (misses.due(number) for misses in self._misses)), None)
         if kind is None:
             return None
         noise = self._noise(sum(demand.total for demand in kind.came.values())) / max(len(kind.came), 1)
@@ -104,18 +105,46 @@ class Periods:
     def _noise(self, total: float) -> float:
         return max(_MISS_AT_TIMES_USUAL * median_low(self._changes or [0.0]), _SMALLEST_MISS * total)
 
-    def _kind_of(self, miss: _Kind, total: float) -> int:
-        distances = {
-            number: _distance(kind.error, miss.error)
-            for number, kind in self._kinds.items()
-            if kind.starts == miss.starts
-        }
+
+class _Misses:
+    """Each step's kind of miss. Sorted `by_size`, a sync is told from a sync with an evaluation on the same pairs.
+    Sorted by their pairs alone, evaluations of any size are one kind, which is expected at its largest.
+    """
+
+    def __init__(self, *, by_size: bool) -> None:
+        self._by_size = by_size
+        self._kinds: dict[int, _Kind] = {}
+        self._numbered = _NO_MISS
+        self._past = np.zeros(_SIGHTINGS * LONGEST_PERIOD + 1, np.int64)  # newest first
+        self._step = -1
+        self._first_judged: int | None = None
+
+    def advance_to(self, number: int) -> None:
+        passed = min(number - self._step, len(self._past))
+        self._past = np.concatenate([np.zeros(passed, np.int64), self._past[: len(self._past) - passed]])
+        self._step = number
+
+    def judge(self, number: int, miss: _Kind | None, noise: float) -> None:
+        self.advance_to(number)
+        self._first_judged = number if self._first_judged is None else self._first_judged
+        if miss:
+            self._past[0] = self._kind_of(miss, noise)
+
+    def _kind_of(self, miss: _Kind, noise: float) -> int:
+        def distance(kind: _Kind) -> float:
+            return _distance(kind.error * (1 if self._by_size else miss.size / (kind.size or 1)), miss.error)
+
+        distances = {number: distance(kind) for number, kind in self._kinds.items() if kind.starts == miss.starts}
         number = min(distances, key=distances.__getitem__, default=_NO_MISS)
-        if not distances or distances[number] > self._noise(total) + _ALIKE_WITHIN * np.abs(miss.error).sum():
+        if not distances or distances[number] > noise + _ALIKE_WITHIN * miss.size:
             self._forget_one_if_full()
-            number = self._numbered = self._numbered + 1
-        miss.sightings = self._kinds[number].sightings + 1 if number in self._kinds else 1
-        self._kinds[number] = miss
+            self._numbered += 1
+            self._kinds[self._numbered] = miss
+            return self._numbered
+        known = self._kinds[number]
+        miss.sightings = known.sightings = known.sightings + 1
+        if self._by_size or miss.size >= known.size or miss.sightings % _SIGHTINGS_A_PEAK_LASTS == 0:
+            self._kinds[number] = miss
         return number
 
     def _forget_one_if_full(self) -> None:
@@ -123,12 +152,12 @@ class Periods:
 
         def worth(number: int) -> tuple[int, float]:
             kind = self._kinds[number]
-            return min(int((self._past == number).sum()), _SIGHTINGS), float(np.abs(kind.error).sum())
+            return min(int((self._past == number).sum()), _SIGHTINGS), kind.size
 
         if len(self._kinds) >= _MOST_KINDS:
             del self._kinds[min(self._kinds, key=worth)]
 
-    def _due(self, number: int) -> _Kind | None:
+    def due(self, number: int) -> _Kind | None:
         """Where two kinds are due, the rarer, since a step with both is a kind of its own."""
         if not self._kinds or self._first_judged is None:
             return None

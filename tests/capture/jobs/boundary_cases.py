@@ -160,7 +160,7 @@ def no_backward_pass(model):
     model(torch.ones(2, 4))
 
 
-def alternating(model, plugin):
+def alternating(model, plugin, backward=backward):
     optimizers = cycle([SGD(layer.parameters(), lr=0.01) for layer in model])
     return lambda last: [backward(model), last(), next(optimizers).step()]
 
@@ -176,18 +176,28 @@ def state_made_by_hand(model, plugin):
     optimizer = torch.optim.Adam(model.parameters())
     for parameter in model.parameters():
         parameter.grad = torch.zeros_like(parameter)
-    optimizer.step()
-    return lambda last: [backward(model), last(), optimizer.step()]
+    for _ in range(3):
+        optimizer.step()
+
+    def dummy_step(last):
+        backward(model)
+        last()
+        optimizer.step()
+
+    return dummy_step
+
+
+def engine_backward(model):
+    """As Megatron's pipeline does."""
+    engine = torch.autograd.Variable._execution_engine
+    engine.run_backward((model(torch.ones(2, 4)),), (torch.ones(2, 4),), False, False, (), True, True)
 
 
 def straight_to_the_engine(model, plugin):
-    """As Megatron's pipeline does."""
     optimizers = [SGD(layer.parameters(), lr=0.01) for layer in model]
 
     def iterate(last):
-        output = model(torch.ones(2, 4))
-        engine = torch.autograd.Variable._execution_engine
-        engine.run_backward((output,), (torch.ones(2, 4),), False, False, (), True, True)
+        engine_backward(model)
         optimizers[0].step()
         no_backward_pass(model)
         last()
@@ -208,6 +218,7 @@ CASES = {
     "two": two,
     "work_between": lambda model, plugin: two(model, plugin, between=no_backward_pass),
     "alternating": alternating,
+    "alternating_on_the_engine": lambda model, plugin: alternating(model, plugin, engine_backward),
     "resumed": resumed,
     "state_made_by_hand": state_made_by_hand,
     "straight_to_the_engine": straight_to_the_engine,

@@ -14,10 +14,12 @@ from torch import nn
 import spectra_torch
 
 ITERATIONS = 6
-BASE = torch.cuda.CUDAGraph.__mro__[1]
-BASE.__new__ = staticmethod(lambda cls, *arguments, **options: object.__new__(cls))
-for name in ("__init__", "capture_begin", "capture_end", "replay", "reset"):
-    setattr(BASE, name, lambda self, *arguments, **options: None)
+METHODS = dict.fromkeys(["__init__", "capture_begin", "capture_end", "replay", "reset"], lambda *_, **__: None)
+if torch.backends.cuda.is_built():  # its base is then written in C++, and cannot be filled in
+    torch.cuda.CUDAGraph = type("CUDAGraph", (), METHODS)
+else:
+    for name, method in (METHODS | {"__new__": staticmethod(lambda cls, *_: object.__new__(cls))}).items():
+        setattr(torch.cuda.CUDAGraph.__mro__[1], name, method)
 
 
 class Graphed:
@@ -85,6 +87,16 @@ def quiet(wrap):
     return lambda iteration: [graph(0), iteration % 2 and dist.all_reduce(torch.ones(9)), optimizer.step()]
 
 
+def abandoned(wrap):
+    work, (optimizer, _) = parts()
+    if wrap is Graphed:
+        graph = torch.cuda.CUDAGraph()
+        graph.capture_begin()
+        graph.reset()
+        torch.cuda.CUDAGraph().capture_begin()
+    return lambda _: [work(0), optimizer.step()]
+
+
 def declared(wrap):
     work, (optimizer, _) = parts()
     graph = wrap(lambda _: [work(0), spectra_torch.attach().record([5, 5])])
@@ -92,7 +104,7 @@ def declared(wrap):
 
 
 dist.init_process_group("gloo")
-for case in (several, captured_again, optimizer_inside, optimizer_apart, quiet, declared):
+for case in (several, captured_again, optimizer_inside, optimizer_apart, quiet, abandoned, declared):
     for way, wrap in (("eager", lambda function: function), ("graphed", Graphed)):
         with spectra_torch.attach(out=Path(sys.argv[1], case.__name__, way), capture_only=True):
             iterate = case(wrap)

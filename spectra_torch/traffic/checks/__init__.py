@@ -1,1 +1,0 @@
-"""Private: signs that a run's steps are not what they seem."""
