@@ -1,7 +1,7 @@
 """Streams the long list in a large JSON file."""
 
 import codecs
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
 import ijson
@@ -60,15 +60,17 @@ def _utf8_chunks(stream: IO[bytes]) -> Iterator[bytes]:
         chunk = stream.read(_CHUNK_BYTES)
 
 
-def stream_items(stream: IO[bytes], list_key: str, header: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def stream_items(
+    stream: IO[bytes], list_key: str, header: dict[str, Any], name_parts: Sequence[str] | None = None
+) -> Iterator[dict[str, Any]]:
     """Yields the objects in the top-level list `list_key`, and raises InputError for JSON that cannot be read.
 
+    Given `name_parts`, it may skip the objects whose "name" contains none of them.
     The top-level keys named in `header` get their values as a side effect, so read them after the last object.
     """
     items = ijson.sendable_list()
     values = {key: ijson.sendable_list() for key in header}
     parser = ijson.items_coro(items, f"{list_key}.item")
-    # Each key costs a parse of its own. Only the first is looked for past the list's start, where few files put it.
     lookouts = {key: ijson.items_coro(found, key) for key, found in values.items()}
     guard = DepthGuard()
     bytes_since_item = 0
@@ -78,9 +80,9 @@ def stream_items(stream: IO[bytes], list_key: str, header: dict[str, Any]) -> It
             if chunk:  # an empty one would tell the parsers that the file has ended
                 for receiver in (parser, *lookouts.values()):
                     receiver.send(chunk)
-            for position, (key, found) in enumerate(values.items()):
-                if found or (items and position > 0):
-                    header[key] = found[0] if found else None
+            for key, found in values.items():
+                if found:
+                    header[key] = found[0]
                     lookouts.pop(key, None)
             bytes_since_item = 0 if items else bytes_since_item + len(chunk)
             if bytes_since_item > _MAX_ITEM_BYTES:
