@@ -43,6 +43,11 @@ _OTHER_KERNELS = re.compile(
     r"multimem_(?:all_reduce|all_gather|\w+)|(?:one|two)_shot_all_reduce|cross_device_reduce|deep_ep|nvshmem"
     r"|hybrid_ep|userbuffers|nccl_ep"
 )
+# Every other event is skipped unread, and each entry here costs time, so the list is as short as it can be.
+_NAME_PARTS = (
+    *("c10d::", "record_param_comms", "nccl", "gloo:", "ProfilerStep#", "DistributedDataParallel.forward"),
+    *("multimem_", "_shot_all_reduce", "cross_device_reduce", "deep_ep", "nvshmem", "hybrid_ep", "userbuffers"),
+)
 
 
 class _Event(Struct, frozen=True, gc=False):
@@ -293,7 +298,7 @@ def read_kineto(stream: IO[bytes], path: Path) -> RankFile:
     reader = _Reader(path)
     header = dict.fromkeys(["distributedInfo", "baseTimeNanoseconds", "host_name"])
     try:
-        for event in stream_items(stream, "traceEvents", header):
+        for event in stream_items(stream, "traceEvents", header, _NAME_PARTS):
             reader.take(event)
         return reader.finish(header)
     except InputError:
