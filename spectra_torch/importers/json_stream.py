@@ -1,63 +1,89 @@
-"""Streams the long list in a large JSON file."""
+"""Streams the long list in a large JSON file, and builds only the entries that are asked for.
 
-import codecs
+`json_pieces` cuts the file where `json_brackets` finds that entries end, and msgspec parses each piece. A piece that
+msgspec will not take goes to the slower `json` module, which either reads it or tells `json_damage` what is wrong.
+"""
+
+import json
+import re
 from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
-import ijson
-import numpy as np
+import msgspec
 
 from spectra_torch.errors import InputError
-from spectra_torch.files import unicode_encoding
+from spectra_torch.importers.json_brackets import MAX_DEPTH, DepthGuard
+from spectra_torch.importers.json_pieces import LIST_STAND_IN, Piece, cut_into_pieces
 
-# These three are round figures, not tuned.
-# Refuses deeper JSON to spare the parsers' stack: a tenth of Python's default recursion limit.
-MAX_DEPTH = 100
-# An entry is built whole in memory, so this trades the largest readable entry against the memory a bad file takes.
-_MAX_ITEM_BYTES = 32_000_000
-# A larger chunk means fewer calls into the parsers, but more parsed entries held at once.
-_CHUNK_BYTES = 1 << 15
+__all__ = ["MAX_DEPTH", "DepthGuard", "stream_items"]
 
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
-_DEPTH_CHANGE = np.zeros(256, np.int32)  # by byte value
-_DEPTH_CHANGE[list(b"[{")] = 1
-_DEPTH_CHANGE[list(b"]}")] = -1
+# Trades memory against searching a name again. It is a few times all the names of a real trace without stacks.
+_REMEMBERED_CHARACTERS = 2_000_000
 
 
-class DepthGuard:
-    """Refuses JSON that is nested past MAX_DEPTH, since parsers need memory or stack for each level.
+class _Named(msgspec.Struct, gc=False):
+    """An entry whose other fields are checked as JSON, but not built."""
 
-    Make one for each document, and call `check` on each chunk in order, before a parser sees that chunk.
-    """
-
-    def __init__(self) -> None:
-        self._depth = 0
-        self._in_string = False
-        self._open_escape = b""  # a backslash that ended the last chunk, and so escapes the next one's first byte
-
-    def check(self, chunk: bytes) -> None:
-        chunk = (self._open_escape + chunk).replace(b"\\\\", b"")
-        self._open_escape = b"\\" if chunk.endswith(b"\\") else b""
-        quotes_and_brackets = chunk.replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
-        if not quotes_and_brackets:
-            return
-        marks = np.frombuffer(quotes_and_brackets, np.uint8)
-        # Each quote switches between inside and outside a string. Brackets inside one are only text.
-        in_string = np.logical_xor.accumulate(marks == ord('"')) ^ self._in_string
-        depth = self._depth + np.cumsum(np.where(in_string, 0, _DEPTH_CHANGE[marks]), dtype=np.int32)
-        if depth.max() > MAX_DEPTH:
-            raise InputError(f"its JSON is nested past the limit of {MAX_DEPTH} levels")
-        self._depth = int(depth[-1])
-        self._in_string = bool(in_string[-1])
+    name: str = ""
 
 
-def _utf8_chunks(stream: IO[bytes]) -> Iterator[bytes]:
-    """The stream in chunks of UTF-8. A bad byte is replaced, since profilers copy names unchecked."""
-    chunk = stream.read(_CHUNK_BYTES)
-    decoder = codecs.getincrementaldecoder(unicode_encoding(chunk))(errors="replace")
-    while chunk:
-        yield decoder.decode(chunk).encode()
-        chunk = stream.read(_CHUNK_BYTES)
+_NAMES = msgspec.json.Decoder(dict[str, list[_Named]])
+_MEMBERS = msgspec.json.Decoder(dict[str, msgspec.Raw])
+
+
+class _WantedNames(dict[str, bool]):
+    """Whether a name contains one of the parts. A trace repeats few names, and a look-up is cheaper than a search."""
+
+    def __init__(self, parts: Sequence[str]) -> None:
+        self._pattern = re.compile("|".join(map(re.escape, parts)))
+        self._characters = 0
+
+    def __missing__(self, name: str) -> bool:
+        if self._characters > _REMEMBERED_CHARACTERS:
+            self.clear()
+            self._characters = 0
+        self._characters += len(name)
+        self[name] = self._pattern.search(name) is not None
+        return self[name]
+
+
+def _parse_slowly(piece: Piece) -> Any:
+    """Also takes what Python's own writer allows: NaN and Infinity become None, and half a surrogate pair a "?"."""
+    try:
+        value = json.loads(piece.document().decode(), parse_constant=lambda word: None)
+    except json.JSONDecodeError as error:
+        raise piece.refusal(error) from None
+    except ValueError:
+        raise InputError(f"its JSON is damaged after {piece.start} (a number has thousands of digits)") from None
+    if re.search(rb"\\u[dD]", piece.text):  # half a pair could be neither printed nor saved
+        return json.loads(json.dumps(value, ensure_ascii=False).encode(errors="replace"))
+    return value
+
+
+def _all_objects(piece: Piece) -> list[dict[str, Any]]:
+    try:
+        entries = msgspec.json.decode(piece.document())[LIST_STAND_IN]
+    except msgspec.DecodeError:
+        entries = _parse_slowly(piece)[LIST_STAND_IN]
+    return [entry for entry in entries[piece.lead_entries :] if isinstance(entry, dict)]
+
+
+def _wanted_objects(piece: Piece, wanted: _WantedNames) -> list[dict[str, Any]]:
+    try:
+        entries = _NAMES.decode(piece.document())[LIST_STAND_IN][piece.lead_entries :]
+        return [msgspec.json.decode(piece.entry(index)) for index, entry in enumerate(entries) if wanted[entry.name]]
+    except msgspec.DecodeError:  # damage, or only an entry that is no object, or a name that is no string
+        return [entry for entry in _all_objects(piece) if isinstance(entry.get("name"), str) and wanted[entry["name"]]]
+
+
+def _members(piece: Piece, keys: Sequence[str]) -> dict[str, Any]:
+    """The values of those top-level `keys` that stand in the head or the tail."""
+    try:
+        unbuilt = _MEMBERS.decode(piece.document())
+        return {key: msgspec.json.decode(unbuilt[key]) for key in keys if key in unbuilt}
+    except msgspec.DecodeError:
+        value = _parse_slowly(piece)
+        return {key: value[key] for key in keys if isinstance(value, dict) and key in value}
 
 
 def stream_items(
@@ -65,31 +91,15 @@ def stream_items(
 ) -> Iterator[dict[str, Any]]:
     """Yields the objects in the top-level list `list_key`, and raises InputError for JSON that cannot be read.
 
-    Given `name_parts`, it may skip the objects whose "name" contains none of them.
+    Given `name_parts`, it may skip the objects whose "name" contains none of them, which is several times faster.
     The top-level keys named in `header` get their values as a side effect, so read them after the last object.
     """
-    items = ijson.sendable_list()
-    values = {key: ijson.sendable_list() for key in header}
-    parser = ijson.items_coro(items, f"{list_key}.item")
-    lookouts = {key: ijson.items_coro(found, key) for key, found in values.items()}
-    guard = DepthGuard()
-    bytes_since_item = 0
-    try:
-        for chunk in _utf8_chunks(stream):
-            guard.check(chunk)
-            if chunk:  # an empty one would tell the parsers that the file has ended
-                for receiver in (parser, *lookouts.values()):
-                    receiver.send(chunk)
-            for key, found in values.items():
-                if found:
-                    header[key] = found[0]
-                    lookouts.pop(key, None)
-            bytes_since_item = 0 if items else bytes_since_item + len(chunk)
-            if bytes_since_item > _MAX_ITEM_BYTES:
-                raise InputError(f"it goes on past the limit of 32 MB without a whole entry of {list_key!r}")
-            yield from (item for item in items if isinstance(item, dict))
-            items.clear()
-        parser.close()
-    except (ijson.JSONError, UnicodeError, ArithmeticError) as error:
-        cause = str(error).partition("\n")[0]
-        raise InputError(f"its JSON is {'cut short' if 'EOF' in cause else 'damaged'} ({cause})") from None
+    wanted = None if name_parts is None else _WantedNames(name_parts)
+    for piece in cut_into_pieces(stream, list_key):
+        if piece.part == "entries":
+            yield from _all_objects(piece) if wanted is None else _wanted_objects(piece, wanted)
+            continue
+        members = _members(piece, [*header, list_key])
+        if piece.part == "tail" and list_key in members:
+            raise InputError(f"it has {list_key!r} twice: keep each trace in a file of its own")
+        header.update((key, members[key]) for key in list(header) if key in members)

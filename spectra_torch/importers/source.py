@@ -31,13 +31,20 @@ _HEAD_BYTES = 1 << 18
 _GZIP_MAGIC = b"\x1f\x8b"
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old Excel file: save it as .xlsx or CSV",
-    b"\x80\x04": "a pickle, which is never loaded",
-    b"\x80\x05": "a pickle, which is never loaded",
     b"%PDF": "a PDF",
     b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",
     b"BZh9": "compressed with bzip2: unpack it first",
     b"\xfd7zXZ": "compressed with xz: unpack it first",
 }
+_PICKLE_MAGICS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+# Keys of PyTorch's flight recorder. They are plain text in its pickles too, so none has to be loaded.
+_RECORDER_KEYS = re.compile(r"collective_seq_id|profiling_name|pg_status|time_created_ns")
+_NCCL_LOG_LINE = re.compile(r"\[\d+\] (\S{1,200} )?NCCL (INFO|WARN|TRACE|CALL) ")
+_WHAT_TO_USE = "import the job's torch.profiler traces, taken with record_shapes=True, or record it with `spectra run`"
+
+
+class OtherFormatError(InputError):
+    """The file is of a known format that no reader takes. Such files often lie in a folder beside the traces."""
 
 
 class _Content(io.RawIOBase):
@@ -94,7 +101,8 @@ def open_source(path: Path, on_progress: Progress = lambda amount: None) -> Iter
                 raise InputError("it is a pipe: save it to a file first")
             yield io.BufferedReader(_Content(file, on_progress), _BUFFER_BYTES)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            error.args = (f"{path}: {error}",)  # in place, to keep its class
+            raise error from None
 
 
 def recognise(stream: IO[bytes]) -> Kind:
@@ -107,12 +115,14 @@ def recognise(stream: IO[bytes]) -> Kind:
         return _kind_of_zip(stream)
     for magic, what in _FOREIGN.items():
         if head.startswith(magic):
-            raise InputError(f"it is {what}")
+            raise OtherFormatError(f"it is {what}")
+    if head.startswith(_PICKLE_MAGICS):
+        if _RECORDER_KEYS.search(head.decode("latin-1")):
+            raise OtherFormatError(f"it is a pickled flight-recorder dump, which is never loaded: {_WHAT_TO_USE}")
+        raise OtherFormatError("it is a pickle, which is never loaded")
     text = head.decode(unicode_encoding(head), errors="replace").strip()
     if not text and len(head) < _HEAD_BYTES:
         raise InputError("the file is empty")
-    if "\x00" in text:
-        raise InputError("it is not a trace or a matrix in any known format")
     if text.startswith("{"):
         if re.search(r'"(traceEvents|schemaVersion|deviceProperties|distributedInfo)"\s*:', text):
             return "profiler trace"
@@ -120,6 +130,12 @@ def recognise(stream: IO[bytes]) -> Kind:
             return "execution trace"
         if re.search(r'"world_size"\s*:', text.partition("\n")[0]):
             raise InputError("it is a trace of a run already: give its run folder to the other commands")
+        if _RECORDER_KEYS.search(text):
+            raise OtherFormatError(f"it is a flight-recorder dump, which keeps only the last calls: {_WHAT_TO_USE}")
+    if "\x00" in text:
+        raise InputError("it is not a trace or a matrix in any known format")
+    if _NCCL_LOG_LINE.search(text):
+        raise OtherFormatError(f"it is an NCCL log, which does not show the job's steps: {_WHAT_TO_USE}")
     return "text"
 
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
-from spectra_torch.importers.source import Kind, Progress, open_source
+from spectra_torch.importers.parallel import read_files
+from spectra_torch.importers.source import Kind, Progress
 from spectra_torch.importers.traces.execution_trace import read_execution_trace
 from spectra_torch.importers.traces.kineto import read_kineto
 from spectra_torch.importers.traces.reconstruct import Job
@@ -22,11 +23,7 @@ def import_traces(
     Raises InputError if they hold no traffic, contradict each other, or need a guess that was not accepted.
     """
     read = read_kineto if kind == "profiler trace" else read_execution_trace
-    files = []
-    for path in paths:
-        with open_source(path, on_progress) as stream:
-            files.append(read(stream, path))
-    job = Job(files, findings)
+    job = Job(read_files(paths, read, on_progress), findings)
     writer = RunWriter(folder)
     try:
         for number, calls in enumerate(job.steps()):
