@@ -11,8 +11,9 @@ from spectra_torch.errors import InputError
 # Refuses deeper JSON to spare the parsers' stack: a tenth of Python's default recursion limit. Not tuned.
 MAX_DEPTH = 100
 TOO_DEEP = f"its JSON is nested past the limit of {MAX_DEPTH} levels"
-# Larger chunks mean fewer calls into numpy and the parsers, but a scan's arrays then leave the processor's cache.
-CHUNK_BYTES = 1 << 18
+# Larger chunks mean fewer calls into numpy and the parsers, but the allocator then maps fresh pages for each.
+# From 48 to 256 KB the times are within a fifth of each other, and this is the largest that causes no page faults.
+CHUNK_BYTES = 1 << 16
 
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
 _CURLY_BIT = 0x20  # all that tells { from [, and } from ]
