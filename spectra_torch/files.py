@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +21,7 @@ _MARKS = {
 # How much of a file without a byte-order mark is looked at for UTF-16. A round figure: a few lines are enough
 # to see that every other byte is zero.
 _SNIFFED_BYTES = 512
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 
 
 def unicode_encoding(head: bytes) -> str:
@@ -38,11 +40,15 @@ def unicode_encoding(head: bytes) -> str:
 
 
 def decode(data: bytes) -> str:
-    try:
-        return data.decode(unicode_encoding(data))
-    except UnicodeDecodeError:
-        # Digits and separators are the same in every Windows code page; only labels can differ.
-        return data.decode("cp1252", errors="replace")
+    """A byte that is no UTF-8 is read alone as cp1252, so that one stray byte spoils nothing else.
+
+    Digits and separators are the same in every Windows code page; only labels can differ.
+    """
+    encoding = unicode_encoding(data)
+    if not encoding.startswith("utf-8"):
+        return data.decode(encoding, errors="replace")
+    text = data.decode(encoding, errors="surrogateescape")
+    return _STRAY_BYTES.sub(lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", "replace"), text)
 
 
 def read_text(path: Path, max_bytes: int) -> str:

@@ -42,7 +42,9 @@ def import_files(
     else:
         kind, paths = files_in(sources, findings)
         with progress("Importing", lambda: sum(path.stat().st_size for path in paths)) as advance:
-            import_run(paths, kind, out, options.reading(scale, decimal), findings, overrides, advance)
+            layouts = import_run(paths, kind, out, options.reading(scale, decimal), findings, overrides, advance)
+        for layout in layouts:
+            result(f"Read as {layout}")
     for text in findings.notes:
         notice(text)
     traces = open_steps(out)

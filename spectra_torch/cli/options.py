@@ -13,7 +13,7 @@ from spectra_torch.config.flags import FLAGS, Overrides
 from spectra_torch.errors import InputError
 
 if TYPE_CHECKING:
-    from spectra_torch.importers.tables.matrix import Reading
+    from spectra_torch.importers.tables.sheet import Reading
 
 Command = Callable[..., None]
 Run = Annotated[Path, Argument(metavar="RUN", help="A run folder.")]
@@ -80,7 +80,7 @@ def mention_run(run: Path, overrides: Overrides) -> None:
 
 
 def reading(scale: float, decimal: str | None) -> "Reading":
-    from spectra_torch.importers.tables.matrix import Reading
+    from spectra_torch.importers.tables.sheet import Reading
 
     if decimal not in (None, "point", "comma"):
         raise InputError(f"--decimal must be point or comma, not {decimal!r}")

@@ -57,6 +57,8 @@ def plan(
         made.save(out)
     bound, racks = made.lower_bound_s, counted(len(known.racks), "rack")
     certificate = f", within {max(made.duration_s / bound - 1, 0):.1%} of optimal" if bound else ""
+    if known.layout:
+        result(f"Read as     {known.layout}")
     result(f"Demand      {format_bytes(known.rounds.total_bytes)} between {racks}")
     result(f"Wire model  {describe_models(made.wire_models, made.estimated, made.described)}")
     result(f"Fabric      {known.config.fabric.describe()}")

@@ -1,5 +1,6 @@
-"""Slurm's ways to name hosts and racks."""
+"""Slurm's way to name many hosts at once, like `tux[0-3,12]`."""
 
+import math
 import re
 from collections.abc import Mapping
 
@@ -10,43 +11,67 @@ from spectra_torch.errors import InputError
 _MAX_HOSTS = 200_000
 # Up to 18 digits are one number in a name: more than any real name has, and short of Python's limit on int().
 _NUMBER = re.compile(r"([0-9]{1,18})")
+_RANGE = re.compile(r"([0-9]{1,18})(?:-([0-9]{1,18})(?:/([1-9][0-9]{0,17}))?)?")
+_BRACKETS = re.compile(r"\[([^\[\]]*)\]")
+_NAME = re.compile(r"(?:\[[^\[\]]*\]|[^,])+")
+_QUOTED_CHARACTERS = 60
 
 
-def racks_by_host(racks: Mapping[str, str]) -> dict[str, str]:
-    """From each rack's host list, like `tux[0-3,12]`, to each host's rack. Host names are in lower case."""
+def _count(hosts: str) -> int:
+    """Without expanding it. Raises ValueError if a range cannot be read."""
+
+    def in_brackets(ranges: str) -> int:
+        count = 0
+        for each in ranges.split(","):
+            if not (match := _RANGE.fullmatch(each)):
+                raise ValueError(f"{each[:_QUOTED_CHARACTERS]!r} is not a range")
+            count += max(int(match[2] or match[1]) - int(match[1]), 0) // int(match[3] or 1) + 1
+        return count
+
+    return sum(math.prod(map(in_brackets, _BRACKETS.findall(name))) for name in _NAME.findall(hosts))
+
+
+def _expand(hosts: str, room: int) -> frozenset[str]:
+    """In lower case. Raises InputError if the list cannot be read, or names more hosts than there is `room` for."""
     from ClusterShell import NodeSet
 
-    found: dict[str, str] = {}
-    for rack, hosts in racks.items():
-        with_commas = ",".join(hosts.replace(",", " ").lower().split())
-        try:
+    with_commas = ",".join(hosts.replace(",", " ").lower().split())
+    try:
+        if _count(with_commas) <= room:
             # With no resolver, `@name` stays text; otherwise it would run a command.
-            expanded = NodeSet.NodeSet(with_commas, resolver=NodeSet.RESOLVER_NOGROUP)
-        except (NodeSet.NodeSetError, ValueError) as error:
-            raise InputError(f"rack {rack}: cannot read the host list {hosts!r} ({error})") from None
-        if len(found) + len(expanded) > _MAX_HOSTS:
-            raise InputError(f"rack {rack}: the topology is past the limit of {_MAX_HOSTS:,} hosts")
-        for host in expanded:
-            if found.setdefault(host, rack) != rack:
-                raise InputError(f"host {host} is in two racks: {found[host]} and {rack}")
+            return frozenset(NodeSet.NodeSet(with_commas, resolver=NodeSet.RESOLVER_NOGROUP))
+    except (NodeSet.NodeSetError, ValueError) as error:
+        raise InputError(f"cannot read the host list {hosts[:_QUOTED_CHARACTERS]!r} ({error})") from None
+    raise InputError(f"the topology is past the limit of {_MAX_HOSTS:,} hosts")
+
+
+def distinct_racks(racks: Mapping[str, str], places: Mapping[str, str] = {}) -> dict[str, frozenset[str]]:
+    """Each rack's hosts. Racks with the very same hosts, as the leaves of rail wiring are, are the first of them.
+
+    `places` says where each was defined, for a message.
+    """
+    name_of: dict[frozenset[str], str] = {}
+    seen, room = set(), _MAX_HOSTS
+    for rack, hosts in racks.items():
+        if hosts in seen:
+            continue
+        seen.add(hosts)
+        try:
+            expanded = _expand(hosts, room)
+        except InputError as error:
+            raise InputError(f"{places.get(rack) or f'rack {rack}'}: {error}") from None
+        name_of.setdefault(expanded, rack)
+        room -= len(expanded)
+    return {rack: hosts for hosts, rack in name_of.items()}
+
+
+def racks_by_host(racks: Mapping[str, str]) -> dict[str, list[str]]:
+    """From each rack's host list to the racks that each host is in."""
+    found: dict[str, list[str]] = {}
+    for rack, hosts in distinct_racks(racks).items():
+        for host in hosts:
+            found.setdefault(host, []).append(rack)
     return found
-
-
-def racks_in_slurm_conf(text: str, source: str) -> dict[str, str]:
-    """The leaf switches or blocks of a topology.conf, with their host lists."""
-    racks: dict[str, str] = {}
-    unwrapped = text.replace("\r\n", "\n").replace("\\\n", "")  # a backslash continues a line
-    for line in unwrapped.splitlines():
-        words = (word.partition("=") for word in line.partition("#")[0].split())
-        keys = {key.lower(): value.strip('"') for key, _, value in words}
-        name = keys.get("switchname") or keys.get("blockname")
-        if name and keys.get("nodes"):
-            if name in racks:
-                raise InputError(f"{source}: {name} is defined twice")
-            racks[name] = keys["nodes"]
-    if not racks:
-        raise InputError(f"{source} has no line like `SwitchName=s0 Nodes=host[0-7]` (topology.yaml is not read)")
-    return racks
 
 
 def in_natural_order(name: str) -> list[str | int]:

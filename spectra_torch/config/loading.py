@@ -9,42 +9,12 @@ import yaml
 
 from spectra_torch.config.backends import without_secrets
 from spectra_torch.config.flags import FLAGS, Overrides
-from spectra_torch.config.hostlists import racks_in_slurm_conf
 from spectra_torch.config.schema import Config
+from spectra_torch.config.slurm import racks_in_slurm_file
+from spectra_torch.config.yaml_files import read_yaml
 from spectra_torch.errors import InputError
-from spectra_torch.files import read_text
 
-_MAX_BYTES = 4_000_000  # a list of 100,000 hosts fits; YAML takes seconds to parse much more
 _Kind = TypeVar("_Kind", bound=pydantic.BaseModel)
-
-
-class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, which YAML would let overwrite the first in silence."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        lines: dict[str, int] = {}
-        for key, _ in node.value:
-            line = key.start_mark.line + 1
-            if str(key.value) in lines:
-                raise InputError(f"duplicate key {key.value!r}, on lines {lines[str(key.value)]} and {line}")
-            lines[str(key.value)] = line
-        return super().construct_mapping(node, deep)
-
-
-def read_yaml(path: Path) -> dict[str, Any]:
-    text = read_text(path, _MAX_BYTES)
-    try:
-        content = yaml.load(text, _Loader)
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line}: not valid YAML: {error.problem}") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (yaml.YAMLError, RecursionError, ValueError):
-        raise InputError(f"{path} is not a YAML config") from None
-    if content is not None and not isinstance(content, dict):
-        raise InputError(f"{path}: expected sections or keys, such as 'fabric:', at the top")
-    return content or {}
 
 
 def validated(kind: type[_Kind], content: Mapping[str, Any], source: str, name_key: bool = True) -> _Kind:
@@ -93,7 +63,7 @@ def load_config(
         # Resolved now, so that the run can be replayed where the file does not exist.
         beside = Path() if isinstance(source, Mapping) else Path(source or "").parent
         path = beside / Path(config.topology.slurm_conf).expanduser()
-        racks = racks_in_slurm_conf(read_text(path, _MAX_BYTES), str(path))
+        racks = racks_in_slurm_file(path)
         config = validated(Config, _overlay(config, {"topology": {"racks": racks}}), str(path))
     for flag, value in (flags or {}).items():
         if value is not None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from spectra_torch.config.backends import PolatisConfig, PolatisSwitch
 from spectra_torch.fabric import http
 from spectra_torch.fabric.backend import BackendError, BackendSettings
-from spectra_torch.fabric.restconf import Circuits, Device, changes, circuits_of, list_url
+from spectra_torch.fabric.restconf import Circuits, Device, circuits_of, describe_change
 from spectra_torch.planning.plan import Phase, Plan
 from spectra_torch.units import format_seconds
 
@@ -298,7 +298,5 @@ def describe(config: PolatisConfig, plan: Plan) -> Iterator[str]:
         for when, wanted in steps:
             if wanted != present:
                 yield f"# switch {index}, {when}"
-                for method, url, body in changes(switch, present, wanted):
-                    yield f"{method} {url} {body.decode()}" if body else f"{method} {url}"
-                yield f"GET {list_url(switch)}"
+                yield from describe_change(switch, present, wanted)
             present = wanted

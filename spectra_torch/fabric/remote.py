@@ -5,7 +5,7 @@ import os
 import random
 import ssl
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from typing import NamedTuple
@@ -150,7 +150,7 @@ class Client:
         return f"{fault} {self._redacted(reply.body.decode(errors='replace'), url)}".strip()
 
     def _try_once(
-        self, method: str, url: str, body: bytes | None, headers: Mapping[str, str], also_fine: int | None
+        self, method: str, url: str, body: bytes | None, headers: Mapping[str, str], also_fine: Container[int]
     ) -> Reply:
         try:
             reply = self._send(method, url, body, headers)
@@ -158,7 +158,7 @@ class Client:
             raise _WorthRetrying(f"no answer within {self._config.timeout_s:g} s") from None
         except (httpx.HTTPError, httpx.InvalidURL) as error:
             raise _WorthRetrying(self._redacted(str(error) or type(error).__name__, url)) from None
-        if 200 <= reply.status < 300 or reply.status == also_fine:
+        if 200 <= reply.status < 300 or reply.status in also_fine:
             return reply
         if reply.status in _WORTH_RETRYING:
             raise _WorthRetrying(self._fault_of(reply, url))
@@ -179,12 +179,12 @@ class Client:
         body: bytes | None = None,
         *,
         headers: Mapping[str, str] = {},
-        also_fine: int | None = None,
+        also_fine: Container[int] = (),
         is_stale: Callable[[], bool] = lambda: False,
     ) -> Reply:
         """Sends a request, and retries it as often as the config allows.
 
-        A reply is a success if its status is 2xx or `also_fine`. `is_stale` is asked during each wait, and ends
+        A reply is a success if its status is 2xx or in `also_fine`. `is_stale` is asked during each wait, and ends
         the retries. Raises BackendError with the fault of the last try.
         """
         retrying = tenacity.Retrying(

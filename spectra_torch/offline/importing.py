@@ -13,8 +13,9 @@ from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.jobs.loading import load_job
 from spectra_torch.importers.jobs.source import DescribedJob
 from spectra_torch.importers.source import Kind, Progress, open_source, recognise
-from spectra_torch.importers.tables.matrix import Reading, open_matrices
+from spectra_torch.importers.tables.matrix import open_matrices
 from spectra_torch.importers.tables.series import LABEL_VARIABLE, write_series
+from spectra_torch.importers.tables.sheet import Reading
 from spectra_torch.importers.traces.conversion import import_traces
 from spectra_torch.offline.opening import open_run
 from spectra_torch.runs.folder import RunFolder, new_run
@@ -55,13 +56,18 @@ def files_in(sources: Sequence[Path], findings: Findings) -> tuple[Kind, list[Pa
 
 
 def _import_matrices(
-    paths: Sequence[Path], reading: Reading, folder: Path, session: str, on_progress: Progress
-) -> None:
+    paths: Sequence[Path], reading: Reading, folder: Path, session: str, findings: Findings, on_progress: Progress
+) -> list[str]:
+    """Returns the layouts that they were read as."""
     labels: list[str] = []
+    layouts: dict[str, None] = {}
 
     def steps() -> Iterator[list[Floats]]:
         for path in paths:
             with open_matrices(path, reading, on_progress) as matrices:
+                layouts[matrices.layout] = None
+                for note in matrices.notes:
+                    findings.note(note, note)
                 labels[:] = labels or matrices.labels
                 if sorted(labels) != sorted(matrices.labels):
                     raise InputError(f"its rows are not those of {paths[0].name}")
@@ -73,6 +79,7 @@ def _import_matrices(
                     yield [matrix[order][:, order] for matrix in rounds]
 
     write_series(folder, labels, steps(), session)
+    return list(layouts)
 
 
 def import_run(
@@ -83,7 +90,8 @@ def import_run(
     findings: Findings,
     overrides: Overrides,
     on_progress: Progress,
-) -> None:
+) -> list[str]:
+    """Returns the layouts that any matrices were read as."""
     base = load_config(None if kind in _TRACES else {"topology": {"rack_env": LABEL_VARIABLE}})
     config = load_config(overrides.file, overrides.flags, base)
     session = secrets.token_hex(4)
@@ -93,8 +101,9 @@ def import_run(
         folder.save_config(config)
         if kind in _TRACES:
             import_traces(paths, kind, folder.trace, session, findings, on_progress)
-        else:
-            _import_matrices(paths, reading, folder.trace, session, on_progress)
+            return []
+        reading = reading.grouped_by(config.topology.ranks_per_rack)
+        return _import_matrices(paths, reading, folder.trace, session, findings, on_progress)
 
 
 def is_job(source: Path) -> bool:

@@ -12,12 +12,14 @@ from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.model import model_of
 from spectra_torch.fabric.outcome import Playback
-from spectra_torch.importers.tables.matrix import Matrices, Reading, in_racks, numbered_racks, open_matrices
+from spectra_torch.importers.tables.matrix import Matrices, in_racks, numbered_racks, open_matrices
+from spectra_torch.importers.tables.sheet import Reading
 from spectra_torch.offline.opening import open_run
 from spectra_torch.offline.run_demand import RunDemand
 from spectra_torch.planning.plan import Plan
 from spectra_torch.planning.planner import Hindsight, Planner
 from spectra_torch.planning.schedules import Schedules
+from spectra_torch.scheduling.api import check_work
 from spectra_torch.traffic.records import Collective, pack_ranks
 from spectra_torch.traffic.rounds import Round, Rounds, in_order
 from spectra_torch.traffic.sparse import Demand
@@ -35,6 +37,7 @@ class KnownDemand:
     wire_models: tuple[str, ...] = ()
     estimated: bool = False
     described: bool = False
+    layout: str | None = None  # how a matrix file was read
     notices: list[str] = field(default_factory=list)
 
     def _taken(self, window: str) -> Rounds:
@@ -79,7 +82,11 @@ def _from_matrices(matrices: Matrices, config: Config, step: int | None) -> Know
         raise InputError(f"it has no step {number}: its steps are 0 to {last}")
     per_rack = config.topology.ranks_per_rack or 1
     chosen = next(islice(matrices.steps, min(number, last), None))
-    demands = [Demand.of(in_racks(matrix, per_rack)) for matrix in chosen]
+    demands = []
+    for matrix in chosen:
+        between_racks = in_racks(matrix, per_rack)
+        check_work(between_racks, "auto")  # now, since planning takes several times its memory before it schedules
+        demands.append(Demand.of(between_racks))
     # Named as an import of the same file would name them.
     group = pack_ranks(range(len(matrices.labels)))
     starts = {Collective("all_to_all", "matrix", group, index): index for index in range(len(demands))}
@@ -90,7 +97,8 @@ def _from_matrices(matrices: Matrices, config: Config, step: int | None) -> Know
         racks=matrices.labels if per_rack == 1 else numbered_racks(n),
         rounds=Rounds(n, rounds, starts.get),
         step=number,
-        notices=[ONE_RACK] if n == 1 else [],
+        layout=matrices.layout,
+        notices=[*matrices.notes, *([ONE_RACK] if n == 1 else [])],
     )
 
 
@@ -99,5 +107,5 @@ def known_demand(source: Path, step: int | None, reading: Reading, overrides: Ov
     if source.is_dir():
         return _from_run(*open_run(source, overrides), step, reading.scale)
     config = load_config(overrides.file, overrides.flags)
-    with open_matrices(source, reading) as matrices:
+    with open_matrices(source, reading.grouped_by(config.topology.ranks_per_rack)) as matrices:
         return _from_matrices(matrices, config, step)

@@ -12,7 +12,7 @@ from spectra_torch.config.flags import Overrides
 from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import MAX_HOPS, Config, Fabric
 from spectra_torch.fabric.draining import drain_beside_packets
-from spectra_torch.importers.tables.matrix import Reading
+from spectra_torch.importers.tables.sheet import Reading
 from spectra_torch.offline.known_demand import known_demand
 from spectra_torch.planning.plan import Phase, Plan, PlanSlot
 from spectra_torch.planning.routes import HeldNetwork

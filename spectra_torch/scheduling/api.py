@@ -12,7 +12,7 @@ from spectra_torch.errors import InputError, suggest
 from spectra_torch.scheduling import baselines, paper
 from spectra_torch.scheduling.auto.search import auto
 from spectra_torch.scheduling.bounds import best_bound
-from spectra_torch.scheduling.demand import checked_demand
+from spectra_torch.scheduling.demand import SUM_IT, checked_demand
 from spectra_torch.scheduling.methods import METHODS
 from spectra_torch.scheduling.model import Floats, Schedule
 
@@ -40,16 +40,20 @@ def _checked(demand: ArrayLike, switches: int, delay: float) -> tuple[Floats, in
     return checked_demand(demand), int(switches), float(delay)
 
 
-def _check_work(demand: Floats, method: str) -> None:
+def check_work(demand: Floats, method: str) -> None:
+    """Raises InputError if `schedule` would take too long on this demand."""
     if demand.size <= MAX_ENTRIES_FOR_BASELINES:
         return
     present = demand > 0
     entries = int(present.sum())
     degree = int(max(present.sum(axis=0).max(), present.sum(axis=1).max()))
     if method in ("eclipse", "baseline") and entries > MAX_ENTRIES_FOR_BASELINES:
-        raise InputError(f"{entries:,} entries are past the limit of {MAX_ENTRIES_FOR_BASELINES:,} for {method}")
+        raise InputError(
+            f"{entries:,} entries are past the limit of {MAX_ENTRIES_FOR_BASELINES:,} for {method}: use auto"
+        )
     if entries * degree > MAX_WORK:
-        raise InputError(f"{entries:,} entries x degree {degree:,} is past the limit of {MAX_WORK:,}")
+        fault = f"{entries:,} entries x degree {degree:,} is past the limit of {MAX_WORK:,}"
+        raise InputError(f"{fault}: {SUM_IT}, as --ranks-per-rack does")
 
 
 def _check_start(start: Schedule, n: int) -> None:
@@ -99,7 +103,7 @@ def schedule(
     if time_limit_s is not None and not (isinstance(time_limit_s, Real) and time_limit_s >= 0):
         raise InputError(f"time_limit_s must be a number of seconds, not {time_limit_s!r}")
     matrix, switches, delay = _checked(demand, switches, delay)
-    _check_work(matrix, method)
+    check_work(matrix, method)
     if method == "auto":
         if start is not None:
             _check_start(start, len(matrix))

@@ -10,11 +10,12 @@ from spectra_torch.scheduling.model import Floats
 MAX_PORTS = 4096
 # Far enough below the largest float that no sum of entries overflows.
 MAX_ENTRY = 1e290
+SUM_IT = "sum its rows into fewer, larger racks"
 
 
 def check_size(n: int) -> None:
     if n > MAX_PORTS:
-        raise InputError(f"a matrix of {n:,} rows is past the limit of {MAX_PORTS:,}")
+        raise InputError(f"a matrix of {n:,} rows is past the limit of {MAX_PORTS:,}: {SUM_IT}")
 
 
 def checked_demand(demand: ArrayLike) -> Floats:

@@ -52,15 +52,18 @@ def variables_needed(topology: Topology) -> list[str]:
     return names
 
 
-def named_rack(racks: Mapping[str, str], host: str, env: Mapping[str, str]) -> str:
-    """The rack of `host`, from `racks` by host name. Raises InputError if it is in none.
+def named_rack(racks: Mapping[str, Sequence[str]], host: str, env: Mapping[str, str]) -> str:
+    """The rack of `host`, from `racks` by host name. Raises InputError if it is in none, or in two.
 
     Slurm's files list its own name for a node, which need not be the host's. They often list short names, too.
     """
     node = env.get(NODE_NAME, host)
     for name in (node.lower(), host.lower(), node.lower().partition(".")[0], host.lower().partition(".")[0]):
         if name in racks:
-            return racks[name]
+            rack, *others = racks[name]
+            if others:
+                raise InputError(f"host {name} is in two racks: {rack} and {others[0]}")
+            return rack
     also = f" (Slurm's {node})" if node != host else ""
     raise InputError(f"host {host}{also} is in no rack of the topology")
 

@@ -50,7 +50,7 @@ class Server:
                 self.end_headers()
                 self.wfile.write(body)
 
-            do_GET = do_PUT = do_POST = do_DELETE = respond
+            do_GET = do_PUT = do_POST = do_DELETE = do_PATCH = respond
 
             def log_message(self, *unused):
                 pass
@@ -89,6 +89,8 @@ class Polatis(Server):
         self.log = []
         self.violations = []
         self.forgets = False
+        self.patch_status = 204
+        self.missing_status = 404  # for a DELETE of nothing
         super().__init__()
 
     def _refuse(self, status, why):
@@ -107,15 +109,24 @@ class Polatis(Server):
         match = re.fullmatch(r"/api/data/optical-switch:cross-connects(?:/pair=(\d+))?", request.path)
         if match and request.command == "GET":
             pairs = [{"ingress": ingress, "egress": egress} for ingress, (egress, _) in self.circuits.items()]
-            return 200, {"optical-switch:cross-connects": {"pair": pairs}}
+            return (200, {"optical-switch:cross-connects": {"pair": pairs}}) if pairs else (404, None)
+        if match and request.command == "PATCH" and not match[1]:
+            if self.patch_status != 204 or not self.circuits:
+                return self.patch_status if self.circuits else 404, None
+            pairs = json.loads(request.body)["optical-switch:cross-connects"]["pair"]
+            return max((self._connect(pair["ingress"], pair) for pair in pairs), key=lambda reply: reply[0])
         if not match or match[1] in (None, "8"):
             return self._refuse(403, "that is not yours to change")
         ingress = int(match[1])
         if request.command == "DELETE":
             existed = ingress in self.circuits
             self._take_down(ingress)
-            return 204 if existed else 404, None
+            missing = {"ietf-restconf:errors": {"error": [{"error-tag": "data-missing"}]}}
+            return (204, None) if existed else (self.missing_status, missing)
         (pair,) = json.loads(request.body)["optical-switch:pair"]
+        return self._connect(ingress, pair)
+
+    def _connect(self, ingress, pair):
         if pair["ingress"] != ingress or not 1 <= ingress <= 8 < pair["egress"] <= 16:
             return self._refuse(400, "port range")
         if any(egress == pair["egress"] for egress, _ in self.circuits.values()):

@@ -31,6 +31,7 @@ def slurm(address, pattern="switch.switch.node"):
             ({"racks": {"x": "n1", "y": "n2"}}, ["ip-7", "n1"], [{"SLURMD_NODENAME": f"n{i}"} for i in (1, 2)]),
             ["x", "y"],
         ),
+        (({"racks": {"x": "n[1-3]", "y": "n[3-4]"}}, ["n1", "n4"]), ["x", "y"]),
         (({"slurm_addr": True}, "ab", [slurm("top.l1.a.site.org"), slurm("l2.b", "switch.node")]), ["l1", "l2"]),
         (({"rack_env": "RACK"}, "ab", [{"RACK": "east"}, {"RACK": "west"}]), ["east", "west"]),
     ],
@@ -43,7 +44,7 @@ def test_racks(arguments, expected):
     ("arguments", "cause"),
     [
         (({"racks": {"x": "n[01-02]"}}, ["n1"]), "host n1 is in no rack"),
-        (({"racks": {"x": "n[1-3]", "y": "n[3-4]"}}, ["n1"]), "host n3 is in two racks: x and y"),
+        (({"racks": {"x": "n[1-3]", "y": "n[3-4]"}}, ["n1", "n3"]), "host n3 is in two racks: x and y"),
         (({"racks": {"x": "n[1-"}}, ["n1"]), "cannot read the host list"),
         (({"racks": {"x": "n[1-9999]x[1-9999]"}}, ["n1"]), "past the limit"),
         (({"slurm_addr": True}, "a", [slurm("a", "node")]), "host a is in no rack"),

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from spectra_torch.config.loading import read_yaml, validated
+from spectra_torch.config.loading import validated
+from spectra_torch.config.yaml_files import read_yaml
 from spectra_torch.errors import InputError
 from spectra_torch.files import read_text, write_atomically
 from spectra_torch.importers.jobs.architectures import read_model

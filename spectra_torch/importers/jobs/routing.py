@@ -7,7 +7,8 @@ import numpy as np
 
 from spectra_torch.errors import InputError
 from spectra_torch.importers.jobs.description import Routing
-from spectra_torch.importers.tables.matrix import Reading, open_matrices
+from spectra_torch.importers.tables.matrix import open_matrices
+from spectra_torch.importers.tables.sheet import Reading
 from spectra_torch.scheduling.model import Floats
 
 # Each sender's own taste, as a share of the skew. Without it every row would be the same, which real routing is not.

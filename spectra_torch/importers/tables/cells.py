@@ -7,6 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -14,9 +15,10 @@ import numpy as np
 from spectra_torch.errors import InputError
 from spectra_torch.files import decode
 from spectra_torch.importers.json_stream import DepthGuard
-from spectra_torch.importers.tables.grid import Ambiguous, Row, Table, table_in
+from spectra_torch.importers.tables.grid import table_in
 from spectra_torch.importers.tables.numerals import Cell, DecimalMark
-from spectra_torch.scheduling.demand import MAX_PORTS, check_size, checked_demand
+from spectra_torch.importers.tables.sheet import Ambiguous, Reading, Row, Table
+from spectra_torch.scheduling.demand import MAX_PORTS, SUM_IT, check_size, checked_demand
 
 # Text is held whole, as a Python object for each cell, so this trades the largest table against memory and time.
 # A round figure, not tuned.
@@ -29,7 +31,11 @@ _SAMPLE_LINES = 200
 # A larger number counts as infinite. A round figure below 1.8e308, past which float() of an integer raises.
 _MAX_FINITE = 1e300
 _SEPARATORS = "\t;|, "  # in the order in which they are tried
-_COMMENT = re.compile(r"\s*(#|//|%|\|[ :]*--)")  # the last is the rule under a Markdown table's header
+_COMMENT = re.compile(r"\s*(#|//|%)")
+_MARKDOWN_RULE = re.compile(r"[ |:]*--[- |:]*\s*")
+_REMARK_AFTER_A_NUMBER = re.compile(r"(?<=\d)\s+# [^,;\t|\n]*$")
+_SHARED_CHARACTERS = 4  # cells this short are few, and sharing them saves most of a large matrix's memory
+_MATRIX_KEYS = ("bytes", "matrix", "demand", "data")
 _BLANKS = " \t\u00a0\u200b\ufeff"
 
 
@@ -37,22 +43,38 @@ def _too_large() -> InputError:
     return InputError("it is past the limit of 50 MB for a matrix as text or a workbook: save it as .npy")
 
 
+def _marks(reading: Reading) -> Sequence[DecimalMark]:
+    return [reading.decimal] if reading.decimal else ["point", "comma"]
+
+
 def _rows(lines: list[str], separator: str) -> Iterator[Row]:
     if separator == " ":
         lines = [re.sub(r"[ \t]+", " ", line.strip()) + "\n" for line in lines]
+    shared: dict[str, str] = {}
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
     try:
         for cells in reader:
             if len(cells) > MAX_PORTS + _EXTRA_COLUMNS:
-                raise Ambiguous(f"a row of {len(cells):,} cells is past the limit of {MAX_PORTS:,} columns")
-            yield Row(reader.line_num, [cell.strip(_BLANKS) for cell in cells])
+                raise Ambiguous(f"a row of {len(cells):,} cells is past the limit of {MAX_PORTS:,} columns: {SUM_IT}")
+            stripped = (cell.strip(_BLANKS) for cell in cells)
+            own = [shared.setdefault(cell, cell) if len(cell) <= _SHARED_CHARACTERS else cell for cell in stripped]
+            if any("\n" in cell for cell in own if len(own) < _SAMPLE_LINES):
+                _refuse_swallowed_rows(own, separator, reader.line_num)
+            yield Row(reader.line_num, list(own))
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: {error}") from None
 
 
+def _refuse_swallowed_rows(cells: list[str], separator: str, line: int) -> None:
+    """A quote that is never closed takes the rows after it into its cell."""
+    if any(re.search(rf"\n.*{re.escape(separator)} *\d", cell) for cell in cells):
+        raise Ambiguous(f"a quote is left open in the row that ends on line {line}, and hides other rows")
+
+
 def _likely_separators(lines: list[str]) -> list[str]:
     """The separators that stand in at least half of the last lines, or else the comma."""
-    sample = [line.strip(" \n") for line in lines if line.strip()][-_SAMPLE_LINES:]
+    filled = [line.strip(" \n") for line in lines if line.strip()]
+    sample = ([line for line in filled if not _COMMENT.match(line)] or filled)[-_SAMPLE_LINES:]
     likely = []
     for separator in _SEPARATORS:
         lines_with_it = [line for line in sample if separator in line]
@@ -61,11 +83,13 @@ def _likely_separators(lines: list[str]) -> list[str]:
     return likely or [","]
 
 
-def _from_delimited(text: str, marks: Sequence[DecimalMark]) -> Table:
+def _from_delimited(text: str, reading: Reading) -> Table:
     """The table as read with the first separator that gives one. If none does, the first one's error is raised."""
     lines = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
-    lines = ["\n" if _COMMENT.match(line) else re.sub(r"\s+# .*", "", line) for line in lines]
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0] if lines else "", re.IGNORECASE)
+    lines = ["\n" if _MARKDOWN_RULE.fullmatch(line) else _REMARK_AFTER_A_NUMBER.sub("", line) for line in lines]
+    # A lone quote in a comment must not open a cell.
+    lines = [line.replace('"', "") if _COMMENT.match(line) and line.count('"') % 2 else line for line in lines]
     if declared:
         separators = [declared[1]]
         lines[0] = "\n"  # blanked, so that the other lines keep their numbers
@@ -73,12 +97,12 @@ def _from_delimited(text: str, marks: Sequence[DecimalMark]) -> Table:
         separators = _likely_separators(lines)
     errors = []
     for separator in separators:
-        allowed = marks
+        allowed = marks = _marks(reading)
         # Between commas, a decimal comma would have to be in quotes.
         if separator == "," and len(marks) > 1 and not re.search(r'"[\d. ]+,\d', text):
             allowed = ["point"]
         try:
-            return table_in(_rows(lines, separator), allowed)
+            return table_in(_rows(lines, separator), allowed, reading)
         except Ambiguous:
             raise
         except InputError as error:
@@ -111,22 +135,22 @@ def _from_nested(value: Any, labels: Any) -> Table:
     names = tuple(map(str, labels)) if isinstance(labels, list) else None
     if names is not None and not len(names) == len(set(names)) == steps.shape[-1]:
         raise InputError(f"it needs {steps.shape[-1]} different labels")
-    return Table(names, steps)
+    return Table(names, steps, "nested lists, whose rows are the senders")
 
 
-def _from_json(text: str, marks: Sequence[DecimalMark]) -> Table:
+def _from_json(text: str, reading: Reading) -> Table:
     DepthGuard().check(text.encode())
     try:
         value = json.loads(text)
     except ValueError as error:
         raise InputError(f"its JSON is damaged or cut short ({error})") from None
     try:
-        return _from_json_value(value, marks)
+        return _from_json_value(value, reading)
     except (LookupError, TypeError, AttributeError):
         raise InputError("its JSON holds no matrix: expected a list of rows") from None
 
 
-def _from_json_value(value: Any, marks: Sequence[DecimalMark]) -> Table:
+def _from_json_value(value: Any, reading: Reading) -> Table:
     labels = None
     if isinstance(value, dict):
         labels = value.get("labels", value.get("racks"))
@@ -136,23 +160,28 @@ def _from_json_value(value: Any, marks: Sequence[DecimalMark]) -> Table:
             return _from_nested([step["bytes"] for step in value["steps"]], labels)
         if "columns" in value:  # pandas' orient="split"
             header = ["", *value["columns"]]
+            if len(value["index"]) != len(value["data"]):
+                raise InputError("its index and its data differ in length")
             body = [[name, *row] for name, row in zip(value["index"], value["data"])]
-            return table_in(_numbered_rows([header, *body]), marks)
+            return table_in(_numbered_rows([header, *body]), _marks(reading), reading)
         if value and all(isinstance(inner, dict) for inner in value.values()):
             raise InputError(
                 "an object of objects is ambiguous, since either key may be the sender: save a list of rows"
             )
-        matrix_key = next((key for key in ("bytes", "matrix", "demand", "data") if key in value), "")
-        value = value[matrix_key]  # the caller turns a KeyError into its message
+        keys = [key for key in _MATRIX_KEYS if isinstance(value.get(key), list)]
+        if len(keys) > 1:
+            raise InputError(f"{' and '.join(map(repr, keys))} could each be the matrix: keep one")
+        value = value[keys[0]]  # the caller turns an IndexError into its message
     if value and isinstance(value[0], dict):  # a list of records
-        header = list(value[0])
+        header = list(dict.fromkeys(key for record in value for key in record))
+        check_size(len(header) - _EXTRA_COLUMNS)
         body = [[record.get(key) for key in header] for record in value]
-        return table_in(_numbered_rows([header, *body]), marks)
+        return table_in(_numbered_rows([header, *body]), _marks(reading), reading)
     return _from_nested(value, labels)
 
 
-def read_text_table(stream: IO[bytes], marks: Sequence[DecimalMark]) -> Table:
-    """Reads JSON or delimited text, trying the decimal marks in `marks`. Raises InputError if it holds no matrix."""
+def read_text_table(stream: IO[bytes], reading: Reading) -> Table:
+    """Reads JSON or delimited text. Raises InputError if it holds no matrix."""
     data = stream.read(MAX_TEXT_BYTES + 1)
     if len(data) > MAX_TEXT_BYTES:
         raise _too_large()
@@ -160,7 +189,7 @@ def read_text_table(stream: IO[bytes], marks: Sequence[DecimalMark]) -> Table:
     if not text.strip():
         raise InputError("the file is empty")
     is_json = re.match(r'\s*(\{\s*["}]|\[\s*([\[\]{"\d-]|$))', text)
-    return _from_json(text, marks) if is_json else _from_delimited(text, marks)
+    return _from_json(text, reading) if is_json else _from_delimited(text, reading)
 
 
 def _sheets(stream: IO[bytes]) -> dict[str, list[Row]]:
@@ -176,12 +205,12 @@ def _sheets(stream: IO[bytes]) -> dict[str, list[Row]]:
             rows = sheets[sheet.title] = []
             for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
                 check_size(len(values) - _EXTRA_COLUMNS)
-                if values and not _COMMENT.match(str(values[0])):
+                if values:
                     rows.append(Row(line, [*map(_cell, values)]))
     return sheets
 
 
-def read_workbook(stream: IO[bytes], marks: Sequence[DecimalMark]) -> Table:
+def read_workbook(stream: IO[bytes], reading: Reading) -> Table:
     """Reads an .xlsx file. Raises InputError unless its longest sheet, and no other, holds a matrix."""
     try:
         sheets = _sheets(stream)
@@ -192,10 +221,12 @@ def read_workbook(stream: IO[bytes], marks: Sequence[DecimalMark]) -> Table:
     tables: dict[str, Table] = {}
     for title in sorted(sheets, key=lambda title: len(sheets[title]), reverse=True):
         try:
-            tables[title] = table_in(sheets[title], marks)
+            tables[title] = table_in(sheets[title], _marks(reading), reading)
         except InputError as error:
             if not tables:  # the longest sheet is the one that was meant
                 raise InputError(f"sheet {title!r}: {error}") from None
     if len(tables) != 1:
         raise InputError(f"it is ambiguous which sheet to read: {', '.join(tables)} all hold a matrix. Keep one")
-    return next(iter(tables.values()))
+    ((title, table),) = tables.items()
+    others = [repr(other) for other, rows in sheets.items() if other != title and any(row.filled for row in rows)]
+    return replace(table, notes=(*table.notes, f"left out: sheet {', '.join(others)}")) if others else table

@@ -1,6 +1,6 @@
 """Demand matrices from a file of any format."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,24 +11,11 @@ from spectra_torch.errors import InputError
 from spectra_torch.importers.source import Progress, open_source, recognise
 from spectra_torch.importers.tables.arrays import open_series
 from spectra_torch.importers.tables.cells import read_text_table, read_workbook
-from spectra_torch.importers.tables.numerals import DecimalMark
+from spectra_torch.importers.tables.sheet import Reading
 from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.scheduling.model import Floats
 
-# Refuses a mistyped or infinite --scale, and still allows a unit of terabytes. A round figure, not tuned.
-_MAX_SCALE = 1e15
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How to read a file's numbers: `scale` is the bytes in one unit, and a `decimal` of None tries both marks."""
-
-    scale: float = 1.0
-    decimal: DecimalMark | None = None
-
-    def __post_init__(self) -> None:
-        if not 0 < self.scale < _MAX_SCALE:
-            raise InputError(f"--scale must be a positive number, not {self.scale}")
+_ARRAY = "an array, whose rows are the senders"
 
 
 @dataclass(frozen=True)
@@ -38,6 +25,8 @@ class Matrices:
     labels: tuple[str, ...]
     step_count: int
     steps: Iterator[list[Floats]]  # each step's phases, each [sender, receiver] in bytes
+    layout: str  # how it was read, in words
+    notes: tuple[str, ...] = ()  # what was left out, or taken to be meant
 
 
 def numbered_racks(count: int) -> tuple[str, ...]:
@@ -70,11 +59,11 @@ def open_matrices(path: Path, reading: Reading, on_progress: Progress = lambda a
         kind = recognise(stream)
         if kind == "array":
             with open_series(stream) as series:
-                yield Matrices(numbered_racks(series.shape[-1]), series.step_count, scaled(series.steps()))
+                yield Matrices(numbered_racks(series.shape[-1]), series.step_count, scaled(series.steps()), _ARRAY)
         elif kind in ("text", "workbook"):
-            marks: Sequence[DecimalMark] = [reading.decimal] if reading.decimal else ["point", "comma"]
-            table = read_text_table(stream, marks) if kind == "text" else read_workbook(stream, marks)
+            table = read_text_table(stream, reading) if kind == "text" else read_workbook(stream, reading)
             labels = table.labels or numbered_racks(table.steps.shape[-1])
-            yield Matrices(labels, len(table.steps), scaled(table.steps))
+            notes = tuple(f"{path.name}: {note}" for note in table.notes)
+            yield Matrices(labels, len(table.steps), scaled(table.steps), table.layout, notes)
         else:
             raise InputError(f"it is a PyTorch {kind}: make a run of it with `spectra import` first")

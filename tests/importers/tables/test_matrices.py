@@ -84,7 +84,6 @@ BAD = {
     "twice.csv": (",a,a\na,0,1\na,2,0", "'a' stands twice"),
     "units.csv": ("src,dst,MB\na,b,1", "needs a column named bytes"),
     "wide.csv": (("1," * 5000 + "\n") * 2, "past the limit"),
-    "far.csv": ("src,dst,bytes\n0,999999999,1", "past the limit"),
     "empty.csv": ("\n \n", "empty"),
     "prose.txt": ("Dear reader,\nhello", "no table of numbers"),
     "cut.json": ("[[0, 1], [2", "cut short"),

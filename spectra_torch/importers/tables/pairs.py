@@ -1,0 +1,187 @@
+"""The layout with a row for each pair: a sender, a receiver, a size, and perhaps a step."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spectra_torch.config.hostlists import in_natural_order
+from spectra_torch.errors import InputError
+from spectra_torch.importers.tables.labels import is_total, label_of, roles_in, unless_only_numbered, words_of
+from spectra_torch.importers.tables.numerals import DecimalMark, is_number
+from spectra_torch.importers.tables.quantities import bytes_in_unit, is_row_of_units, mention_units, stated_scale
+from spectra_torch.importers.tables.sheet import Account, Ambiguous, Reading, Row, Table, quoted, sizes_in
+from spectra_torch.scheduling.demand import check_size
+from spectra_torch.scheduling.model import Floats
+
+# A short list of pairs can name large matrices, all held at once. This round figure keeps them to 800 MB of float64.
+_MAX_CELLS = 100_000_000
+_MOST_COLUMNS = 100  # a wider row is a matrix's, and is not searched for names
+# Numbered racks keep a row for each number that is absent, as long as that no more than doubles them.
+_MOST_ROWS_A_RACK = 2
+_ENDS = {"rack", "rank", "id", "host", "node", "gpu", "name", "tor"}
+_SIZES = {"bytes", "nbytes", "size", "value", "demand", "tokens", "weight", "count", "volume", "traffic"}
+_BESIDE_A_SIZE = re.compile(r"n|num|total|in|[kmgt]i?b|b")
+
+
+class Columns(NamedTuple):
+    """Counted from 0."""
+
+    sender: int
+    receiver: int
+    size: int
+    step: int | None = None
+    unit: int | None = None
+
+
+def _field_of(name: str | float) -> str | None:
+    words, roles = words_of(name), roles_in(name)
+    if any(letter.isdigit() for letter in label_of(name)):  # like `src0`, which is a rack's name
+        return None
+    if len(roles) == 1 and sum(word not in _ENDS for word in words) == 1:
+        return roles[0]
+    if words in (["step"], ["iteration"], ["iter"]):
+        return "step"
+    if words in (["unit"], ["units"]):
+        return "unit"
+    own = [word for word in words if not _BESIDE_A_SIZE.fullmatch(word)]
+    return "size" if own and set(own) <= _SIZES else None
+
+
+def is_header(row: Row) -> bool:
+    return len(row.cells) <= _MOST_COLUMNS and {"sender", "receiver"} <= set(map(_field_of, row.cells))
+
+
+def _columns_of(header: Row) -> Columns:
+    found: dict[str | None, list[int]] = {}
+    for column, name in enumerate(header.cells):
+        found.setdefault(_field_of(name), []).append(column)
+    found.pop(None, None)
+    if not header.is_text:
+        raise Ambiguous(f"line {header.line} names the columns of a list of pairs, but has a number among them")
+    if "size" not in found:
+        raise Ambiguous(f"line {header.line}: a list of pairs needs a column named bytes")
+    found["size"] = [column for column in found["size"] if words_of(header.cells[column]) == ["bytes"]] or found["size"]
+    for field, columns in found.items():
+        if len(columns) > 1:
+            both = " and ".join(quoted(header.cells[column]) for column in columns)
+            remedy = "name the right one bytes" if field == "size" else "keep one"
+            raise Ambiguous(f"line {header.line}: {both} could each be the {field}: {remedy}")
+    return Columns(**{str(name): columns[0] for name, columns in found.items()})
+
+
+def is_named_pair(row: Row) -> bool:
+    """Two names and a number, as in a list that has no header."""
+    return len(row.cells) == 3 and [is_number(cell) for cell in row.cells] == [False, False, True]
+
+
+def _racks(names: list[str], are_places: bool, account: Account) -> list[str]:
+    """Each once, in natural order and in its first spelling."""
+    spellings = {name.casefold(): name for name in reversed(names)}
+    labels = sorted(spellings.values(), key=in_natural_order)
+    if all(re.fullmatch(r"0|[1-9][0-9]{0,17}", label) for label in labels):
+        numbers = range(1 if labels[0] == "1" else 0, int(labels[-1]) + 1)
+        if are_places or len(numbers) <= _MOST_ROWS_A_RACK * len(labels):
+            check_size(len(numbers))
+            return list(map(str, numbers))
+        account.remarks.append("its racks are numbered sparsely, so the numbers are taken as names")
+    check_size(len(labels))
+    return labels
+
+
+def _pairs_among(rows: Sequence[Row], header: Row | None, at: Columns, account: Account) -> tuple[list[Row], list[Row]]:
+    """The rows that are pairs, and those that are other text."""
+    sized = [row for row in rows if is_number(row.at(at.size)) and not is_total(row.filled[0])]
+    names = {label_of(row.at(column)).casefold() for row in sized for column in (at.sender, at.receiver)} - {""}
+    width = len(header.cells) if header else 3
+    pairs, texts = [], []
+    for row in rows:
+        ends = [label_of(row.at(column)).casefold() for column in (at.sender, at.receiver)]
+        if is_total(row.filled[0]) and not (all(ends) and label_of(row.filled[0]).casefold() in names):
+            account.leave_out("totals", f"line {row.line}")
+        elif row.is_text and names.isdisjoint(ends) and (not all(ends) or is_row_of_units(row) or is_header(row)):
+            if is_header(row) and header and row.cells != header.cells:
+                raise Ambiguous(f"line {row.line} begins another list, with other columns")
+            texts.append(row)
+        elif not all(ends) or row.at(at.size) == "":
+            raise Ambiguous(f"line {row.line} lacks a sender, a receiver or a size")
+        else:
+            _check_surplus(row, width, at, account)
+            pairs.append(row)
+    return pairs, texts
+
+
+def _check_surplus(row: Row, width: int, at: Columns, account: Account) -> None:
+    surplus, after_size = Row(row.line, row.cells[width:]), row.at(at.size + 1)
+    is_split = at.size + 1 not in at and isinstance(after_size, str) and re.fullmatch(r"0\d\d", after_size)
+    if is_split or not surplus.is_text or (surplus.filled and at.size < width - 1):
+        raise Ambiguous(
+            f"line {row.line} has a field too many, after {quoted(row.at(at.size))}. "
+            "If a number has separators in it, put it in quotes or take them out"
+        )
+    if surplus.filled:
+        account.leave_out("text after the last column", f"line {row.line}")
+
+
+def _scales(rows: Sequence[Row], column: int, reading: Reading, account: Account) -> Floats:
+    """[rows], from a column of units."""
+    scale_of = {}
+    for row in rows:
+        if (unit := row.at(column)) not in scale_of:
+            if bytes_in_unit(unit) is None and reading.scale == 1:
+                raise Ambiguous(f"line {row.line}: {quoted(unit)} is no unit of bytes, so give its size as --scale")
+            scale_of[unit] = stated_scale([unit], reading, account)
+    return np.array([scale_of[row.at(column)] for row in rows])
+
+
+def read_pairs(
+    above: Sequence[Row],
+    header: Row | None,
+    below: Sequence[Row],
+    marks: Sequence[DecimalMark],
+    reading: Reading,
+    account: Account,
+) -> Table:
+    """With no header, the columns are the sender, the receiver and the size."""
+    at = _columns_of(header) if header else Columns(0, 1, 2)
+    rows, texts = _pairs_among(below, header, at, account)
+    if not rows:
+        raise InputError("the list of pairs is empty")
+    for row in (*above, *texts):
+        if row in above and len(row.cells) > at.size and is_number(row.at(at.size)) and len(row.filled) > 2:
+            raise Ambiguous(f"line {row.line} looks like a pair, but stands above the header")
+        account.leave_out("text", f"line {row.line}")
+    for column, name in enumerate(header.cells if header else ()):
+        if column not in at and any(row.at(column) != "" for row in rows):
+            account.leave_out("not needed", f"column {quoted(name) if name else column + 1}")
+
+    sizes = sizes_in(rows, [at.size], marks)[:, 0]
+    if at.unit is None:
+        stated = [row.at(at.size) for row in texts if is_row_of_units(row)]
+        named = [header.at(at.size)] if header and bytes_in_unit(header.at(at.size)) != 1 else []
+        sizes *= stated_scale([*named, *stated], reading, account)
+    else:
+        sizes *= _scales(rows, at.unit, reading, account)
+    if not account.remarks:
+        mention_units([*above, *texts], reading, account)
+    return _as_matrices(rows, at, sizes, marks, reading, account)
+
+
+def _as_matrices(
+    rows: Sequence[Row], at: Columns, sizes: Floats, marks: Sequence[DecimalMark], reading: Reading, account: Account
+) -> Table:
+    senders, receivers = ([label_of(row.cells[column]) for row in rows] for column in (at.sender, at.receiver))
+    labels = _racks(senders + receivers, reading.numbers_are_places, account)
+    position = {label.casefold(): index for index, label in enumerate(labels)}
+    numbers = np.zeros(len(rows)) if at.step is None else sizes_in(rows, [at.step], marks)[:, 0]
+    _, steps = np.unique(numbers, return_inverse=True)
+    shape = int(steps.max()) + 1, len(labels), len(labels)
+    if np.prod(shape) > _MAX_CELLS:
+        raise InputError(f"its steps are past the limit of {_MAX_CELLS:,} cells for a list: save them as .npy")
+    ends = ([position[label.casefold()] for label in own] for own in (senders, receivers))
+    cells = np.ravel_multi_index((steps, *ends), shape)
+    if repeats := len(cells) - len(np.unique(cells)):
+        account.remarks.append(f"pairs that are listed again are summed ({repeats:,} of its rows)")
+    matrices = np.bincount(cells, sizes, int(np.prod(shape))).astype(np.float64, copy=False).reshape(shape)
+    return Table(unless_only_numbered(labels), matrices[:, None], "a list of pairs", account.notes())

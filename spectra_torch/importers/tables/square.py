@@ -1,0 +1,305 @@
+"""The layouts with a row and a column for each rack. Their labels may be on neither side, on one, or on both."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from spectra_torch.config.hostlists import in_natural_order
+from spectra_torch.errors import InputError
+from spectra_torch.importers.tables.labels import (
+    counts_up,
+    is_total,
+    key_of,
+    label_of,
+    role_by_prefix,
+    roles_in,
+    unless_only_numbered,
+    words_of,
+)
+from spectra_torch.importers.tables.numerals import Cell, DecimalMark, is_number
+from spectra_torch.importers.tables.quantities import is_row_of_units, mention_units, stated_scale
+from spectra_torch.importers.tables.sheet import Account, Ambiguous, Reading, Row, Table, quoted, sizes_in
+from spectra_torch.scheduling.demand import check_size
+from spectra_torch.scheduling.model import Floats
+
+_BLANK_ON_THE_DIAGONAL = ("", "-", "–")
+_MOST_NUMBERS_IN_A_TITLE = 2  # as in `Run,7,2026`
+# Columns named with these words are some other table's fields, and not racks.
+_FIELD_WORDS = {"id", "idx", "index", "count", "size", "bytes", "layer", "step", "iteration", "time", "value", "tokens"}
+# Three bare columns may be a list of pairs if the last is this many times any number in the others.
+_SIZE_OVER_RACK_NUMBER = 100
+
+
+class _Fit(NamedTuple):
+    """One way in which the rows are a square."""
+
+    header: Row | None  # with a cell for each column
+    body: list[Row]
+    label_column: int | None
+    columns: list[int]  # of sizes
+    unused: dict[int, str]  # other columns, and what they are
+
+    @property
+    def row_labels(self) -> list[str] | None:
+        return None if self.label_column is None else [label_of(row.at(self.label_column)) for row in self.body]
+
+    @property
+    def column_labels(self) -> list[str] | None:
+        return [label_of(self.header.at(column)) for column in self.columns] if self.header else None
+
+
+def _numbers_in(row: Row) -> int:
+    """Counted only as far as is needed to tell a title."""
+    return sum(1 for _ in islice(filter(is_number, row.cells), _MOST_NUMBERS_IN_A_TITLE + 2))
+
+
+def _split(rows: Sequence[Row], account: Account) -> tuple[list[Row], list[Row], list[Row]]:
+    """The text above the numbers, the rows of numbers, and the text among and below them."""
+    most = max(map(_numbers_in, rows), default=0)
+    above: list[Row] = []
+    body: list[Row] = []
+    below: list[Row] = []
+    for row in rows:
+        count = _numbers_in(row)
+        if count and is_total(row.filled[0]):
+            account.leave_out("totals", f"line {row.line}")
+        elif not count or (not is_number(row.filled[0]) and count < most - 1):
+            (below if body else above).append(row)
+        else:
+            body.append(row)
+    if not body:
+        raise InputError("it holds no table of numbers")
+    if len(body) == 1:
+        raise InputError(f"it is not a square matrix: only line {body[0].line} holds numbers")
+    return above, body, below
+
+
+def _label_column(header: Row | None, body: list[Row], numeric: list[int], texts: list[int]) -> int | None:
+    def labels(column: int) -> list[str]:
+        return [label_of(row.at(column)) for row in body]
+
+    names = {key_of(label_of(cell)) for cell in header.filled} if header else set()
+    candidates = sorted(texts + (numeric[:1] if len(numeric) > len(body) else []))
+    filled = [column for column in candidates if all(labels(column))]
+    matching = [column for column in filled if set(map(key_of, labels(column))) <= names]
+    before = [column for column in filled if column in texts and column < numeric[len(numeric) > len(body)]]
+    numbered = [
+        column
+        for column in filled
+        if column in numeric and (counts_up(labels(column)) or (header and not header.at(column)))
+    ]
+    return next(iter([*(column for column in matching if column in texts), *before, *matching, *numbered]), None)
+
+
+def _fit(header: Row | None, body: list[Row]) -> _Fit:
+    """Raises InputError unless there are as many columns of numbers as rows."""
+    n, width = len(body), max(len(row.cells) for row in body)
+    if header and len(header.cells) == n == width - 1 and header.cells[0] != "":  # as R writes it, with no corner
+        header = Row(header.line, ["", *header.cells])
+    unused = {column: "totals" for column in range(width) if header and is_total(header.at(column))}
+    kept = [column for column in range(width) if column not in unused]
+    numeric = [column for column in kept if any(is_number(row.at(column)) for row in body)]
+    if not numeric:
+        raise InputError("it holds no numbers but totals")
+    texts = sorted({column for column in set(kept) - set(numeric) if any(row.at(column) != "" for row in body)})
+    label_column = _label_column(header, body, numeric, texts)
+    unused |= {column: "text" for column in texts if column != label_column}
+    columns = [column for column in numeric if column != label_column]
+    is_indexed = len(columns) == n + 1 and label_column is not None and columns[0] < label_column
+    if is_indexed and counts_up([label_of(row.at(columns[0])) for row in body]):
+        unused[columns.pop(0)] = "row numbers"
+    if len(columns) != n:
+        raise InputError(_not_square(body, columns))
+    return _Fit(header, body, label_column, columns, unused)
+
+
+def _not_square(body: list[Row], columns: list[int]) -> str:
+    text = f"it is not square: it has {len(body):,} rows of {len(columns):,} numbers"
+    longest = [row for row in body if columns and row.at(columns[-1]) != ""]
+    if 0 < len(longest) <= len(body) / 2:
+        return f"{text}. Line {longest[0].line} has a field too many: if a number has separators in it, take them out"
+    return text + (". If it is a list of pairs, give it the header src,dst,bytes" if len(columns) in (2, 3) else "")
+
+
+def _is_one_family(labels: Sequence[str]) -> bool:
+    """As rack1 and rack2 are, or a and b."""
+    stems = {re.sub(r"\d+|(?<![^\W\d_])[^\W\d_](?![^\W\d_])|(?<=[a-z])[A-Z]$", "", label) for label in labels}
+    return len({stem.casefold() for stem in stems}) == 1
+
+
+def _under_text(above: Sequence[Row], body: list[Row]) -> _Fit:
+    """The header, if there is one, is the last row of text that has a cell for each rack, and is no row of units."""
+    header = next((row for row in reversed(above) if len(row.filled) >= len(body) and not is_row_of_units(row)), None)
+    fit = _fit(header, body)
+    rows, columns = fit.row_labels, fit.column_labels
+    if header and columns:
+        is_prose = not _is_one_family(columns) and any(" " in label for label in columns)
+        is_named = rows and not set(map(key_of, rows)).isdisjoint(map(key_of, columns))
+        if not rows:
+            _refuse_another_tables_fields(fit, columns, is_prose)
+        if not all(columns) or (is_prose and not is_named):
+            fit = _fit(None, body)
+    corner = fit.body[0].at(fit.columns[0])
+    diagonal = (row.at(column) for row, column in zip(fit.body, fit.columns))
+    if fit.label_column is None and not is_number(corner) and any(map(is_number, diagonal)) and not fit.header:
+        raise InputError(f"line {body[0].line}, column {fit.columns[0] + 1}: {quoted(corner)} is not a number")
+    return fit
+
+
+def _refuse_another_tables_fields(fit: _Fit, labels: list[str], is_prose: bool) -> None:
+    """With labels on its columns alone, any table that has as many rows as columns would pass for a matrix."""
+    if _is_one_family(labels):
+        return
+    fields = sum(not _FIELD_WORDS.isdisjoint(words_of(label)) for label in labels)
+    diagonal = (label_of(row.at(column)) for row, column in zip(fit.body, fit.columns))
+    if fields > is_prose or (not is_prose and any(re.search("[1-9]", cell) for cell in diagonal)):
+        raise Ambiguous(
+            f"its columns ({', '.join(map(quoted, labels[:3]))}) do not look like racks, so it is no demand. "
+            "If it is a matrix, label its rows too; if a list of pairs, name the columns src, dst and bytes"
+        )
+
+
+def _under_numbers(body: list[Row]) -> _Fit:
+    """With its first row of numbers as the header, which must then count up or name the rows."""
+    first = body[0]
+    fit = _fit(first, body[1:])
+    rows, columns = fit.row_labels, fit.column_labels or []
+    has_corner = fit.label_column is not None and fit.header and not is_number(fit.header.at(fit.label_column))
+    if len(fit.body) > 1 and (has_corner if rows else counts_up(columns)):
+        is_named = rows and sorted(map(key_of, rows)) == sorted(map(key_of, columns))
+        if is_named or counts_up(columns) or (rows and counts_up(rows) and not all(map(is_number, columns))):
+            return fit
+    raise InputError(f"line {first.line} is no header")
+
+
+def _only_fit(above: Sequence[Row], body: list[Row]) -> _Fit:
+    fits, faults = [], []
+    for attempt in (lambda: _under_text(above, body), lambda: _under_numbers(body)):
+        try:
+            fits.append(attempt())
+        except InputError as error:
+            faults.append(error)
+    if not fits:
+        raise faults[0]
+    if len(fits) > 1:
+        raise Ambiguous(
+            f"line {body[0].line} could be the racks' numbers or a sender's bytes: "
+            "write a word in the corner if it is a header, or else 0 on the diagonal"
+        )
+    return fits[0]
+
+
+def _in_one_order(senders: list[str], receivers: list[str]) -> tuple[list[int], list[int]]:
+    """The rows and the columns to take, so that both follow the same labels."""
+    exact = sorted(senders) == sorted(receivers)
+    rows, columns = (own if exact else list(map(key_of, own)) for own in (senders, receivers))
+    for keys, labels in ((rows, senders), (columns, receivers)):
+        ((commonest, count),) = Counter(keys).most_common(1)
+        if count > 1:
+            raise Ambiguous(f"the label {quoted(labels[keys.index(commonest)])} stands twice")
+    if unmatched := set(rows) - set(columns):
+        raise Ambiguous(f"the row {quoted(senders[rows.index(min(unmatched))])} has no column of that name")
+    order = rows if rows == columns else sorted(rows, key=in_natural_order)
+    row_at, column_at = ({key: index for index, key in enumerate(keys)} for keys in (rows, columns))
+    return [row_at[key] for key in order], [column_at[key] for key in order]
+
+
+def _rows_are_receivers(fit: _Fit, above: Sequence[Row]) -> bool:
+    """By the corner, which names the rows first; by pandas' extra line for their name; or by the labels' prefixes."""
+    said = set()
+    if fit.header and fit.label_column is not None:
+        named = [row.cells[-1] for row in above if row.line > fit.header.line and len(row.filled) == 1]
+        corner: Cell = next((cell for cell in named if roles_in(cell)), fit.header.at(fit.label_column))
+        if words_of(corner) == ["to"]:
+            raise Ambiguous(
+                "its corner says 'to', which could be of the rows or the columns: write from\\to or to\\from"
+            )
+        said |= set(roles_in(corner)[:1])
+    rows, columns = (role_by_prefix(labels) if labels else None for labels in (fit.row_labels, fit.column_labels))
+    if rows != columns:
+        said.add(rows or ("receiver" if columns == "sender" else "sender"))
+    if len(said) > 1:
+        raise Ambiguous("its corner and its labels disagree on whether the rows are the senders")
+    return "receiver" in said
+
+
+def _ends_in_totals(matrix: Floats) -> bool:
+    """Whether its last row and column are the sums of the others, whatever they are called."""
+    inner = matrix[:-1, :-1]
+    sums_agree = np.allclose(inner.sum(axis=0), matrix[-1, :-1]) and np.allclose(inner.sum(axis=1), matrix[:-1, -1])
+    return bool(len(inner) > 1 and sums_agree and matrix[-1, -1] > 0 and np.isclose(inner.sum(), matrix[-1, -1]))
+
+
+def _has_numbers_for_a_header(matrix: Floats) -> bool:
+    """Whether its first row holds the racks' numbers, and its zeros are one row below its diagonal."""
+    is_shifted = len(matrix) > 2 and matrix.diagonal().any() and not matrix.diagonal(-1).any()
+    return bool(is_shifted and any(np.isin(np.arange(len(matrix) - 1) + first, matrix[0]).all() for first in (0, 1)))
+
+
+def _may_be_pairs(matrix: Floats) -> bool:
+    ends, sizes = matrix[:, :2], matrix[:, -1]
+    is_numbered = len(matrix) == 3 and not (ends % 1).any() and (ends[:, 0] != ends[:, 1]).all()
+    return bool(is_numbered and (sizes > _SIZE_OVER_RACK_NUMBER * ends.max()).all())
+
+
+def _layout_of(fit: _Fit, is_transposed: bool) -> str:
+    sides = [side for side, labels in (("rows", fit.row_labels), ("columns", fit.column_labels)) if labels]
+    labelled = f"with labelled {' and '.join(sides)}" if sides else "with no labels"
+    return f"a matrix {labelled}, whose {'columns' if is_transposed else 'rows'} are the senders"
+
+
+def read_square(rows: Sequence[Row], marks: Sequence[DecimalMark], reading: Reading, account: Account) -> Table:
+    above, body, below = _split(rows, account)
+    check_size(len(body) - 1)
+    fit = _only_fit(above, body)
+    check_size(len(fit.body))
+    texts = [row for row in (*above, *below) if not (fit.header and row.line == fit.header.line)]
+    for row in texts:
+        account.leave_out("text", f"line {row.line}")
+    for column, what in fit.unused.items():
+        account.leave_out(what, f"column {column + 1}")
+
+    senders, receivers = fit.row_labels, fit.column_labels
+    is_only_numbered = senders and receivers and counts_up(senders) != counts_up(receivers)
+    if senders and receivers and is_only_numbered and not all(map(is_number, senders + receivers)):
+        senders = receivers = receivers if counts_up(senders) else senders
+    labels = senders or receivers or [str(index) for index in range(len(fit.body))]
+    row_order, column_order = _in_one_order(labels, receivers or labels)
+    _refuse_idle_labels(fit, labels, below)
+    ordered = [fit.body[index] for index in row_order]
+    columns = [fit.columns[index] for index in column_order]
+    for row, column in zip(ordered, columns):
+        if row.at(column) in _BLANK_ON_THE_DIAGONAL:
+            row.cells.extend([""] * (column + 1 - len(row.cells)))
+            row.cells[column] = 0.0
+    matrix, labels = sizes_in(ordered, columns, marks), [labels[index] for index in row_order]
+
+    if (not receivers and _has_numbers_for_a_header(matrix)) or (not senders and _has_numbers_for_a_header(matrix.T)):
+        raise Ambiguous("its first row or column seems to number the racks, but then the rest is not square")
+    if not (senders or receivers) and _may_be_pairs(matrix):
+        raise Ambiguous("it could be a matrix or a list of pairs: label its rows, or give it the header src,dst,bytes")
+    if _ends_in_totals(matrix):
+        account.leave_out("totals", f"line {ordered[-1].line} and column {columns[-1] + 1}")
+        matrix, labels = matrix[:-1, :-1], labels[:-1]
+    units = [row.at(column) for row in texts if is_row_of_units(row) and len(row.filled) > 1 for column in columns]
+    matrix *= stated_scale(units, reading, account)
+    if not account.remarks:
+        corner = [Row(fit.header.line, fit.header.cells[: min(columns)])] if fit.header else []
+        mention_units([*texts, *corner], reading, account)
+    is_transposed = _rows_are_receivers(fit, above)
+    steps = np.ascontiguousarray(matrix.T if is_transposed else matrix)[None, None]
+    return Table(unless_only_numbered(labels), steps, _layout_of(fit, is_transposed), account.notes())
+
+
+def _refuse_idle_labels(fit: _Fit, labels: Sequence[str], below: Sequence[Row]) -> None:
+    """A rack's row that has lost its numbers, or that stands twice, is not a footnote."""
+    keys = set(map(key_of, labels))
+    for row in below:
+        if fit.label_column is not None and key_of(label_of(row.at(fit.label_column))) in keys:
+            raise Ambiguous(
+                f"the label {quoted(row.at(fit.label_column))} stands twice, the second time on line {row.line}"
+            )
