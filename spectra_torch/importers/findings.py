@@ -11,14 +11,13 @@ GUESSES = {
     "roots": "take the group's first rank as the root",
     "peers": "let each rank without a trace send like the average rank with one",
 }
-RECAPTURE = "Capture with `spectra run --capture-only`, or profile every rank on a recent torch with record_shapes=True"
 
 
 class Findings:
     """Collects what one import inferred and guessed.
 
-    Call `note` and `guess` while reading, then `refuse_unaccepted`, and then read `notes` and `estimated`.
-    If reading fails, raise `in_context(error)` instead. `accepted` holds the values of --assume, each a
+    Call `note`, `estimate`, `guess` and `advise` while reading, then `refuse_unaccepted`, and then read `notes` and
+    `estimated`. If reading fails, raise `in_context(error)` instead. `accepted` holds the values of --assume, each a
     comma-separated list of keys of GUESSES, or "all".
     """
 
@@ -30,10 +29,27 @@ class Findings:
             raise InputError(f"--assume: unknown guess {word!r}: {suggest(word, [*GUESSES, 'all'])}")
         self._notes: dict[str, str] = {}
         self._guesses: dict[str, str] = {}
+        self._estimates: dict[str, str] = {}
+        self._remedies: list[str] = []
 
     def note(self, kind: str, text: str) -> None:
         """Keeps a remark for the user. Only the first of each kind is kept."""
         self._notes.setdefault(kind, text)
+
+    def estimate(self, kind: str, text: str) -> None:
+        """Marks the run as estimated without asking for a flag, for a reading that is usually right but unproven."""
+        self._estimates.setdefault(kind, text)
+
+    def advise(self, remedy: str) -> None:
+        """Adds to `advice` a way to trace better. Give only what the files show that the user has not done."""
+        if remedy not in self._remedies:
+            self._remedies.append(remedy)
+
+    @property
+    def advice(self) -> str:
+        """What to do about traces that lack too much, as a sentence without its full stop."""
+        capture = "Capture with `spectra run --capture-only`"
+        return f"{capture}, or {' and '.join(self._remedies)}" if self._remedies else capture
 
     def guess(self, kind: str, lack: str) -> None:
         """Records that the guess `kind`, a key of GUESSES, is needed. `lack` says what the traces do not show.
@@ -49,7 +65,7 @@ class Findings:
         """Raises InputError, listing every guess, unless the user accepted them all."""
         if "all" not in self._accepted and not self._accepted.issuperset(self._guesses):
             raise InputError(
-                f"these traces cannot give a matrix without guessing:{self._lacks()}\n{RECAPTURE}. "
+                f"these traces cannot give a matrix without guessing:{self._lacks()}\n{self.advice}. "
                 f"To accept the guesses and mark the run as estimated, add --assume {','.join(self._guesses)}"
             )
 
@@ -57,15 +73,17 @@ class Findings:
         """The error with the guesses so far in front, since a wrong guess is its likeliest cause."""
         if not self._guesses:
             return error
+        advice = "" if self.advice in str(error) else f"\n{self.advice}"
         return InputError(
-            f"these traces cannot give a matrix:{self._lacks()}\nEven with those guesses, {error}\n{RECAPTURE}"
+            f"these traces cannot give a matrix:{self._lacks()}\nEven with those guesses, {error}{advice}"
         )
 
     @property
     def estimated(self) -> bool:
-        return bool(self._guesses)
+        return bool(self._guesses or self._estimates)
 
     @property
     def notes(self) -> tuple[str, ...]:
         guesses = (f"ESTIMATED: {lack}; the import had to {GUESSES[kind]}" for kind, lack in self._guesses.items())
-        return (*guesses, *self._notes.values())
+        estimates = (f"ESTIMATED: {text}" for text in self._estimates.values())
+        return (*guesses, *estimates, *self._notes.values())

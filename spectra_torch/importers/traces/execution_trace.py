@@ -5,6 +5,7 @@ Nodes are numbered as they start, so their ids give the order.
 """
 
 import json
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -13,14 +14,20 @@ from msgspec.structs import replace
 from spectra_torch.errors import InputError
 from spectra_torch.importers.json_stream import stream_items
 from spectra_torch.importers.traces.sightings import (
+    BATCH_RECORD,
     C10D_ARGUMENTS,
+    POINT_TO_POINT,
     ROOTED,
     SPLITS_IN_AT,
     SPLITS_OUT_AT,
     RankFile,
     Sighting,
+    check_one_position,
     check_record_count,
+    complete_batch,
+    is_single_tensor,
     op_named,
+    several_processes,
 )
 from spectra_torch.traffic.records import MAX_RANKS, Op
 
@@ -28,6 +35,8 @@ from spectra_torch.traffic.records import MAX_RANKS, Op
 _TENSOR_FIELDS = 6
 # In a `record_param_comms` node, at least a tensor, a group and a rank come before the collective's name.
 _EARLIEST_NAME_AT = 3
+_NAME_PARTS = ("record_param_comms", "c10d::", "symm_mem::", "gloo:", "ProfilerStep#", "process_group:init")
+_US_PER_MS = 1e3
 
 
 class _Tensor(NamedTuple):
@@ -68,14 +77,20 @@ def _from_c10d(op: Op, name: str, inputs: list[Any]) -> Sighting:
     sent = _tensors(inputs[source])
     received = _tensors(inputs[target])
     sighting = _sized(op, sent, received)
+    unit_bytes = sighting.element_bytes or 1
+    counts_in = tuple(tensor.elements * tensor.element_bytes // unit_bytes for tensor in sent)
+    counts_out = tuple(tensor.elements * tensor.element_bytes // unit_bytes for tensor in received)
+    if op in ("all_gather", "reduce_scatter"):
+        own, pieces = (counts_in, counts_out) if op == "all_gather" else (counts_out, counts_in)
+        if is_single_tensor(name):
+            return replace(sighting, single_tensor=True)
+        return replace(sighting, single_tensor=False, pieces=pieces if pieces and len(own) == 1 else None)
     if op != "all_to_all":
         return replace(sighting, peer=None if peer is None or "any_source" in name else int(inputs[peer]))
     if "base" in name:
-        splits_in = (*inputs[SPLITS_IN_AT],)
-        splits_out = (*inputs[SPLITS_OUT_AT],)
+        splits_in = tuple(map(int, inputs[SPLITS_IN_AT]))
+        splits_out = tuple(map(int, inputs[SPLITS_OUT_AT]))
         return replace(sighting, single_tensor=True, splits_in=splits_in, splits_out=splits_out)
-    counts_in = tuple(tensor.elements for tensor in sent)
-    counts_out = tuple(tensor.elements for tensor in received)
     return replace(sighting, single_tensor=False, row_size=1, splits_in=counts_in, splits_out=counts_out)
 
 
@@ -86,19 +101,23 @@ def _from_comms(op: Op, inputs: list[Any], name_at: int, outputs: list[Any]) -> 
     splits_in = inputs[name_at + 1]
     splits_out = inputs[name_at + 2]
     tail = inputs[name_at + 3 :]
-    start, stride, size = tail[:3] if len(tail) >= 3 else (-1, -1, None)
-    evenly_spaced = start >= 0 and stride > 0 and size is not None and size <= MAX_RANKS
-    has_peer = op in ROOTED or op in ("send", "recv")
+    start, stride, size = -1, -1, 0
+    if len(tail) >= 3:
+        start, stride, size = map(int, tail[:3])
+    elif len(tail) == 1 and type(tail[0]) is int:  # some versions give the group's size alone
+        size = tail[0]
+    evenly_spaced = start >= 0 and stride > 0 and 0 < size <= MAX_RANKS
+    has_peer = (op in ROOTED or op in POINT_TO_POINT) and inputs[name_at] != BATCH_RECORD
     return replace(
         _sized(op, _tensors(inputs[0]), _tensors(outputs)),
-        splits_in=(*splits_in,),
-        splits_out=(*splits_out,),
+        splits_in=tuple(map(int, splits_in)),
+        splits_out=tuple(map(int, splits_out)),
         peer=int(rank) if has_peer else None,
         own_position=None if has_peer else int(rank),
         group_name=str(group[0]) if isinstance(group, list) else None,
         group_handle=group if isinstance(group, int) else None,
-        group_ranks=tuple(range(start, start + stride * size, stride)) if evenly_spaced and size else None,
-        group_size=size,
+        group_ranks=tuple(range(start, start + stride * size, stride)) if evenly_spaced else None,
+        group_size=size if size > 0 else None,
         backend="nccl",
     )
 
@@ -112,53 +131,111 @@ def _note_groups(file: RankFile, text: str) -> None:
         file.groups[str(group.get("pg_name"))] = tuple(map(int, ranks))
 
 
-def _read(stream: IO[bytes], file: RankFile) -> None:
-    header: dict[str, Any] = {"schema": None, "start_ts": None}
-    calls: dict[int, Sighting] = {}  # by node id
-    records: list[tuple[int, Any, Sighting]] = []  # each `record_param_comms` node: its id, its parent's, its sighting
-    for node in stream_items(stream, "nodes", header):
-        name = node["name"]
-        op = None
-        if name == "record_param_comms":
-            inputs = _values(node["inputs"])
-            name_at = next(at for at, value in enumerate(inputs) if at >= _EARLIEST_NAME_AT and isinstance(value, str))
-            name = inputs[name_at]
-            op = op_named(name)
-            if op and op != "no payload":
-                sighting = file.shared(_from_comms(op, inputs, name_at, _values(node["outputs"])))
-                records.append((node["id"], node.get("ctrl_deps", node.get("parent")), sighting))
-        elif name.startswith("c10d::"):
-            op = op_named(name)
-            if op and op != "no payload":
-                calls[node["id"]] = file.shared(_from_c10d(op, name, _values(node["inputs"])))
-        elif not name.startswith("symm_mem::"):
-            file.note_step(name, node["id"])
-            if name == "## process_group:init ##":
-                _note_groups(file, _values(node["inputs"])[0])
-            elif name.startswith("gloo:"):
-                file.backend = "gloo"
-            continue
-        if op is None:
-            file.unrecorded[f"{name} calls"] += 1
-        check_record_count(len(calls) + len(records))
+def _note_header(file: RankFile, header: dict[str, Any]) -> None:
     if not str(header["schema"]).startswith("1."):
         raise InputError(f"its schema is {header['schema']!r}, and only execution traces of schema 1.x are read")
-    for number, parent, sighting in records:
-        if parent in calls:
-            calls[parent] = file.shared(calls[parent].completed_by(sighting))
+    file.writer = f"schema {header['schema']}"
+    file.process = None if header["pid"] is None else str(header["pid"])
+    if not header["start_ts"]:
+        return
+    # These count milliseconds since the host started, and only `time` can be compared between hosts.
+    began_us = float(header["start_ts"]) * _US_PER_MS
+    file.span_us = (began_us, max(began_us, float(header["finish_ts"] or 0) * _US_PER_MS))
+    try:
+        began_at = datetime.fromisoformat(str(header["time"])).replace(tzinfo=UTC)
+    except ValueError:
+        return
+    if header["finish_ts"]:
+        file.unix_offset_us = began_at.timestamp() * 1e6 - began_us
+
+
+class _Reader:
+    """Fills one RankFile. Call `take` for each node, then `finish` once."""
+
+    def __init__(self, file: RankFile) -> None:
+        self._file = file
+        self._calls: dict[int, Sighting] = {}  # by node id
+        self._records: list[tuple[int, Any, Sighting]] = []  # each `record_param_comms`: its id, its parent's, itself
+        self._batches: dict[int, Sighting] = {}  # by node id
+
+    def take(self, node: dict[str, Any]) -> None:
+        name = node["name"]
+        if name == "record_param_comms":
+            self._take_record(node)
+        elif name.startswith("c10d::"):
+            self._take_op(name, node)
+        elif name.startswith("symm_mem::"):
+            self._file.unrecorded[f"{name} calls"] += 1
+        elif name == "## process_group:init ##":
+            _note_groups(self._file, _values(node["inputs"])[0])
+        elif name.startswith("gloo:"):
+            self._file.backend = "gloo"
+            if "sparse" in name:  # its tensor is recorded as empty
+                self._file.unrecorded["sparse all-reduces"] += 1
         else:
-            calls[number] = sighting
-    file.calls = list(calls.items())
-    file.began = float(header["start_ts"] or 0)
+            self._file.note_step(name, int(node["id"]))
+        check_record_count(len(self._calls) + len(self._records) + len(self._batches))
+
+    def _take_op(self, name: str, node: dict[str, Any]) -> None:
+        op = op_named(name)
+        if op is None:
+            self._file.unrecorded[f"{name} calls"] += 1
+        elif op != "no payload":
+            number = int(node["id"])
+            if number in self._calls:
+                raise several_processes(f"two of its calls are node {number}")
+            self._calls[number] = self._file.shared(_from_c10d(op, name, _values(node["inputs"])))
+
+    def _take_record(self, node: dict[str, Any]) -> None:
+        inputs = _values(node["inputs"])
+        name_at = next(at for at, value in enumerate(inputs) if at >= _EARLIEST_NAME_AT and isinstance(value, str))
+        name = inputs[name_at]
+        op = op_named(name)
+        if name == BATCH_RECORD:
+            self._batches[int(node["id"])] = _from_comms("send", inputs, name_at, _values(node["outputs"]))
+        elif op is None:
+            self._file.unrecorded[f"{name} calls"] += 1
+        elif op != "no payload":
+            sighting = self._file.shared(_from_comms(op, inputs, name_at, _values(node["outputs"])))
+            self._records.append((int(node["id"]), node.get("ctrl_deps", node.get("parent")), sighting))
+            if sighting.group_size and inputs[name_at - 2] == [sighting.group_name, "default_pg"]:
+                self._file.world_size = self._file.world_size or sighting.group_size
+
+    def finish(self) -> None:
+        file = self._file
+        for number, parent, sighting in self._records:
+            if parent in self._calls:
+                self._calls[parent] = file.shared(self._calls[parent].completed_by(sighting))
+            else:
+                self._calls[number] = sighting
+        for number in sorted(self._calls.keys() | self._batches.keys()):
+            if number in self._calls:
+                file.calls.append((number, self._calls[number]))
+            elif not complete_batch(file.calls, self._batches[number]):
+                file.unrecorded[f"{BATCH_RECORD} calls"] += 1
+        check_one_position(file)
 
 
 def read_execution_trace(stream: IO[bytes], path: Path) -> RankFile:
     """Reads one rank's execution trace, which `path` only names. Raises InputError if it is malformed."""
     file = RankFile(path)
+    reader = _Reader(file)
+    header = dict.fromkeys(["schema", "pid", "time", "start_ts", "finish_ts"])
     try:
-        _read(stream, file)
+        for node in stream_items(stream, "nodes", header, _NAME_PARTS):
+            reader.take(node)
+        _note_header(file, header)
+        reader.finish()
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError, StopIteration, RecursionError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        StopIteration,
+        RecursionError,
+    ) as error:
         raise InputError(f"a node is not as ExecutionTraceObserver writes it ({error!r})") from None
     return file

@@ -1,44 +1,46 @@
 """Reads a PyTorch profiler (Kineto) trace.
 
-A collective shows as up to three nested events: the c10d op, `record_param_comms`, and the backend's
-annotation. Each may know something that the others do not. The kernel repeats them, and is only counted.
+A collective shows as up to three events: the c10d op, `record_param_comms`, and the backend's annotation.
+Each may know something that the others do not. Its kernel repeats them, and only shows what has no record.
 """
 
 import math
 import re
 from bisect import bisect_right
 from collections import defaultdict
+from itertools import pairwise
+from operator import itemgetter
 from pathlib import Path
 from typing import IO, Any
 
-from msgspec import Struct
 from msgspec.structs import replace
 
 from spectra_torch.errors import InputError
 from spectra_torch.importers.json_stream import stream_items
+from spectra_torch.importers.traces.profiler import events
+from spectra_torch.importers.traces.profiler.calls import (
+    ANNOTATION,
+    BATCH,
+    C10D,
+    RECORD,
+    SPARSE_GLOO,
+    Event,
+    add_gloo_annotations,
+    nested_calls,
+)
+from spectra_torch.importers.traces.profiler.kernels import Kernel, count_unmatched, family_of
 from spectra_torch.importers.traces.sightings import (
-    C10D_ARGUMENTS,
-    ROOTED,
-    SPLITS_IN_AT,
-    SPLITS_OUT_AT,
+    BATCH_RECORD,
     RankFile,
     Sighting,
-    Splits,
+    check_one_position,
     check_record_count,
     op_named,
+    several_processes,
 )
 from spectra_torch.traffic.records import MAX_RANKS, Op
 
-# The levels of a collective's events, from the outermost to the innermost.
-_C10D, _COMMS, _ANNOTATION = range(3)
 _NS_PER_US = 1e3
-_ELEMENT_BYTES = {
-    1: r"bool|byte|char|(un)?signed char|u?int8|q?u?int8_t|float8.*|float4.*",
-    2: r"half|bfloat16|float16|short( int| unsigned int)?|u?int16",
-    4: r"float|float32|int|unsigned int|u?int32|complexhalf",
-    8: r"double|float64|long( long)?( int| unsigned int)?|u?int64|complexfloat|complex<float>",
-    16: r"complexdouble|complex<double>",
-}
 _OTHER_KERNELS = re.compile(
     r"multimem_(?:all_reduce|all_gather|\w+)|(?:one|two)_shot_all_reduce|cross_device_reduce|deep_ep|nvshmem"
     r"|hybrid_ep|userbuffers|nccl_ep"
@@ -47,138 +49,47 @@ _OTHER_KERNELS = re.compile(
 _NAME_PARTS = (
     *("c10d::", "record_param_comms", "nccl", "gloo:", "ProfilerStep#", "DistributedDataParallel.forward"),
     *("multimem_", "_shot_all_reduce", "cross_device_reduce", "deep_ep", "nvshmem", "hybrid_ep", "userbuffers"),
+    *("GraphLaunch", "BeginCapture", "EndCapture"),
 )
+_Span = tuple[float, float]  # start and end
 
 
-class _Event(Struct, frozen=True, gc=False):
-    start_us: float
-    end_us: float
-    level: int
-    sighting: Sighting
+def _is_within(spans: list[_Span], time_us: float) -> bool:
+    """Whether the time falls in one of these sorted spans."""
+    index = bisect_right(spans, (time_us, math.inf)) - 1
+    return index >= 0 and time_us <= spans[index][1]
 
 
-def _element_bytes(dtype: object) -> int | None:
-    name = str(dtype).lower().removeprefix("c10::")
-    return next((size for size, names in _ELEMENT_BYTES.items() if re.fullmatch(names, name)), None)
-
-
-def _whole(value: object) -> int | None:
-    """A whole number of zero or more, from an integer or its text. None for anything else."""
-    if type(value) is int:  # not a bool
-        return value if value >= 0 else None
-    text = str(value)
-    return int(text) if text.isdecimal() else None
-
-
-def _numbers(value: object) -> Splits | None:
-    """The integers in a list or its text, like "[1, 2, ..., 9]", with None for the dots. None if it is no list."""
-    text = str(value).strip().strip('"')
-    if not text.startswith("["):
-        return None
-    return tuple(None if word == "..." else int(word) for word in re.findall(r"-?\d+|\.\.\.", text))
-
-
-def _at(values: Any, position: int | None) -> Any:
-    """The entry at this position, or None if the trace did not record it."""
-    if isinstance(values, list) and position is not None and position < len(values):
-        return values[position]
-    return None
-
-
-def _sizes(dims: Any, is_list: bool) -> list[int] | None:
-    """The number of elements in a tensor, or in each tensor of a list. None if no shapes were recorded."""
-    if not isinstance(dims, list) or (is_list and not dims):
-        return None
-    return [math.prod(shape) for shape in (dims if is_list else [dims])]
-
-
-def _from_c10d(op: Op, name: str, args: dict[str, Any]) -> Sighting:
-    dims = args.get("Input Dims")
-    types = args.get("Input type")
-    values = args.get("Concrete Inputs")
-    source, target, peer = C10D_ARGUMENTS[op]
-    element_bytes = _element_bytes(_at(types, source))
-    # A list of tensors has no element type of its own.
-    sizes_in = _sizes(_at(dims, source), is_list=element_bytes is None)
-    sizes_out = _sizes(_at(dims, target), is_list=_element_bytes(_at(types, target)) is None)
-    size_in = sum(sizes_in) if sizes_in else None
-    size_out = sum(sizes_out) if sizes_out else None
-    sighting = Sighting(op, element_bytes, size_in, size_out)
-    if op != "all_to_all":
-        return replace(sighting, peer=None if "any_source" in name else _whole(_at(values, peer)))
-    if "base" in name:
-        row_size = math.prod(_at(dims, source)[1:]) if sizes_in else None
-        splits_in = _numbers(_at(values, SPLITS_IN_AT))
-        splits_out = _numbers(_at(values, SPLITS_OUT_AT))
-        return replace(sighting, single_tensor=True, row_size=row_size, splits_in=splits_in, splits_out=splits_out)
-    if sizes_in and sizes_out:
-        return replace(sighting, single_tensor=False, row_size=1, splits_in=(*sizes_in,), splits_out=(*sizes_out,))
-    return replace(sighting, single_tensor=False)
-
-
-def _group_ranks(args: dict[str, Any], size: int | None) -> tuple[int, ...] | None:
-    listed = _numbers(args.get("Process Group Ranks"))
-    if listed and None not in listed:
-        return tuple(rank for rank in listed if rank is not None)
-    start = _whole(args.get("Global rank start"))
-    stride = _whole(args.get("Global rank stride"))
-    if start is not None and stride and size and size <= MAX_RANKS:
-        return tuple(range(start, start + stride * size, stride))
-    return None
-
-
-def _from_comms(op: Op, args: dict[str, Any]) -> Sighting:
-    size = _whole(args.get("Group size"))
-    ranks = _group_ranks(args, size)
-    has_peer = op in ROOTED or op in ("send", "recv")
-    peer = _whole(args.get("Rank")) if has_peer else None
-    other_end = _whole(args.get("Dst Rank" if op == "send" else "Src Rank")) if op in ("send", "recv") else None
-    if ranks and other_end in ranks:
-        peer = ranks.index(other_end)
-    name = args.get("Process Group Name", args.get("Process Group ID"))
-    return Sighting(
-        op,
-        element_bytes=_element_bytes(args.get("dtype")),
-        size_in=_whole(args.get("In msg nelems")),
-        size_out=_whole(args.get("Out msg nelems")),
-        splits_in=_numbers(args.get("In split size")),
-        splits_out=_numbers(args.get("Out split size")),
-        single_tensor=True if args["Collective name"] in ("all_to_allv", "alltoall_base") else None,
-        peer=peer,
-        group_name=None if name in (None, "") else str(name),
-        group_ranks=ranks,
-        group_size=size,
-        backend="nccl",
-    )
-
-
-def _from_annotation(op: Op, name: str, args: dict[str, Any]) -> Sighting:
-    sizes = None if "coalesced" in name else _sizes(_at(args.get("Input Dims"), 0), is_list=False)
-    element_bytes = _element_bytes(_at(args.get("Input type"), 0))
-    size = sizes[0] if sizes and element_bytes and len(args["Input Dims"]) == 1 else None
-    return Sighting(op, element_bytes, size, backend=name.partition(":")[0])
-
-
-def _level_of(name: str) -> int:
-    if name == "record_param_comms":
-        return _COMMS
-    if name.startswith("c10d::"):
-        return _C10D
-    return _ANNOTATION
+def _span_of(event: dict[str, Any]) -> _Span:
+    start = float(event["ts"])
+    end = start + float(event.get("dur") or 0)
+    if not math.isfinite(end):
+        raise ValueError("a time is not finite")
+    return start, end
 
 
 class _Reader:
     """Builds one file's RankFile. Call `take` for each event, then `finish` once. Times are in microseconds."""
 
     def __init__(self, path: Path) -> None:
-        self.file = RankFile(path, began=math.inf)
-        self._threads: dict[object, list[_Event]] = defaultdict(list)
-        self._from_kernels: list[tuple[float, Sighting]] = []
-        self._ddp_forwards: list[tuple[float, float]] = []  # start and end
-        self._gloo_element_bytes: dict[int | None, set[int | None]] = defaultdict(set)  # by the input's elements
+        self._file = RankFile(path)
+        self._sightings: dict[object, Sighting] = {}  # by the arguments that they were read from
+        self._threads: dict[object, list[Event]] = defaultdict(list)
+        self._gloo_threads: dict[object, list[Event]] = defaultdict(list)
         self._records = 0
-        self._nccl_kernels = 0
-        self._barriers = 0
+        self._has_c10d = False
+        self._has_shapes = False
+        self._processes: set[object] = set()
+        self._marked: set[tuple[object, ...]] = set()
+        self._ddp_forwards: list[_Span] = []
+        self._barriers: list[_Span] = []
+        self._kernels: list[Kernel] = []
+        self._from_kernels: list[tuple[float, Sighting]] = []
+        self._devices: set[object] = set()
+        self._links: dict[int, float] = {}  # a call's start, by the id of each of its events
+        self._batch_links: dict[int, float] = {}
+        self._graph_launches: set[int | None] = set()  # their correlations
+        self._capture_edges: list[tuple[float, bool]] = []  # when, and whether a capture begins
 
     def take(self, event: dict[str, Any]) -> None:
         name = event.get("name")
@@ -187,109 +98,191 @@ class _Reader:
             return
         if category in ("kernel", "Kernel"):
             self._take_kernel(name, event)
-        elif name.startswith(("c10d::", "record_param_comms", "nccl:", "gloo:")):
+        elif name.startswith(("record_param_comms", "c10d::", "nccl:", "gloo:")):
             self._take_call(name, event)
         elif name.startswith("ProfilerStep#"):
-            self.file.note_step(name, float(event["ts"]), float(event.get("dur") or 0) / 1e6)
+            self._take_marker(name, event)
         elif name == "DistributedDataParallel.forward":
-            self._ddp_forwards.append((float(event["ts"]), float(event["ts"] + event.get("dur", 0))))
+            self._ddp_forwards.append(_span_of(event))
+        elif name.startswith(("cu", "hip")):
+            if "GraphLaunch" in name:
+                self._graph_launches.add(events.whole((event.get("args") or {}).get("correlation")))
+            elif "BeginCapture" in name or "EndCapture" in name:
+                self._capture_edges.append((float(event["ts"]), "BeginCapture" in name))
+
+    def _take_marker(self, name: str, event: dict[str, Any]) -> None:
+        start, _ = _span_of(event)
+        self._file.note_step(name, start, float(event.get("dur") or 0) / 1e6)
+        if event.get("cat") == "user_annotation":
+            self._processes.add(event.get("pid"))
+            # Ranks in containers can have the same process id, but each marks its own steps.
+            mark = (name, event.get("pid"))
+            if mark in self._marked:
+                raise several_processes(f"{name} begins twice")
+            self._marked.add(mark)
 
     def _take_kernel(self, name: str, event: dict[str, Any]) -> None:
         if match := _OTHER_KERNELS.search(name):
-            self.file.unrecorded[f"{match[0]} kernels"] += 1
+            self._file.unrecorded[f"{match[0]} kernels"] += 1
         elif name.startswith(("nccl", "void nccl")):
-            self._nccl_kernels += 1
             args = event.get("args") or {}
-            op = op_named(args.get("Collective name", "wait"))
+            start, _ = _span_of(event)
+            spelling = args.get("Collective name")
+            op = op_named(spelling) if spelling else None
             if op and op != "no payload" and not self._threads:
-                self._from_kernels.append((float(event["ts"]), self.file.shared(_from_comms(op, args))))
+                self._from_kernels.append((start, self._sighting(op, name, RECORD, args)))
+                self._devices.add(event.get("pid"))
+            link = events.whole(args.get("External id")) or 0
+            correlation = events.whole(args.get("correlation"))
+            is_recorded = op is not None and spelling != "coalesced"
+            self._kernels.append(
+                Kernel(start, family_of(name), link, correlation, bool(args.get("graph id")), is_recorded)
+            )
+            check_record_count(len(self._kernels))
+
+    def _sighting(self, op: Op, name: str, level: int, args: dict[str, Any]) -> Sighting:
+        """What the event says. Steps repeat themselves, so each distinct event is read only once."""
+        is_record = level in (RECORD, BATCH)
+        values = tuple(map(args.get, events.RECORD_KEYS if is_record else events.SHAPE_KEYS))
+        key: object = values if is_record else (name, repr(values))
+        try:
+            sighting = self._sightings.get(key)
+        except TypeError:  # some writers give a record's lists as lists, and not as text
+            key = repr(values)
+            sighting = self._sightings.get(key)
+        if sighting is None:
+            if is_record:
+                sighting = events.from_record(op, args)
+            elif level == C10D:
+                sighting = events.from_c10d(op, name, args)
+            else:
+                sighting = events.from_annotation(op, name, args)
+            if name == "gloo:sparse_all_reduce":
+                sighting = replace(sighting, backend=SPARSE_GLOO)
+            self._has_shapes |= "Input Dims" in args
+            sighting = self._sightings[key] = self._file.shared(sighting)
+        return sighting
 
     def _take_call(self, name: str, event: dict[str, Any]) -> None:
         args = event.get("args") or {}
-        start = float(event["ts"])
-        level = _level_of(name)
-        spelling = args.get("Collective name", "wait") if level == _COMMS else name
-        op = op_named(spelling)
-        if op == "no payload":
-            if "barrier" in spelling:
-                self._barriers += 1
-            return
-        if op is None:
-            self.file.unrecorded[f"{spelling} calls"] += 1
-            return
-        if level == _C10D:
-            sighting = _from_c10d(op, name, args)
-        elif level == _COMMS:
-            sighting = _from_comms(op, args)
+        start, end = _span_of(event)
+        link = args.get("External id")
+        self._processes.add(event.get("pid"))
+        spelling = name
+        if name == "record_param_comms":
+            level = RECORD
+            spelling = args.get("Collective name", "wait")
+        elif name.startswith("c10d::"):
+            level = C10D
+            self._has_c10d = True
         else:
-            sighting = _from_annotation(op, name, args)
-        if sighting.backend == "gloo":  # on gloo's own threads, so it is not nested in its op
-            self._gloo_element_bytes[sighting.size_in].add(sighting.element_bytes)
-        self._records += 1
-        check_record_count(self._records)
-        end = start + float(event.get("dur", 0))
-        self._threads[event.get("tid")].append(_Event(start, end, level, self.file.shared(sighting)))
+            level = ANNOTATION
+        op = op_named(spelling)
+        if link and spelling in (BATCH_RECORD, "coalesced", "nccl:coalesced"):
+            self._batch_links[link] = start
+        if spelling == BATCH_RECORD:
+            op, level = "send", BATCH
+        elif name == "gloo:sparse_all_reduce":
+            op = "all_reduce"
+        if op is None:
+            self._file.unrecorded[f"{spelling} calls"] += 1
+        elif op != "no payload":
+            self._records += 1
+            check_record_count(self._records)
+            threads = self._gloo_threads if name.startswith("gloo:") else self._threads
+            threads[event.get("tid")].append(Event(start, end, level, self._sighting(op, name, level, args), link))
+        elif "barrier" in spelling and "monitored" not in spelling and not name.startswith("gloo:"):
+            self._barriers.append((start, end))
 
-    def _combined(self, events: list[_Event], has_c10d: bool) -> list[tuple[float, Sighting]]:
-        """One thread's calls, each with its start. The nested events of a collective are merged into one sighting."""
-        calls: list[tuple[float, Sighting]] = []
+    def _note_header(self, header: dict[str, Any]) -> None:
+        file = self._file
+        info = header["distributedInfo"] or {}
+        file.rank = events.whole(info.get("rank"))
+        file.world_size = events.whole(info.get("world_size"))
+        file.backend = str(info["backend"]) if info.get("backend") else None
+        file.host = str(header["host_name"]) if header["host_name"] else None
+        file.base_us = float(header["baseTimeNanoseconds"] or 0) / _NS_PER_US
+        for group in info.get("pg_config") or []:
+            ranks = events.uncut(events.numbers(group.get("ranks")))
+            if ranks is not None:
+                file.groups[str(group.get("pg_name"))] = ranks or tuple(range(min(file.world_size or 0, MAX_RANKS)))
+
+    def _join_calls(self) -> None:
+        file = self._file
+        file.gloo_workers = len(self._gloo_threads.keys() - self._threads.keys())
+        while self._threads:
+            _, thread = self._threads.popitem()  # popped, so that each thread's events are freed in turn
+            file.calls += nested_calls(thread, file, self._links)
+        annotations = [event for thread in self._gloo_threads.values() for event in thread]
+        if annotations and self._has_c10d:
+            add_gloo_annotations(file, annotations)
+            return
+        for event in annotations:  # before torch had c10d ops, the annotation was all that there was of a call
+            if event.sighting.backend == SPARSE_GLOO:
+                file.unrecorded["sparse all-reduces"] += 1
+            else:
+                file.calls.append((event.start_us, event.sighting))
+
+    def _drop_captured_calls(self) -> None:
+        """A call made while a CUDA graph is captured does not run then. Its replays are counted as missing."""
+        edges = sorted(self._capture_edges)
+        captures = [(start, end) for (start, begins), (end, _) in pairwise(edges) if begins]
+        if captures:
+            calls = self._file.calls
+            calls[:] = (timed for timed in calls if timed[1].backend == "gloo" or not _is_within(captures, timed[0]))
+
+    def _add_ddp_roots(self) -> None:
+        """DDP broadcasts its buffers from its first rank, during its forward pass."""
+        self._ddp_forwards.sort()
+        for index, (start, call) in enumerate(self._file.calls):
+            if call.op == "broadcast" and call.peer is None and _is_within(self._ddp_forwards, start):
+                self._file.calls[index] = (start, self._file.shared(replace(call, peer=0)))
+
+    def _outermost_barriers(self) -> list[float]:
+        """The start of each barrier, which like any call may show as several nested events."""
+        starts = []
         open_until = -math.inf
-        depth = _C10D
-        for event in sorted(events, key=lambda event: (event.start_us, event.level)):
-            sighting = event.sighting
-            if has_c10d and sighting.backend == "gloo":
-                continue
-            nested = event.start_us < open_until or event.start_us == event.end_us == open_until
-            if nested and event.level > depth:
-                outer_start, outer = calls[-1]
-                if sighting.op == outer.op:
-                    # The record's own sizes are the surest, but only the op knows the splits of a list.
-                    inner_wins = event.level == _COMMS and not outer.splits_in
-                    merged = sighting.completed_by(outer) if inner_wins else outer.completed_by(sighting)
-                    calls[-1] = (outer_start, self.file.shared(merged))
-                    depth = event.level
-            elif not nested or (event.level == depth and event.level != _ANNOTATION):
-                calls.append((event.start_us, sighting))
-                open_until = event.end_us
-                depth = event.level
-        return calls
+        for start, end in sorted(self._barriers):
+            if start >= open_until:
+                starts.append(start)
+                open_until = end
+        return starts
 
-    def _with_context(self, start: float, sighting: Sighting) -> Sighting:
-        """The sighting with what other events imply: gloo as its backend, its element size, or DDP's root."""
-        if sighting.backend is None and self._gloo_element_bytes:
-            sighting = replace(sighting, backend="gloo")
-            if sighting.element_bytes is None and len(sizes := self._gloo_element_bytes[sighting.size_in]) == 1:
-                sighting = replace(sighting, element_bytes=next(iter(sizes)))
-        if sighting.op == "broadcast" and sighting.peer is None:
-            forward = bisect_right(self._ddp_forwards, (start, math.inf)) - 1
-            if forward >= 0:
-                _, forward_end = self._ddp_forwards[forward]
-                if start <= forward_end:
-                    sighting = replace(sighting, peer=0)  # DDP broadcasts its buffers from its first rank
-        return self.file.shared(sighting)
+    def _count_missing_kernels(self, calls_are_kernels: bool) -> int:
+        if calls_are_kernels:
+            return sum(not kernel.is_recorded for kernel in self._kernels)
+        graphs = self._graph_launches - {None}
+        launched = [kernel for kernel in self._kernels if not kernel.in_graph and kernel.correlation not in graphs]
+        unmatched = count_unmatched(
+            launched, self._file.calls, self._outermost_barriers(), self._links, self._batch_links
+        )
+        return len(self._kernels) - len(launched) + unmatched
 
     def finish(self, header: dict[str, Any]) -> RankFile:
-        file = self.file
-        info = header["distributedInfo"] or {}
-        file.rank = _whole(info.get("rank"))
-        file.world_size = _whole(info.get("world_size"))
-        file.backend = info.get("backend")
-        file.host = str(header["host_name"]) if header["host_name"] else None
-        for group in info.get("pg_config") or []:
-            ranks = _numbers(group.get("ranks"))
-            if ranks is not None and None not in ranks:
-                file.groups[str(group.get("pg_name"))] = tuple(group["ranks"] or range(file.world_size or 0))
-        self._ddp_forwards.sort()
-        has_c10d = any(event.level == _C10D for events in self._threads.values() for event in events)
-        while self._threads:
-            _, events = self._threads.popitem()  # popped, so that each thread's events are freed in turn
-            calls = self._combined(events, has_c10d)
-            file.calls += ((start, self._with_context(start, sighting)) for start, sighting in calls)
-        file.calls = file.calls or self._from_kernels
-        if (extra := self._nccl_kernels - len(file.calls) - self._barriers) > 0:
-            file.unrecorded["NCCL kernels"] += extra
-        first = min((start for start, _ in file.markers + file.calls[:1]), default=0.0)
-        file.began = float(header["baseTimeNanoseconds"] or 0) / _NS_PER_US + first
+        file = self._file
+        self._processes.discard(None)
+        if len(self._processes) > 1:
+            raise several_processes(f"its events have {len(self._processes)} process ids")
+        file.process = next(map(str, self._processes), None)
+        self._note_header(header)
+        self._join_calls()
+        file.lacks_shapes = self._has_c10d and bool(file.calls) and not self._has_shapes
+        if self._kernels and not file.calls and not self._barriers:
+            if len(self._devices) > 1:
+                raise several_processes(f"its kernels ran on {len(self._devices)} devices")
+            file.lacks_cpu_events = not self._processes and not file.markers
+            file.calls = self._from_kernels
+        from_kernels = file.calls is self._from_kernels
+        if not from_kernels:
+            self._drop_captured_calls()
+        self._add_ddp_roots()
+        file.calls.sort(key=itemgetter(0))
+        check_one_position(file)
+        if self._kernels and (missing := self._count_missing_kernels(from_kernels)):
+            file.unrecorded["NCCL kernels"] += missing
+        if starts := [start for start, _ in (*file.markers, *file.calls[:1], *file.calls[-1:])]:
+            file.span_us = (file.base_us + min(starts), file.base_us + max(starts))
+            file.unix_offset_us = 0.0
         return file
 
 

@@ -3,12 +3,14 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from msgspec import Struct
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from spectra_torch.errors import InputError
 from spectra_torch.traffic.records import Op
@@ -16,6 +18,9 @@ from spectra_torch.traffic.records import Op
 # A file's records are all held at once, so this trades the longest trace against memory. A round figure, not tuned.
 MAX_RECORDS = 3_000_000
 ROOTED: frozenset[Op] = frozenset({"broadcast", "reduce", "gather", "scatter"})
+POINT_TO_POINT: frozenset[Op] = frozenset({"send", "recv"})
+# nccl2's one record for a batch of sends and receives. It follows their c10d ops, and names no peer.
+BATCH_RECORD = "batch_op_issue"
 _OPS: dict[str, Op] = {
     "allreduce": "all_reduce",
     "allgather": "all_gather",
@@ -58,6 +63,7 @@ SPLITS_IN_AT = 4
 Splits = tuple[int | None, ...]
 
 
+@lru_cache(maxsize=1024)
 def op_named(name: str) -> Op | Literal["no payload"] | None:
     """The op in any of torch's spellings, like `c10d::_allgather_base_`, `nccl:all_to_all` or `all_to_allv`.
 
@@ -69,7 +75,7 @@ def op_named(name: str) -> Op | Literal["no payload"] | None:
     return next((op for start, op in _OPS.items() if letters.startswith(start)), None)
 
 
-class Sighting(Struct, frozen=True, gc=False):
+class Sighting(Struct, frozen=True, gc=False, cache_hash=True):
     """One collective on one rank. Sizes count elements, and splits count rows of `row_size` elements."""
 
     op: Op
@@ -79,7 +85,7 @@ class Sighting(Struct, frozen=True, gc=False):
     splits_in: Splits | None = None  # () means even
     splits_out: Splits | None = None
     row_size: int | None = None
-    single_tensor: bool | None = None  # for all-to-all: not the list form, whose empty splits say nothing
+    single_tensor: bool | None = None  # not the list form, which may be uneven without showing it
     peer: int | None = None  # the root or the other end, as a rank of the group
     own_position: int | None = None
     group_name: str | None = None
@@ -87,10 +93,62 @@ class Sighting(Struct, frozen=True, gc=False):
     group_size: int | None = None
     group_handle: int | None = None  # an address, which tells groups apart within one process only
     backend: str | None = None
+    pieces: tuple[int, ...] | None = None  # each member's elements in the list form of an all-gather or reduce-scatter
+    tensor_sizes: tuple[int, ...] | None = None  # the elements of each input tensor
+    tensor_element_bytes: tuple[int, ...] | None = None  # of each input tensor
+    type_borrowed: bool = False  # `element_bytes` was recorded for another tensor, or for only one of several
 
     def completed_by(self, other: "Sighting") -> "Sighting":
         """This sighting, with each field that it lacks taken from `other`."""
         return Sighting(*(theirs if ours is None else ours for ours, theirs in zip(astuple(self), astuple(other))))
+
+
+def is_single_tensor(name: str) -> bool:
+    """Whether an all-gather or reduce-scatter of this name is a form whose pieces are always even."""
+    return any(word in name for word in ("base", "tensor", "single", "coalesced"))
+
+
+def _in_batch(calls: Sequence[Sighting], record: Sighting) -> list[Sighting]:
+    """The sends and receives of one batch, each with what the batch's record adds: its group, size and type.
+
+    The record's splits are the elements of each tensor sent and received. Its type is that of the first one.
+    """
+    ops = [call.op for call in calls]
+    typed = ops.index("send") if "send" in ops else 0
+    sizes = {"send": iter(record.splits_in or ()), "recv": iter(record.splits_out or ())}
+    completed = []
+    for index, call in enumerate(calls):
+        size = next(sizes[call.op], None)
+        if call.size_in is None:
+            call = replace(call, size_in=size)
+        if call.element_bytes is None:
+            call = replace(call, element_bytes=record.element_bytes, type_borrowed=index != typed)
+        group = Sighting(
+            call.op,
+            own_position=record.own_position,
+            group_name=record.group_name,
+            group_ranks=record.group_ranks,
+            group_size=record.group_size,
+            group_handle=record.group_handle,
+            backend=record.backend,
+        )
+        completed.append(call.completed_by(group))
+    return completed
+
+
+def complete_batch(calls: list[tuple[float, Sighting]], record: Sighting) -> bool:
+    """Completes the sends and receives at the end of `calls` from their batch's record. False if there are none."""
+    listed = (*(record.splits_in or ()), *(record.splits_out or ()))
+    most = len(listed) if listed and None not in listed else len(calls)
+    first = len(calls)
+    while first > 0 and len(calls) - first < most:
+        _, call = calls[first - 1]
+        if call.op not in POINT_TO_POINT or call.backend is not None:
+            break
+        first -= 1
+    batch = calls[first:]
+    calls[first:] = zip((start for start, _ in batch), _in_batch([call for _, call in batch], record))
+    return bool(batch)
 
 
 @dataclass
@@ -106,7 +164,15 @@ class RankFile:
     world_size: int | None = None
     host: str | None = None
     backend: str | None = None
-    began: float = 0.0  # only orders the files of one rank, so its unit is the format's own
+    process: str | None = None  # its id on the host
+    writer: str | None = None  # the version of the format, which all ranks of a job share
+    span_us: tuple[float, float] | None = None  # from first to last, on a clock that one process's files share
+    unix_offset_us: float | None = None  # turns `span_us` into Unix time
+    base_us: float = 0.0  # turns a profiler trace's starts into Unix time
+    finished: dict[float, float] = field(default_factory=dict)  # when each of gloo's calls was done, by its start
+    gloo_workers: int = 0  # how many threads ran gloo's calls
+    lacks_shapes: bool = False
+    lacks_cpu_events: bool = False
     groups: dict[str, tuple[int, ...]] = field(default_factory=dict)  # by name, where the trace lists them
     markers: list[tuple[float, int]] = field(default_factory=list)  # when each step starts, and its number
     durations_s: dict[int, float] = field(default_factory=dict)  # by step number, where the trace has times
@@ -124,6 +190,24 @@ class RankFile:
             self.markers.append((start, int(match[1])))
             if 0 < duration_s < math.inf:
                 self.durations_s.setdefault(int(match[1]), duration_s)
+
+
+def several_processes(evidence: str) -> InputError:
+    return InputError(
+        f"it holds several processes ({evidence}), and does not say which rank each is. "
+        "Import the files that the ranks wrote, and not a merged one"
+    )
+
+
+def check_one_position(file: RankFile) -> None:
+    """Raises InputError if the file's calls were made from two places in one group."""
+    positions: dict[object, int] = {}
+    for call in {call for _, call in file.calls}:
+        group = (call.group_name, call.group_handle, call.group_ranks)
+        if call.own_position is None or not (call.group_name or call.group_ranks):
+            continue
+        if positions.setdefault(group, call.own_position) != call.own_position:
+            raise several_processes("its calls come from different members of one group")
 
 
 def check_record_count(count: int) -> None:
