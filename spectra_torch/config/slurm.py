@@ -94,6 +94,8 @@ def _leaves_in_yaml(path: Path, topologies: Any) -> list[_Leaf]:
         for name, entry in entries:
             if unknown := set(entry) - {"switch", "block", "nodes", "children"}:
                 raise InputError(f"{path}: {name} has the unknown key {unknown.pop()!r}")
+            if "switch" in entry and not entry.get("nodes"):
+                raise InputError(f"{path}: the switch {name} has neither nodes nor children")
         lists = ((name, entry.get("nodes")) for name, entry in entries)
         return [
             _Leaf(f"{path}, {name}", str(name), ",".join(map(str, hosts)) if isinstance(hosts, list) else str(hosts))

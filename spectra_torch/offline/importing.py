@@ -12,7 +12,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.jobs.loading import load_job
 from spectra_torch.importers.jobs.source import DescribedJob
-from spectra_torch.importers.source import Kind, Progress, open_source, recognise
+from spectra_torch.importers.source import Kind, OtherFormatError, Progress, open_source, recognise
 from spectra_torch.importers.tables.matrix import open_matrices
 from spectra_torch.importers.tables.series import LABEL_VARIABLE, write_series
 from spectra_torch.importers.tables.sheet import Reading
@@ -40,7 +40,12 @@ def files_in(sources: Sequence[Path], findings: Findings) -> tuple[Kind, list[Pa
         found = {}
         for path in paths:
             with open_source(path) as stream:
-                found[path.resolve()] = recognise(stream)
+                try:
+                    found[path.resolve()] = recognise(stream)
+                except OtherFormatError as error:  # such as NCCL's log, which often lies beside the traces
+                    if path == source:
+                        raise
+                    findings.note(f"other format {error}", f"{path.name} is left out: {error}")
         if not found:
             raise InputError(f"{source} holds no trace or matrix")
         if traces := {path: kind for path, kind in found.items() if kind in _TRACES}:

@@ -19,7 +19,7 @@ from spectra_torch.offline.run_demand import RunDemand
 from spectra_torch.planning.plan import Plan
 from spectra_torch.planning.planner import Hindsight, Planner
 from spectra_torch.planning.schedules import Schedules
-from spectra_torch.scheduling.api import check_work
+from spectra_torch.scheduling.demand import check_density
 from spectra_torch.traffic.records import Collective, pack_ranks
 from spectra_torch.traffic.rounds import Round, Rounds, in_order
 from spectra_torch.traffic.sparse import Demand
@@ -85,7 +85,7 @@ def _from_matrices(matrices: Matrices, config: Config, step: int | None) -> Know
     demands = []
     for matrix in chosen:
         between_racks = in_racks(matrix, per_rack)
-        check_work(between_racks, "auto")  # now, since planning takes several times its memory before it schedules
+        check_density(between_racks)
         demands.append(Demand.of(between_racks))
     # Named as an import of the same file would name them.
     group = pack_ranks(range(len(matrices.labels)))

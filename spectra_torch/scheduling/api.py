@@ -12,14 +12,12 @@ from spectra_torch.errors import InputError, suggest
 from spectra_torch.scheduling import baselines, paper
 from spectra_torch.scheduling.auto.search import auto
 from spectra_torch.scheduling.bounds import best_bound
-from spectra_torch.scheduling.demand import SUM_IT, checked_demand
+from spectra_torch.scheduling.demand import check_work, checked_demand
 from spectra_torch.scheduling.methods import METHODS
 from spectra_torch.scheduling.model import Floats, Schedule
 
 # These limits refuse input that would run for very long. They are round figures, not tuned.
 MAX_SWITCHES = 1024
-# Entries times the degree. Dense demand reaches it a little past n = 1,024.
-MAX_WORK = 2_000_000_000
 # For "eclipse" and "baseline", which solve many matchings for each slot or a linear program for each switch.
 MAX_ENTRIES_FOR_BASELINES = 20_000
 
@@ -40,8 +38,7 @@ def _checked(demand: ArrayLike, switches: int, delay: float) -> tuple[Floats, in
     return checked_demand(demand), int(switches), float(delay)
 
 
-def check_work(demand: Floats, method: str) -> None:
-    """Raises InputError if `schedule` would take too long on this demand."""
+def _check_work(demand: Floats, method: str) -> None:
     if demand.size <= MAX_ENTRIES_FOR_BASELINES:
         return
     present = demand > 0
@@ -51,9 +48,7 @@ def check_work(demand: Floats, method: str) -> None:
         raise InputError(
             f"{entries:,} entries are past the limit of {MAX_ENTRIES_FOR_BASELINES:,} for {method}: use auto"
         )
-    if entries * degree > MAX_WORK:
-        fault = f"{entries:,} entries x degree {degree:,} is past the limit of {MAX_WORK:,}"
-        raise InputError(f"{fault}: {SUM_IT}, as --ranks-per-rack does")
+    check_work(entries, degree)
 
 
 def _check_start(start: Schedule, n: int) -> None:
@@ -103,7 +98,7 @@ def schedule(
     if time_limit_s is not None and not (isinstance(time_limit_s, Real) and time_limit_s >= 0):
         raise InputError(f"time_limit_s must be a number of seconds, not {time_limit_s!r}")
     matrix, switches, delay = _checked(demand, switches, delay)
-    check_work(matrix, method)
+    _check_work(matrix, method)
     if method == "auto":
         if start is not None:
             _check_start(start, len(matrix))

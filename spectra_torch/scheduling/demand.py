@@ -10,12 +10,28 @@ from spectra_torch.scheduling.model import Floats
 MAX_PORTS = 4096
 # Far enough below the largest float that no sum of entries overflows.
 MAX_ENTRY = 1e290
+# Entries times the degree. Dense demand reaches it a little past n = 1,024.
+MAX_WORK = 2_000_000_000
 SUM_IT = "sum its rows into fewer, larger racks"
 
 
 def check_size(n: int) -> None:
     if n > MAX_PORTS:
         raise InputError(f"a matrix of {n:,} rows is past the limit of {MAX_PORTS:,}: {SUM_IT}")
+
+
+def check_work(entries: int, degree: int) -> None:
+    """Raises InputError if a matrix with so many entries, and so many in its fullest line, would take too long."""
+    if entries * degree > MAX_WORK:
+        fault = f"{entries:,} entries x degree {degree:,} is past the limit of {MAX_WORK:,}"
+        raise InputError(f"{fault}: {SUM_IT}, as --ranks-per-rack does")
+
+
+def check_density(matrix: Floats) -> None:
+    """The same for a matrix. Call it early, since planning takes many times its memory before it schedules."""
+    if matrix.size * len(matrix) > MAX_WORK:
+        present = matrix > 0
+        check_work(int(present.sum()), int(max(present.sum(axis=0).max(), present.sum(axis=1).max())))
 
 
 def checked_demand(demand: ArrayLike) -> Floats:

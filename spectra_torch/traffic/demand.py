@@ -21,6 +21,8 @@ from spectra_torch.traffic.topology import Placement
 Part = tuple[int, Group, Transfer]
 # Above any real job's count, so that only a job that keeps making groups ever lays one out twice.
 _MAX_CACHED_GROUPS = 100_000
+# Sums are quickest in lists, which take four times an array's memory. This is 64 MB of them.
+_MOST_UNPACKED_CELLS = 2_000_000
 # No host has more GPUs, so a larger group on one host has lost its hosts' names, as in containers that share one.
 _MOST_RANKS_ON_A_HOST = 16
 _ESTIMATED = (
@@ -80,13 +82,20 @@ class DemandBuilder:
     def matrix(self, parts: Iterable[Part]) -> Floats:
         """Bytes [sender rack, receiver rack], with a zero diagonal."""
         rows: dict[int, list[float]] = defaultdict(lambda: [0.0] * self.n)
+        matrix = np.zeros((self.n, self.n))
+
+        def pack_rows() -> None:
+            while rows:
+                sender, row = rows.popitem()
+                matrix[sender] += row
+
         for sender, racks, sends in map(self._sends, parts):
+            if sender not in rows and len(rows) * self.n > _MOST_UNPACKED_CELLS:
+                pack_rows()
             row = rows[sender]
             for member, size in sends:
                 row[racks[member]] += size
-        matrix = np.zeros((self.n, self.n))
-        for sender, row in rows.items():
-            matrix[sender] = row
+        pack_rows()
         np.fill_diagonal(matrix, 0)
         return matrix
 

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from spectra_torch.scheduling.demand import check_density, check_work
 from spectra_torch.scheduling.model import Floats, Ints
 from spectra_torch.traffic.demand import DemandBuilder, Part
 from spectra_torch.traffic.nccl import Choice
@@ -109,7 +110,9 @@ def _once(step: JobStep, builder: DemandBuilder, make: Callable[[JobStep, Demand
 
 
 def _as_one_sum(step: JobStep, builder: DemandBuilder) -> Rounds:
-    return Rounds.one_sum(Demand.of(builder.matrix(step.parts())))
+    matrix = builder.matrix(step.parts())
+    check_density(matrix)
+    return Rounds.one_sum(Demand.of(matrix))
 
 
 def _in_order(step: JobStep, builder: DemandBuilder) -> Rounds:
@@ -151,9 +154,24 @@ def _demands(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:
     if all(lane.splits is None for _, lane in bundle):
         return _even_demands(bundle, builder)
     if first.op == "all_to_all":
-        by_row = _each_call([builder.exchanged(rank, lane) for rank, lane in bundle], builder.n)
+        by_row = _each_call(_exchanged(bundle, builder), builder.n)
         return [by_row[row] for row in first.row_of] if first.row_of else by_row
     return _call_by_call(bundle, builder)
+
+
+def _exchanged(bundle: _Bundle, builder: DemandBuilder) -> list[_Block]:
+    """Stops as soon as its first call is sure to be too dense to schedule."""
+    blocks, entries_of = [], Counter[int]()
+    entries = degree = 0
+    for rank, lane in bundle:
+        pairs, sizes = block = builder.exchanged(rank, lane)
+        blocks.append(block)
+        rack = builder.placement.rack_of[rank]
+        if len(pairs) > entries_of[rack] and (more := int(np.count_nonzero(sizes[0])) - entries_of[rack]) > 0:
+            entries_of[rack] += more
+            entries, degree = entries + more, max(degree, entries_of[rack])
+            check_work(entries, degree)
+    return blocks
 
 
 def _even_demands(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:

@@ -30,6 +30,8 @@ from spectra_torch.traffic.records import (
 
 # A longer record surely has calls to sum, so it is not even checked.
 _FEW_CALLS = 64
+# A row of an imported matrix that is longer than this is packed at once, into a quarter of the memory.
+_FEW_SPLITS = 1024
 
 
 @lru_cache(maxsize=CACHED_GROUPS)
@@ -49,6 +51,10 @@ def _without_outside_groups(record: RankStep, world_size: int) -> RankStep:
         else:
             own.append(transfer)
     return replace(record, transfers=tuple(own), outside=outside)
+
+
+def _is_wide(record: RankStep) -> bool:
+    return len(record.transfers) == 1 and len(record.transfers[0].splits or ()) > _FEW_SPLITS
 
 
 class JobStep:
@@ -85,7 +91,7 @@ class JobStep:
         if any(_reaches_beyond(group.ranks, self.world_size) for group in record.groups):
             record = _without_outside_groups(record, self.world_size)
         self.records[rank] = replace(record, transfers=())
-        if len(record.transfers) <= _FEW_CALLS and is_summed(record):
+        if len(record.transfers) <= _FEW_CALLS and not _is_wide(record) and is_summed(record):
             self._sums[rank] = record
             lanes: Sequence[Transfer | Lane] = record.transfers
         else:

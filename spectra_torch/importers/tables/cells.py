@@ -1,9 +1,9 @@
 """Grids of cells from delimited text, JSON and workbooks."""
 
 import csv
-import io
 import json
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from spectra_torch.errors import InputError
-from spectra_torch.files import decode
+from spectra_torch.files import decode, unicode_encoding
 from spectra_torch.importers.json_stream import DepthGuard
 from spectra_torch.importers.tables.grid import table_in
 from spectra_torch.importers.tables.numerals import Cell, DecimalMark
@@ -34,7 +34,7 @@ _SEPARATORS = "\t;|, "  # in the order in which they are tried
 _COMMENT = re.compile(r"\s*(#|//|%)")
 _MARKDOWN_RULE = re.compile(r"[ |:]*--[- |:]*\s*")
 _REMARK_AFTER_A_NUMBER = re.compile(r"(?<=\d)\s+# [^,;\t|\n]*$")
-_SHARED_CHARACTERS = 4  # cells this short are few, and sharing them saves most of a large matrix's memory
+_SHARED_CHARACTERS = 5  # cells this short are few, and sharing them saves most of a large matrix's memory
 _MATRIX_KEYS = ("bytes", "matrix", "demand", "data")
 _BLANKS = " \t\u00a0\u200b\ufeff"
 
@@ -85,8 +85,8 @@ def _likely_separators(lines: list[str]) -> list[str]:
 
 def _from_delimited(text: str, reading: Reading) -> Table:
     """The table as read with the first separator that gives one. If none does, the first one's error is raised."""
-    lines = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0] if lines else "", re.IGNORECASE)
+    lines = [line + "\n" for line in re.split(r"\r\n?|\n", text.rstrip("\x1a"))]
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     lines = ["\n" if _MARKDOWN_RULE.fullmatch(line) else _REMARK_AFTER_A_NUMBER.sub("", line) for line in lines]
     # A lone quote in a comment must not open a cell.
     lines = [line.replace('"', "") if _COMMENT.match(line) and line.count('"') % 2 else line for line in lines]
@@ -189,7 +189,15 @@ def read_text_table(stream: IO[bytes], reading: Reading) -> Table:
     if not text.strip():
         raise InputError("the file is empty")
     is_json = re.match(r'\s*(\{\s*["}]|\[\s*([\[\]{"\d-]|$))', text)
-    return _from_json(text, reading) if is_json else _from_delimited(text, reading)
+    table = _from_json(text, reading) if is_json else _from_delimited(text, reading)
+    label = next((label for label in table.labels or () if not label.isascii()), None)
+    if (
+        label
+        and label not in unicodedata.normalize("NFC", data.decode(unicode_encoding(data), "ignore"))
+        and not is_json
+    ):
+        return replace(table, notes=(*table.notes, f"it is not UTF-8, so labels like {label!r} were read as cp1252"))
+    return table
 
 
 def _sheets(stream: IO[bytes]) -> dict[str, list[Row]]:

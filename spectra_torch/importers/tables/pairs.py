@@ -1,6 +1,7 @@
 """The layout with a row for each pair: a sender, a receiver, a size, and perhaps a step."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -87,6 +88,12 @@ def _racks(names: list[str], are_places: bool, account: Account) -> list[str]:
             return list(map(str, numbers))
         account.remarks.append("its racks are numbered sparsely, so the numbers are taken as names")
     check_size(len(labels))
+    alike: dict[str, str] = {}
+    for label in labels:
+        first = alike.setdefault(unicodedata.normalize("NFKC", label).casefold().strip(".,;:!*\"' "), label)
+        if first != label:
+            account.remarks.append(f"{quoted(first)} and {quoted(label)} are taken for different racks")
+            break
     return labels
 
 

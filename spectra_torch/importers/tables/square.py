@@ -98,7 +98,8 @@ def _label_column(header: Row | None, body: list[Row], numeric: list[int], texts
 def _fit(header: Row | None, body: list[Row]) -> _Fit:
     """Raises InputError unless there are as many columns of numbers as rows."""
     n, width = len(body), max(len(row.cells) for row in body)
-    if header and len(header.cells) == n == width - 1 and header.cells[0] != "":  # as R writes it, with no corner
+    lacks_a_cell = header and len(header.cells) == n == width - 1 and header.cells[0] != ""
+    if header and lacks_a_cell and any(is_number(row.at(n)) for row in body):  # as R writes it, with no corner
         header = Row(header.line, ["", *header.cells])
     unused = {column: "totals" for column in range(width) if header and is_total(header.at(column))}
     kept = [column for column in range(width) if column not in unused]
@@ -141,6 +142,8 @@ def _under_text(above: Sequence[Row], body: list[Row]) -> _Fit:
         is_named = rows and not set(map(key_of, rows)).isdisjoint(map(key_of, columns))
         if not rows:
             _refuse_another_tables_fields(fit, columns, is_prose)
+        if is_named and not all(columns):
+            raise Ambiguous(f"line {header.line} names the racks, but not above their columns")
         if not all(columns) or (is_prose and not is_named):
             fit = _fit(None, body)
     corner = fit.body[0].at(fit.columns[0])

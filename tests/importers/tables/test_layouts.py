@@ -45,6 +45,9 @@ def read(text, **reading):
         ("0,4,0,4\n0,0,3,3\n5,0,0,5\n5,4,3,12", 1, None, "line 4 and column 4 (totals)"),
         (",4,0\n0,,3\n5,0,", 1, None, "no labels"),
         ("a,b,c\n" + SQUARE, 1, "a b c", "labelled rows and columns"),
+        ("c,b,a,\n0,4,0,a\n3,0,0,b\n0,0,5,c", 1, "a b c", "labelled rows and columns"),
+        ("src,dst,bytes\na,b,4\nb,b.,3\nb.,a,5", 1, "a b b.", "'b' and 'b.' are taken for different racks"),
+        (("src,dst,bytes\n" + LIST.replace("c", "é")).encode("cp1252"), 1, "a b é", "read as cp1252"),
         (b"5\xb0C\n" + (",a,b,é\n" + SQUARE.replace("c", "é")).encode(), 1, "a b é", "line 1 (text)"),
     ],
 )
