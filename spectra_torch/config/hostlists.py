@@ -12,6 +12,7 @@ _MAX_HOSTS = 200_000
 # Up to 18 digits are one number in a name: more than any real name has, and short of Python's limit on int().
 _NUMBER = re.compile(r"([0-9]{1,18})")
 _RANGE = re.compile(r"([0-9]{1,18})(?:-([0-9]{1,18})(?:/([1-9][0-9]{0,17}))?)?")
+_PADDED_RANGE = re.compile(r"(?<=[\[,])(0[0-9]+)-([1-9][0-9]*)(?=[^\[/]*\])")
 _BRACKETS = re.compile(r"\[([^\[\]]*)\]")
 _NAME = re.compile(r"(?:\[[^\[\]]*\]|[^,])+")
 _QUOTED_CHARACTERS = 60
@@ -31,6 +32,12 @@ def _count(hosts: str) -> int:
     return sum(math.prod(map(in_brackets, _BRACKETS.findall(name))) for name in _NAME.findall(hosts))
 
 
+def _split_where_padding_ends(match: re.Match[str]) -> str:
+    """Slurm pads a range to the width of its low end, as in `01-128`. ClusterShell wants both ends as wide."""
+    low, high = match.groups()
+    return f"{low}-{'9' * len(low)},{10 ** len(low)}-{high}" if len(high) > len(low) else match[0]
+
+
 def _expand(hosts: str, room: int) -> frozenset[str]:
     """In lower case. Raises InputError if the list cannot be read, or names more hosts than there is `room` for."""
     from ClusterShell import NodeSet
@@ -38,6 +45,7 @@ def _expand(hosts: str, room: int) -> frozenset[str]:
     with_commas = ",".join(hosts.replace(",", " ").lower().split())
     try:
         if _count(with_commas) <= room:
+            with_commas = _PADDED_RANGE.sub(_split_where_padding_ends, with_commas)
             # With no resolver, `@name` stays text; otherwise it would run a command.
             return frozenset(NodeSet.NodeSet(with_commas, resolver=NodeSet.RESOLVER_NOGROUP))
     except (NodeSet.NodeSetError, ValueError) as error:

@@ -75,16 +75,22 @@ def _leaves_in_conf(path: Path, text: str, including: tuple[Path, ...], read: li
             raise InputError(f"{place}: its nodes have no SwitchName or BlockName")
         if "switchname" in keys and not {"nodes", "switches"} & keys.keys():
             raise InputError(f"{place}: the switch has neither Nodes nor Switches")
+        if keys.get("nodes") and keys.get("switches") and "level" not in keys:
+            raise InputError(f"{place}: the switch has both Nodes and Switches, which Slurm refuses: keep one")
         # scontrol also lists the nodes under each upper switch.
         is_leaf = not keys.get("switches") and keys.get("level", "0") == "0"
         if name and is_leaf and keys.get("nodes"):
             yield _Leaf(place, name, keys["nodes"])
 
 
+def _is_true(value: object) -> bool:
+    return str(value).lower() in ("true", "yes", "1")
+
+
 def _leaves_in_yaml(path: Path, topologies: Any) -> list[_Leaf]:
     """Of the cluster's default topology, which is the first unless another says so."""
     try:
-        chosen = next((each for each in topologies if each.get("cluster_default")), topologies[0])
+        chosen = next((each for each in topologies if _is_true(each.get("cluster_default"))), topologies[0])
         if "tree" in chosen:
             entries = [(each["switch"], each) for each in chosen["tree"]["switches"] if not each.get("children")]
         elif "block" in chosen:

@@ -1,6 +1,8 @@
 import pytest
 
+from spectra_torch.config.hostlists import racks_by_host
 from spectra_torch.config.loading import load_config
+from spectra_torch.config.slurm import racks_in_slurm_file
 from spectra_torch.errors import InputError
 
 TREE = """
@@ -70,3 +72,16 @@ def test_a_host_list_is_sized_before_it_is_expanded(monkeypatch, hosts):
     monkeypatch.setattr("ClusterShell.NodeSet.NodeSet", None)
     with pytest.raises(InputError, match="past the limit of 200,000 hosts"):
         load_config({"topology": {"racks": {"a": hosts}}})
+
+
+def test_a_range_may_outgrow_its_padding():
+    assert set(racks_by_host({"a": "gpu[01-128]"})) == {f"gpu{number:02}" for number in range(1, 129)}
+
+
+def test_a_quoted_false_is_false_and_a_switch_cannot_have_both_nodes_and_switches(tmp_path):
+    entry = "- {{topology: {0}, cluster_default: {1}, tree: {{switches: [{{switch: {0}, nodes: n1}}]}}}}\n"
+    (tmp_path / "t.yaml").write_text(entry.format("a", "'false'") + entry.format("b", "true"))
+    assert racks_in_slurm_file(tmp_path / "t.yaml") == {"b": "n1"}
+    (tmp_path / "t.conf").write_text("SwitchName=s0 Nodes=n[0-3] Switches=s1\nSwitchName=s1 Nodes=n[4-7]")
+    with pytest.raises(InputError, match="line 1: the switch has both"):
+        racks_in_slurm_file(tmp_path / "t.conf")

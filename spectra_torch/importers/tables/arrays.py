@@ -11,7 +11,8 @@ from typing import IO
 import numpy as np
 
 from spectra_torch.errors import InputError
-from spectra_torch.scheduling.demand import check_size, checked_demand
+from spectra_torch.importers.tables.sheet import check_rows
+from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.scheduling.model import Floats
 from spectra_torch.units import format_bytes
 
@@ -113,7 +114,7 @@ def open_series(stream: IO[bytes]) -> Iterator[Series]:
                 series = _header(stream)
             if fault := _fault(series):
                 raise InputError(fault)
-            check_size(series.shape[-1])
+            check_rows(series.shape[-1])
             if math.prod(series.shape) > MAX_SERIES_CELLS:
                 raise InputError(f"its shape {series.shape} is past the limit of {MAX_SERIES_CELLS:,} cells")
             yield series

@@ -17,8 +17,19 @@ from spectra_torch.files import decode, unicode_encoding
 from spectra_torch.importers.json_stream import DepthGuard
 from spectra_torch.importers.tables.grid import table_in
 from spectra_torch.importers.tables.numerals import Cell, DecimalMark
-from spectra_torch.importers.tables.sheet import Ambiguous, Reading, Row, Table
-from spectra_torch.scheduling.demand import MAX_PORTS, SUM_IT, check_size, checked_demand
+from spectra_torch.importers.tables.quantities import bytes_in_unit, stated_scale
+from spectra_torch.importers.tables.sheet import (
+    SUM_IT_FIRST,
+    Account,
+    Ambiguous,
+    Reading,
+    Row,
+    Table,
+    check_rows,
+    quoted,
+)
+from spectra_torch.importers.tables.square import refuse_if_it_may_be_pairs
+from spectra_torch.scheduling.demand import MAX_PORTS, checked_demand
 
 # Text is held whole, as a Python object for each cell, so this trades the largest table against memory and time.
 # A round figure, not tuned.
@@ -55,7 +66,9 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
     try:
         for cells in reader:
             if len(cells) > MAX_PORTS + _EXTRA_COLUMNS:
-                raise Ambiguous(f"a row of {len(cells):,} cells is past the limit of {MAX_PORTS:,} columns: {SUM_IT}")
+                raise Ambiguous(
+                    f"a row of {len(cells):,} cells is past the limit of {MAX_PORTS:,} columns: {SUM_IT_FIRST}"
+                )
             stripped = (cell.strip(_BLANKS) for cell in cells)
             own = [shared.setdefault(cell, cell) if len(cell) <= _SHARED_CHARACTERS else cell for cell in stripped]
             if any("\n" in cell for cell in own if len(own) < _SAMPLE_LINES):
@@ -129,6 +142,8 @@ def _from_nested(value: Any, labels: Any) -> Table:
         raise InputError("it is not square: its rows differ in length") from None
     if stack.ndim not in (3, 4) or not stack.size:
         stack = checked_demand(stack)[None]
+        if labels is None:
+            refuse_if_it_may_be_pairs(stack[0])
     if stack.ndim == 3:
         stack = stack[:, None]  # one phase in each step
     steps = np.array([[checked_demand(matrix) for matrix in step] for step in stack])
@@ -171,10 +186,27 @@ def _from_json_value(value: Any, reading: Reading) -> Table:
         keys = [key for key in _MATRIX_KEYS if isinstance(value.get(key), list)]
         if len(keys) > 1:
             raise InputError(f"{' and '.join(map(repr, keys))} could each be the matrix: keep one")
-        value = value[keys[0]]  # the caller turns an IndexError into its message
+        table = _from_list(value[keys[0]], labels, reading)  # the caller turns an IndexError into its message
+        others = {key: each for key, each in value.items() if key != keys[0] and each is not labels}
+        return _with_other_keys(table, others, reading)
+    return _from_list(value, labels, reading)
+
+
+def _with_other_keys(table: Table, others: dict[str, Any], reading: Reading) -> Table:
+    account, units = Account(), []
+    for key, value in others.items():
+        if key.casefold() in ("unit", "units") and bytes_in_unit(str(value)) is not None:
+            units.append(str(value))
+        else:
+            account.leave_out("not needed", f"key {quoted(key)}")
+    scale = stated_scale(units, reading, account)
+    return replace(table, steps=table.steps * scale, notes=(*table.notes, *account.notes()))
+
+
+def _from_list(value: Any, labels: Any, reading: Reading) -> Table:
     if value and isinstance(value[0], dict):  # a list of records
         header = list(dict.fromkeys(key for record in value for key in record))
-        check_size(len(header) - _EXTRA_COLUMNS)
+        check_rows(len(header) - _EXTRA_COLUMNS)
         body = [[record.get(key) for key in header] for record in value]
         return table_in(_numbered_rows([header, *body]), _marks(reading), reading)
     return _from_nested(value, labels)
@@ -212,7 +244,7 @@ def _sheets(stream: IO[bytes]) -> dict[str, list[Row]]:
             sheet.reset_dimensions()
             rows = sheets[sheet.title] = []
             for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-                check_size(len(values) - _EXTRA_COLUMNS)
+                check_rows(len(values) - _EXTRA_COLUMNS)
                 if values:
                     rows.append(Row(line, [*map(_cell, values)]))
     return sheets

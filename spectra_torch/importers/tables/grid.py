@@ -11,6 +11,7 @@ from spectra_torch.importers.tables.sheet import Account, Ambiguous, Reading, Ro
 from spectra_torch.importers.tables.square import read_square
 
 _COMMENT = re.compile(r"(#+|//|%) *")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!)")
 _HEADER_WITHIN_ROWS = 20  # more would allow a longer preamble, and cost more on a matrix, which has no such header
 
 
@@ -34,6 +35,8 @@ def _without_comments(rows: list[Row], account: Account) -> list[Row]:
     markers -= {cell[0] for cell in within if cell[0] in markers and cell[1:2].strip()}
     kept = []
     for row in rows:
+        if _SPREADSHEET_ERROR.fullmatch(str(row.filled[0])) and not row.is_text:
+            raise Ambiguous(f"line {row.line} begins with {row.filled[0]}, where a formula failed: correct that cell")
         if _marker_of(row) not in markers:
             kept.append(row)
         elif not kept and pairs.is_header(_unmarked(row)):
@@ -87,6 +90,5 @@ def table_in(grid: Iterable[Row], marks: Sequence[DecimalMark], reading: Reading
             return _read(rows, marks, reading, Account())
         except InputError:
             raise error from None
-    if not account.remarks:
-        mention_units([row for row in rows if row.line not in lines], reading, account)
+    mention_units([row for row in rows if row.line not in lines], reading, account)
     return Table(table.labels, table.steps, table.layout, account.notes())

@@ -12,8 +12,16 @@ from spectra_torch.errors import InputError
 from spectra_torch.importers.tables.labels import is_total, label_of, roles_in, unless_only_numbered, words_of
 from spectra_torch.importers.tables.numerals import DecimalMark, is_number
 from spectra_torch.importers.tables.quantities import bytes_in_unit, is_row_of_units, mention_units, stated_scale
-from spectra_torch.importers.tables.sheet import Account, Ambiguous, Reading, Row, Table, quoted, sizes_in
-from spectra_torch.scheduling.demand import check_size
+from spectra_torch.importers.tables.sheet import (
+    Account,
+    Ambiguous,
+    Reading,
+    Row,
+    Table,
+    check_rows,
+    quoted,
+    sizes_in,
+)
 from spectra_torch.scheduling.model import Floats
 
 # A short list of pairs can name large matrices, all held at once. This round figure keeps them to 800 MB of float64.
@@ -21,9 +29,10 @@ _MAX_CELLS = 100_000_000
 _MOST_COLUMNS = 100  # a wider row is a matrix's, and is not searched for names
 # Numbered racks keep a row for each number that is absent, as long as that no more than doubles them.
 _MOST_ROWS_A_RACK = 2
-_ENDS = {"rack", "rank", "id", "host", "node", "gpu", "name", "tor"}
+_ENDS = {"rack", "rank", "id", "host", "node", "gpu", "name", "tor", "ip", "addr", "address"}
 _SIZES = {"bytes", "nbytes", "size", "value", "demand", "tokens", "weight", "count", "volume", "traffic"}
-_BESIDE_A_SIZE = re.compile(r"n|num|total|in|[kmgt]i?b|b")
+_BESIDE_A_SIZE = re.compile(r"n|num|total|in|[kmgt]i?b|b|sent|transferred|msg|message|payload")
+_SAYS_BYTES = re.compile(r"size|([kmgt]i?|n)?bytes")
 
 
 class Columns(NamedTuple):
@@ -47,7 +56,7 @@ def _field_of(name: str | float) -> str | None:
     if words in (["unit"], ["units"]):
         return "unit"
     own = [word for word in words if not _BESIDE_A_SIZE.fullmatch(word)]
-    return "size" if own and set(own) <= _SIZES else None
+    return "size" if own and all(word in _SIZES or _SAYS_BYTES.fullmatch(word) for word in own) else None
 
 
 def is_header(row: Row) -> bool:
@@ -64,6 +73,9 @@ def _columns_of(header: Row) -> Columns:
     if "size" not in found:
         raise Ambiguous(f"line {header.line}: a list of pairs needs a column named bytes")
     found["size"] = [column for column in found["size"] if words_of(header.cells[column]) == ["bytes"]] or found["size"]
+    saying_bytes = [at for at, name in enumerate(header.cells) if any(map(_SAYS_BYTES.fullmatch, words_of(name)))]
+    if not set(saying_bytes) & set(found["size"]):  # a `count` is not the size if some other column may be
+        found["size"] += saying_bytes
     for field, columns in found.items():
         if len(columns) > 1:
             both = " and ".join(quoted(header.cells[column]) for column in columns)
@@ -84,28 +96,44 @@ def _racks(names: list[str], are_places: bool, account: Account) -> list[str]:
     if all(re.fullmatch(r"0|[1-9][0-9]{0,17}", label) for label in labels):
         numbers = range(1 if labels[0] == "1" else 0, int(labels[-1]) + 1)
         if are_places or len(numbers) <= _MOST_ROWS_A_RACK * len(labels):
-            check_size(len(numbers))
+            check_rows(len(numbers))
             return list(map(str, numbers))
         account.remarks.append("its racks are numbered sparsely, so the numbers are taken as names")
-    check_size(len(labels))
+    check_rows(len(labels))
     alike: dict[str, str] = {}
     for label in labels:
-        first = alike.setdefault(unicodedata.normalize("NFKC", label).casefold().strip(".,;:!*\"' "), label)
+        bare = unicodedata.normalize("NFKC", label).casefold().strip(".,;:!*\"' ")
+        first = alike.setdefault(re.sub(r"(?<!\d)0+(?=\d)", "", bare), label)
         if first != label:
             account.remarks.append(f"{quoted(first)} and {quoted(label)} are taken for different racks")
             break
     return labels
 
 
+def _totals_among(rows: Sequence[Row], at: Columns) -> set[int]:
+    """Their lines. A rack may be called `sum`, if it both sends and receives, and has no row with itself."""
+    ends = {row.line: [label_of(row.at(column)).casefold() for column in (at.sender, at.receiver)] for row in rows}
+    whole = [pair for pair in ends.values() if all(pair)]
+    racks = {sender for sender, _ in whole} & {receiver for _, receiver in whole}
+    racks -= {sender for sender, receiver in whole if sender == receiver}
+    return {
+        row.line
+        for row in rows
+        for name in (label_of(row.filled[0]).casefold(), *ends[row.line])
+        if is_total(name) and not (name in racks and all(ends[row.line]))
+    }
+
+
 def _pairs_among(rows: Sequence[Row], header: Row | None, at: Columns, account: Account) -> tuple[list[Row], list[Row]]:
     """The rows that are pairs, and those that are other text."""
-    sized = [row for row in rows if is_number(row.at(at.size)) and not is_total(row.filled[0])]
+    totals = _totals_among(rows, at)
+    sized = [row for row in rows if is_number(row.at(at.size)) and row.line not in totals]
     names = {label_of(row.at(column)).casefold() for row in sized for column in (at.sender, at.receiver)} - {""}
     width = len(header.cells) if header else 3
     pairs, texts = [], []
     for row in rows:
         ends = [label_of(row.at(column)).casefold() for column in (at.sender, at.receiver)]
-        if is_total(row.filled[0]) and not (all(ends) and label_of(row.filled[0]).casefold() in names):
+        if row.line in totals:
             account.leave_out("totals", f"line {row.line}")
         elif row.is_text and names.isdisjoint(ends) and (not all(ends) or is_row_of_units(row) or is_header(row)):
             if is_header(row) and header and row.cells != header.cells:
@@ -170,8 +198,7 @@ def read_pairs(
         sizes *= stated_scale([*named, *stated], reading, account)
     else:
         sizes *= _scales(rows, at.unit, reading, account)
-    if not account.remarks:
-        mention_units([*above, *texts], reading, account)
+    mention_units([*above, *texts], reading, account)
     return _as_matrices(rows, at, sizes, marks, reading, account)
 
 

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterable
 
-from spectra_torch.importers.tables.labels import label_of
+from spectra_torch.importers.tables.labels import label_of, spaced
 from spectra_torch.importers.tables.numerals import Cell
 from spectra_torch.importers.tables.sheet import Account, Ambiguous, Reading, Row, quoted
 
 _UNIT = re.compile(
-    r"(?<![^\W_])(?:(?P<prefix>[kmgt])(?P<binary>i)?|(?P<word>kilo|mega|giga|tera))?"
+    r"(?<![^\W_])(?:(?P<prefix>[kmgt])(?P<binary>i)?|(?P<word>kilo|mega|giga|tera) ?)?"
     r"(?P<base>bytes?|bits?|b)(?P<rate>ps|/s(?:ec)?)?(?![^\W_])",
     re.IGNORECASE,
 )
@@ -18,7 +18,7 @@ _OTHER_UNITS = re.compile(r"[-–]|[(\[].*[)\]]|units?|ids?|names?|racks?|ranks?
 
 def bytes_in_unit(cell: Cell) -> float | None:
     """Of the unit that the cell names, as `MB` or `size (GiB)` do. A rate raises Ambiguous, as it is no size."""
-    for match in _UNIT.finditer(label_of(cell)):
+    for match in _UNIT.finditer(spaced(cell)):
         prefix = match["prefix"] or match["word"]
         if match["base"] == "b" and not prefix and not match["rate"]:  # far likelier a rack's name than a bit
             continue
@@ -29,7 +29,7 @@ def bytes_in_unit(cell: Cell) -> float | None:
         # `Gb` is bits, but `size_gb` is only a name in lower case.
         is_bits = match["base"].lower().startswith("bit") or (match["base"] == "b" and prefix[0].isupper())
         power = "kmgt".index(prefix[0].lower()) + 1 if prefix else 0
-        if power or is_bits or not _UNIT.search(label_of(cell), match.end()):  # `bytes (MB)` is MB
+        if power or is_bits or not _UNIT.search(spaced(cell), match.end()):  # `bytes (MB)` is MB
             return (1024 if match["binary"] else 1000) ** power / (8 if is_bits else 1)
     return None
 
@@ -50,16 +50,18 @@ def stated_scale(cells: Iterable[Cell], reading: Reading, account: Account) -> f
     if size != 1 and reading.scale not in (1, size):
         raise Ambiguous(f"it says {quoted(cell)}, and --scale says {reading.scale:g} bytes: leave out one")
     if size != 1:
+        account.has_told_of_a_unit = True
         account.remarks.append(f"its numbers are in units of {size:,.10g} bytes, as {quoted(cell)} says")
     return size / reading.scale if size != 1 else 1.0
 
 
 def mention_units(rows: Iterable[Row], reading: Reading, account: Account) -> None:
     """A title may name a unit for any reason, so that is never applied. But the user must hear of it."""
-    for row in rows:
+    for row in () if account.has_told_of_a_unit else rows:
         for cell in row.filled:
-            match = _UNIT.search(label_of(cell))
+            match = _UNIT.search(spaced(cell))
             if match and (match["prefix"] or match["word"]) and reading.scale == 1:
                 text = f"line {row.line} mentions {match[0]}, but the numbers are read as bytes"
                 account.remarks.append(f"{text}: if they are not, give the bytes in a unit as --scale")
+                account.has_told_of_a_unit = True
                 return

@@ -9,9 +9,10 @@ import numpy as np
 
 from spectra_torch.errors import InputError
 from spectra_torch.importers.tables.numerals import Cell, DecimalMark, is_number, to_number
-from spectra_torch.scheduling.demand import MAX_ENTRY
+from spectra_torch.scheduling.demand import MAX_ENTRY, MAX_PORTS, SUM_IT
 from spectra_torch.scheduling.model import Floats
 
+SUM_IT_FIRST = f"{SUM_IT} in the file itself, since --ranks-per-rack applies only once it is read"
 _NAMED_IN_A_NOTE = 5
 _QUOTED_CHARACTERS = 40
 
@@ -60,6 +61,11 @@ class Table:
     notes: tuple[str, ...] = ()
 
 
+def check_rows(n: int) -> None:
+    if n > MAX_PORTS:
+        raise Ambiguous(f"a matrix of {n:,} rows is past the limit of {MAX_PORTS:,}: {SUM_IT_FIRST}")
+
+
 def quoted(cell: Cell) -> str:
     return f"{cell!r:.{_QUOTED_CHARACTERS}}"
 
@@ -69,6 +75,7 @@ class Account:
     """Every filled cell that is no label and no size is entered here, and the user is told."""
 
     remarks: list[str] = field(default_factory=list)
+    has_told_of_a_unit: bool = False
     _left_out: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
     def leave_out(self, what: str, where: str) -> None:
@@ -100,7 +107,9 @@ def sizes_in(rows: Sequence[Row], columns: Sequence[int], marks: Sequence[Decima
     if not complete:
         row, column = min(readings, key=lambda reading: reading.unread).first_unread
         mixes = is_number(rows[row].at(columns[column]))
-        raise InputError(fault((row, column), "mixes decimal marks with the rest" if mixes else "is not a number"))
+        what = "mixes decimal marks with the rest" if mixes else "is not a number"
+        remedy = "write 0 where nothing is sent" if rows[row].at(columns[column]) == "" else "correct that cell"
+        raise InputError(fault((row, column), f"{what}: {remedy}"))
     values, with_comma = complete[0], complete[-1]
     for place in map(tuple, np.argwhere(~((values >= 0) & (values <= MAX_ENTRY)))[:1]):
         raise InputError(fault(place, "is negative" if values[place] < 0 else "is NaN or too large"))

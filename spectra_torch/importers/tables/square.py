@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -11,19 +11,31 @@ import numpy as np
 from spectra_torch.config.hostlists import in_natural_order
 from spectra_torch.errors import InputError
 from spectra_torch.importers.tables.labels import (
+    Role,
     counts_up,
     is_total,
     key_of,
     label_of,
+    opposite,
     role_by_prefix,
+    role_of_rows,
+    role_of_title,
     roles_in,
     unless_only_numbered,
     words_of,
 )
-from spectra_torch.importers.tables.numerals import Cell, DecimalMark, is_number
+from spectra_torch.importers.tables.numerals import DecimalMark, is_number
 from spectra_torch.importers.tables.quantities import is_row_of_units, mention_units, stated_scale
-from spectra_torch.importers.tables.sheet import Account, Ambiguous, Reading, Row, Table, quoted, sizes_in
-from spectra_torch.scheduling.demand import check_size
+from spectra_torch.importers.tables.sheet import (
+    Account,
+    Ambiguous,
+    Reading,
+    Row,
+    Table,
+    check_rows,
+    quoted,
+    sizes_in,
+)
 from spectra_torch.scheduling.model import Floats
 
 _BLANK_ON_THE_DIAGONAL = ("", "-", "–")
@@ -123,7 +135,11 @@ def _not_square(body: list[Row], columns: list[int]) -> str:
     longest = [row for row in body if columns and row.at(columns[-1]) != ""]
     if 0 < len(longest) <= len(body) / 2:
         return f"{text}. Line {longest[0].line} has a field too many: if a number has separators in it, take them out"
-    return text + (". If it is a list of pairs, give it the header src,dst,bytes" if len(columns) in (2, 3) else "")
+    if len(body) == len(columns) + 1:
+        text += ". If its first row numbers the racks, label the rows too and write from\\to in the corner"
+    if len(columns) in (2, 3):
+        return f"{text}. If it is a list of pairs, give it the header src,dst,bytes"
+    return f"{text}. It needs a row and a column for each rack"
 
 
 def _is_one_family(labels: Sequence[str]) -> bool:
@@ -211,23 +227,37 @@ def _in_one_order(senders: list[str], receivers: list[str]) -> tuple[list[int], 
     return [row_at[key] for key in order], [column_at[key] for key in order]
 
 
-def _rows_are_receivers(fit: _Fit, above: Sequence[Row]) -> bool:
-    """By the corner, which names the rows first; by pandas' extra line for their name; or by the labels' prefixes."""
-    said = set()
+def _said_of_the_rows(fit: _Fit, above: Sequence[Row]) -> Iterator[Role]:
+    """By the corner, by pandas' extra line for the rows' name, by the axes' titles and by the labels' prefixes."""
     if fit.header and fit.label_column is not None:
-        named = [row.cells[-1] for row in above if row.line > fit.header.line and len(row.filled) == 1]
-        corner: Cell = next((cell for cell in named if roles_in(cell)), fit.header.at(fit.label_column))
-        if words_of(corner) == ["to"]:
-            raise Ambiguous(
-                "its corner says 'to', which could be of the rows or the columns: write from\\to or to\\from"
-            )
-        said |= set(roles_in(corner)[:1])
+        lone = [row for row in above if len(row.filled) == 1]
+        named = [row.cells[-1] for row in lone if row.line > fit.header.line]
+        yield from role_of_rows(next((cell for cell in named if roles_in(cell)), fit.header.at(fit.label_column)))
+        over_columns = (row.cells[-1] for row in lone if len(row.cells) > min(fit.columns))
+        yield from map(opposite, filter(None, map(role_of_title, over_columns)))
+        beside_rows = (row.at(column) for row in fit.body for column in fit.unused if column < fit.label_column)
+        yield from filter(None, map(role_of_title, beside_rows))
     rows, columns = (role_by_prefix(labels) if labels else None for labels in (fit.row_labels, fit.column_labels))
-    if rows != columns:
-        said.add(rows or ("receiver" if columns == "sender" else "sender"))
+    if rows and rows != columns:
+        yield rows
+    elif columns and not rows:
+        yield opposite(columns)
+
+
+def _rows_are_receivers(fit: _Fit, above: Sequence[Row], account: Account) -> bool:
+    said = set(_said_of_the_rows(fit, above))
     if len(said) > 1:
-        raise Ambiguous("its corner and its labels disagree on whether the rows are the senders")
+        raise Ambiguous("its corner and its labels disagree on whether the rows are the senders: correct one")
+    corner = fit.header.at(fit.label_column) if fit.header and fit.label_column is not None else ""
+    if not said and re.search(r"[\\/]", label_of(corner)):
+        account.remarks.append(f"its corner, {quoted(corner)}, names no direction: write to\\from if the columns send")
     return "receiver" in said
+
+
+def _may_be_numbered(matrix: Floats) -> bool:
+    """Whether its first row and column are the same rising numbers, in a matrix that is otherwise not symmetric."""
+    is_repeated = len(matrix) > 2 and (matrix[0] == matrix[:, 0]).all() and (np.diff(matrix[0]) > 0).all()
+    return bool(is_repeated and (matrix != matrix.T).any())
 
 
 def _ends_in_totals(matrix: Floats) -> bool:
@@ -243,10 +273,12 @@ def _has_numbers_for_a_header(matrix: Floats) -> bool:
     return bool(is_shifted and any(np.isin(np.arange(len(matrix) - 1) + first, matrix[0]).all() for first in (0, 1)))
 
 
-def _may_be_pairs(matrix: Floats) -> bool:
+def refuse_if_it_may_be_pairs(matrix: Floats) -> None:
+    """For a matrix with no labels."""
     ends, sizes = matrix[:, :2], matrix[:, -1]
     is_numbered = len(matrix) == 3 and not (ends % 1).any() and (ends[:, 0] != ends[:, 1]).all()
-    return bool(is_numbered and (sizes > _SIZE_OVER_RACK_NUMBER * ends.max()).all())
+    if is_numbered and (sizes > _SIZE_OVER_RACK_NUMBER * ends.max()).all():
+        raise Ambiguous("it could be a matrix or a list of pairs: label its rows, or give it the header src,dst,bytes")
 
 
 def _layout_of(fit: _Fit, is_transposed: bool) -> str:
@@ -257,9 +289,9 @@ def _layout_of(fit: _Fit, is_transposed: bool) -> str:
 
 def read_square(rows: Sequence[Row], marks: Sequence[DecimalMark], reading: Reading, account: Account) -> Table:
     above, body, below = _split(rows, account)
-    check_size(len(body) - 1)
+    check_rows(len(body) - 1)
     fit = _only_fit(above, body)
-    check_size(len(fit.body))
+    check_rows(len(fit.body))
     texts = [row for row in (*above, *below) if not (fit.header and row.line == fit.header.line)]
     for row in texts:
         account.leave_out("text", f"line {row.line}")
@@ -283,17 +315,19 @@ def read_square(rows: Sequence[Row], marks: Sequence[DecimalMark], reading: Read
 
     if (not receivers and _has_numbers_for_a_header(matrix)) or (not senders and _has_numbers_for_a_header(matrix.T)):
         raise Ambiguous("its first row or column seems to number the racks, but then the rest is not square")
-    if not (senders or receivers) and _may_be_pairs(matrix):
-        raise Ambiguous("it could be a matrix or a list of pairs: label its rows, or give it the header src,dst,bytes")
+    if not (senders or receivers):
+        refuse_if_it_may_be_pairs(matrix)
+        if _may_be_numbered(matrix):
+            account.remarks.append("its first row and column are read as bytes: if they are labels, empty the corner")
     if _ends_in_totals(matrix):
         account.leave_out("totals", f"line {ordered[-1].line} and column {columns[-1] + 1}")
         matrix, labels = matrix[:-1, :-1], labels[:-1]
     units = [row.at(column) for row in texts if is_row_of_units(row) and len(row.filled) > 1 for column in columns]
+    units += [unit[0] for label in receivers or () if (unit := re.search(r"[(\[].*[)\]]$", label))]
     matrix *= stated_scale(units, reading, account)
-    if not account.remarks:
-        corner = [Row(fit.header.line, fit.header.cells[: min(columns)])] if fit.header else []
-        mention_units([*texts, *corner], reading, account)
-    is_transposed = _rows_are_receivers(fit, above)
+    corner = [Row(fit.header.line, fit.header.cells[: min(columns)])] if fit.header else []
+    mention_units([*texts, *corner], reading, account)
+    is_transposed = _rows_are_receivers(fit, above, account)
     steps = np.ascontiguousarray(matrix.T if is_transposed else matrix)[None, None]
     return Table(unless_only_numbered(labels), steps, _layout_of(fit, is_transposed), account.notes())
 

@@ -1,6 +1,7 @@
 """A table reads back exactly, with what was left out named, or is refused."""
 
 import io
+import json
 import tracemalloc
 
 import numpy as np
@@ -29,6 +30,19 @@ def read(text, **reading):
         ("src,a,b,c\ndst,,,\n" + TURNED, 1, "a b c", "columns are the senders"),
         ("dst,a,b,c\nsrc,,,\n" + SQUARE, 1, "a b c", "rows are the senders"),
         (",src 0,src 1,src 2\ndst 0,0,0,5\ndst 1,4,0,0\ndst 2,0,3,0", 1, None, "columns are the senders"),
+        ("recv\\send,a,b,c\n" + TURNED, 1, "a b c", "columns are the senders"),
+        ("cols=src rows=dst,a,b,c\n" + TURNED, 1, "a b c", "columns are the senders"),
+        (",,Source\n,,a,b,c\nDestination,a,0,0,5\n,b,4,0,0\n,c,0,3,0", 1, "a b c", "columns are the senders"),
+        ("von\\nach,a,b,c\n" + SQUARE, 1, "a b c", "names no direction"),
+        ("src,dst,sizeMB\n" + LIST, 1e6, "a b c", "'sizeMB'"),
+        ("src_ip,dst_ip,MBytes\n" + LIST, 1e6, "a b c", "'MBytes'"),
+        ("src,dst,bytes_sent\n" + LIST, 1, "a b c", "a list of pairs"),
+        ("r0 (MB),r1 (MB),r2 (MB)\n0,4,0\n0,0,3\n5,0,0", 1e6, None, "units of 1,000,000 bytes"),
+        ("# in MB\nsrc,dst,size\n101,102,4\n102,201,3\n201,101,5", 1, None, "mentions MB"),
+        (json.dumps({"unit": "kB", "by": "x", "matrix": CYCLE}), 1e3, None, "left out: key 'by'"),
+        ("src,dst,bytes\n" + LIST + "a,Total,4\nAll,All,12", 1, "a b c", "line 5, line 6 (totals)"),
+        ("src,dst,bytes\na,b,4\nb,sum,3\nsum,a,5", 1, "a b sum", "a list of pairs"),
+        ("src,dst,bytes\n0,1,4\n1,01,3\n01,0,5", 1, "0 1 01", "are taken for different racks"),
         ("src,dst,bytes\n-,-,B\n" + LIST, 1, "a b c", "line 2 (text)"),
         ("src,dst,size\nrack,rack,MB\n" + LIST, 1e6, "a b c", "units of 1,000,000 bytes"),
         ("Src rack,Dst rack,Size (GiB)\n" + LIST, 2**30, "a b c", "'Size (GiB)'"),
@@ -65,6 +79,9 @@ def test_what_is_read_and_what_is_said(text, scale, labels, said):
         ("src,dst,bytes,note\na,b,4,000\nb,c,3", "line 2 has a field too many"),
         (",a,b,c\na,0,4,000,0\nb,0,0,3\nc,5,0,0", "Line 2 has a field too many"),
         ("src,dst,count,size\na,b,10,4", "'count' and 'size' could each be the size"),
+        ("src,dst,count,peak_bytes\na,b,10,4", "'count' and 'peak_bytes' could each be the size"),
+        ("[[0,1,4e9],[1,2,3e9],[2,0,5e9]]", "a matrix or a list of pairs"),
+        ("src,dst,bytes\n#N/A,a,5\n" + LIST, "line 2 begins with #N/A"),
         ("src_rank,src_rack,dst,bytes\n0,a,b,4", "could each be the sender"),
         ("layer_id,expert_id,count\n3,0,250\n3,1,390\n3,2,130", "no demand"),
         ("height,width,depth\n3,9,2\n3,1,3\n3,2,1", "no demand"),
