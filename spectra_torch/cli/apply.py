@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from spectra_torch.cli import options
-from spectra_torch.cli.output import notice, result
+from spectra_torch.cli.output import notice, progress, result
 from spectra_torch.config.flags import Overrides
 
 
@@ -36,7 +36,9 @@ def apply(
         if dry_run:
             result("\n".join(requests_for(fabric, plan)))
             return
-        if failed := apply_plan(plan, fabric):
+        with progress("Applying"):
+            failed = apply_plan(plan, fabric)
+        if failed:
             switch, reason = next(iter(failed.items()))
             raise BackendError(f"switch {switch} failed: {reason}")
     except BackendError as error:

@@ -2,6 +2,7 @@
 
 import codecs
 import sys
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from enum import Enum
 from pathlib import Path
@@ -10,16 +11,17 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from spectra_torch.cli import options
-from spectra_torch.cli.output import notice, result, table
+from spectra_torch.cli.demand_text import MOST_STEPS_SHOWN, describe_step, summarise_steps
+from spectra_torch.cli.output import notice, progress, result
 from spectra_torch.config.flags import Overrides
 from spectra_torch.errors import InputError
-from spectra_torch.units import format_bytes
 
 if TYPE_CHECKING:
+    from spectra_torch.offline.run_demand import RunDemand
     from spectra_torch.scheduling.model import Floats
+    from spectra_torch.traffic.steps import JobStep
 
-_WIDEST_TABLE = 16  # racks; about 150 columns
-_PAIRS_SHOWN = 10
+Matrices = Iterator[tuple["JobStep", "Floats"]]
 
 
 class Level(str, Enum):
@@ -27,13 +29,25 @@ class Level(str, Enum):
     rank = "rank"
 
 
-def _as_text(labels: tuple[str, ...], matrix: "Floats") -> str:
-    if len(labels) <= _WIDEST_TABLE:
-        rows = [[label, *(format_bytes(cell) if cell else "-" for cell in row)] for label, row in zip(labels, matrix)]
-        return table([["from \\ to", *labels], *rows])
-    heaviest = [divmod(int(flat), len(labels)) for flat in (-matrix).argsort(axis=None, kind="stable")[:_PAIRS_SHOWN]]
-    pairs = [[labels[row], "->", labels[column], format_bytes(matrix[row, column])] for row, column in heaviest]
-    return f"the heaviest pairs (--json has them all):\n{table(pairs)}"
+def _export(source: "RunDemand", steps: Matrices, suffix: str, out: Path | None, as_matrix: bool) -> None:
+    from spectra_torch.files import atomic_writer
+    from spectra_torch.offline import demand_export as export
+
+    with atomic_writer(out) if out else nullcontext(sys.stdout.buffer) as output:
+        if suffix == ".npy":
+            export.write_npy(output, len(source.labels), steps, as_matrix=as_matrix)
+        elif suffix == ".json":
+            output.writelines(map(str.encode, export.json_chunks(source, steps)))
+        else:
+            if out and not "".join(source.labels).isascii():
+                output.write(codecs.BOM_UTF8)  # without which Excel misreads the labels
+            output.writelines(map(str.encode, export.csv_chunks(source.labels, steps, as_matrix=as_matrix)))
+
+
+def _advancing(steps: Matrices, advance: Callable[[float], None]) -> Matrices:
+    for each in steps:
+        yield each
+        advance(1)
 
 
 @options.with_config(options.TRAFFIC_FLAGS)
@@ -49,10 +63,7 @@ def demand(
     *,
     overrides: Overrides,
 ) -> None:
-    """Show who sent how many bytes to whom, in each step."""
-    from spectra_torch.files import atomic_writer
-    from spectra_torch.offline import demand_export as export
-    from spectra_torch.offline.opening import open_run
+    """Show who sent how many bytes to whom, in each step. A long run is summarised."""
     from spectra_torch.offline.run_demand import RunDemand
     from spectra_torch.runs.summary_text import describe_models
 
@@ -61,24 +72,21 @@ def demand(
         asked.add(out.suffix.lower())
     if len(asked) > 1 or not asked <= {".json", ".csv", ".npy"}:
         raise InputError("choose one format: --json, --csv, or --out with a name that ends in .csv, .npy or .json")
-    source = RunDemand(*open_run(run, overrides), by_rank=level is Level.rank)
+    source = RunDemand(*options.open_run(run, overrides), by_rank=level is Level.rank)
     options.mention_run(run, Overrides())  # the fabric makes no difference here
-    steps = source.matrices(source.steps() if step is None else [source.step(step)], op or [], group or [])
-    if asked:
-        with atomic_writer(out) if out else nullcontext(sys.stdout.buffer) as output:
-            if ".npy" in asked:
-                export.write_npy(output, len(source.labels), steps, as_matrix=step is not None)
-            elif ".json" in asked:
-                output.writelines(map(str.encode, export.json_chunks(source, steps)))
-            else:
-                if out and not "".join(source.labels).isascii():
-                    output.write(codecs.BOM_UTF8)  # without which Excel misreads the labels
-                output.writelines(map(str.encode, export.csv_chunks(source.labels, steps, as_matrix=step is not None)))
-    else:
-        for job_step, matrix in steps:
-            title = f"step {job_step.number}{' (after the last boundary)' if job_step.partial else ''}"
-            result(f"{title}: {format_bytes(matrix.sum())} between {level.value}s")
-            result(f"{_as_text(source.labels, matrix)}\n")
+    count = source.traces.count_steps() if step is None else 1
+    with progress("Reading", lambda: count, prints_meanwhile=bool(asked) and not out) as advance:
+        chosen = source.steps() if step is None else [source.step(step)]
+        steps = _advancing(source.matrices(chosen, op or [], group or []), advance)
+        if asked:
+            _export(source, steps, min(asked), out, as_matrix=step is not None)
+            texts = []
+        elif count > MOST_STEPS_SHOWN:
+            texts = [summarise_steps(steps, source.labels, level.value)]
+        else:
+            texts = [describe_step(*each, source.labels, level.value) for each in steps]
+    for text in texts:
+        result(text)
     say = notice if asked else result
     say(f"Wire model: {describe_models(source.wire_models, source.traces.estimated, source.traces.described)}")
     for text in source.notices.values():

@@ -36,9 +36,12 @@ def import_files(
 
     findings = Findings(assume or [])
     if any(map(is_job, sources)):
-        result(import_job(sources, out, options.reading(scale, decimal), overrides).job.describe())
+        with progress("Importing"):
+            described = import_job(sources, out, options.reading(scale, decimal), overrides)
+        result(described.job.describe())
     elif all(any(RunFolder(source).trace.glob("rank-*.jsonl")) for source in sources):
-        merge_runs(sources, out, overrides)
+        with progress("Merging"):
+            merge_runs(sources, out, overrides)
     else:
         kind, paths = files_in(sources, findings)
         with progress("Importing", lambda: sum(path.stat().st_size for path in paths)) as advance:
@@ -47,7 +50,8 @@ def import_files(
             result(f"Read as {layout}")
     for text in findings.notes:
         notice(text)
-    traces = open_steps(out)
-    size = f"{counted(traces.count_steps(), 'step')} of {counted(traces.world_size, 'rank')}"
+    with progress("Opening"):
+        traces = open_steps(out)
+        size = f"{counted(traces.count_steps(), 'step')} of {counted(traces.world_size, 'rank')}"
     origin = f", {describe_origin(traces.described)}" if traces.estimated else ""
     result(f"{out}: {size}{origin}. Next: spectra demand, replay or report")

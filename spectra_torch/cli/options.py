@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from spectra_torch.cli.output import notice
+from spectra_torch.cli.output import notice, progress
 from spectra_torch.config.flags import FLAGS, Overrides
 from spectra_torch.errors import InputError
 
 if TYPE_CHECKING:
+    from spectra_torch.config.schema import Config
     from spectra_torch.importers.tables.sheet import Reading
+    from spectra_torch.traffic.steps import StepSource
 
 Command = Callable[..., None]
 Run = Annotated[Path, Argument(metavar="RUN", help="A run folder.")]
@@ -66,6 +68,14 @@ def with_config(
         return with_overrides
 
     return decorate
+
+
+def open_run(run: Path, overrides: Overrides) -> tuple["StepSource", "Config"]:
+    """With progress, since a run can have a file for each of many thousand ranks."""
+    with progress("Opening"):
+        from spectra_torch.offline import opening
+
+        return opening.open_run(run, overrides)
 
 
 def mention_run(run: Path, overrides: Overrides) -> None:

@@ -27,14 +27,24 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 
 @contextmanager
-def progress(label: str, total: Callable[[], float]) -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal, and nothing elsewhere. Yields the function that advances it."""
-    if not sys.stderr.isatty():
+def progress(
+    label: str, total: Callable[[], float] | None = None, *, prints_meanwhile: bool = False
+) -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal, and nothing elsewhere. Yields the function that advances it.
+
+    With no `total`, the bar shows only that work goes on, and for how long. It is left out if it would garble what the
+    caller `prints_meanwhile`, which then shows the progress itself.
+    """
+    if not sys.stderr.isatty() or (prints_meanwhile and sys.stdout.isatty()):
         yield lambda amount: None
         return
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress, TimeElapsedColumn
 
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=total())
+    *columns, _ = Progress.get_default_columns()  # the last guesses the time left, which uneven work makes wrong
+    console = Console(stderr=True)
+    with Progress(*columns, TimeElapsedColumn(), console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=None)
+        if total:
+            bar.update(task, total=total())
         yield lambda amount: bar.advance(task, amount)

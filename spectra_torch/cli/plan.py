@@ -2,18 +2,20 @@
 
 import shutil
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
 from spectra_torch.cli import options
-from spectra_torch.cli.output import notice, result
+from spectra_torch.cli.output import notice, progress, result
 from spectra_torch.config.flags import Overrides
 from spectra_torch.units import counted, format_bytes, format_seconds
 
 if TYPE_CHECKING:
     from spectra_torch.fabric.outcome import Playback
+    from spectra_torch.offline.known_demand import KnownDemand
     from spectra_torch.planning.plan import Plan
 
 _FAULTS_SHOWN = 10
@@ -30,6 +32,30 @@ def _describe_carrying(made: "Plan", playback: "Playback") -> str:
     return ", ".join(shares)
 
 
+def _describe(known: "KnownDemand", made: "Plan", late_s: float) -> Iterator[tuple[str, str]]:
+    """Some rows take as long as the plan did."""
+    from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_models, describe_one_sum
+
+    bound_s, rounds = made.lower_bound_s, len(known.rounds.rounds)
+    certificate = f", within {max(made.duration_s / bound_s - 1, 0):.1%} of optimal" if bound_s else ""
+    if known.layout:
+        yield "Read as", known.layout
+    yield "Demand", f"{format_bytes(known.rounds.total_bytes)} between {counted(len(known.racks), 'rack')}"
+    yield "Wire model", describe_models(made.wire_models, made.estimated, made.described)
+    yield "Fabric", known.config.fabric.describe()
+    yield "Plan", f"{format_seconds(made.duration_s)} by {made.method}{certificate}"
+    yield "Lower bound", format_seconds(bound_s or 0)
+    if known.config.planner.window == "collective":
+        yield "In order", f"{counted(rounds, 'round')} in {counted(len(made.phases), 'phase')}"
+    elif made.duration_s:
+        text = describe_one_sum(known.plan("collective").time_s) if rounds > 1 else ONE_SUM_CAVEAT
+        yield "As one sum", f"The plan {text}"
+    if rounds and not known.config.fabric.is_direct:
+        yield "Carried", _describe_carrying(made, known.play(made))
+    if late_s:
+        yield "Each step", f"waits {format_seconds(late_s)} more, for the change back to its first circuits"
+
+
 @options.with_config(options.ALL_FLAGS)
 def plan(
     source: Annotated[Path, Argument(metavar="MATRIX_FILE|RUN", help="Bytes, with a row for each sender.")],
@@ -43,37 +69,21 @@ def plan(
     """Make one plan for demand that is known."""
     from spectra_torch.offline.known_demand import known_demand
     from spectra_torch.report.terminal import gantt
-    from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_models, describe_one_sum
 
     options.refuse_overwriting(source, out)
-    known = known_demand(source, step, options.reading(scale, decimal), overrides)
-    window = known.config.planner.window
-    made, late_s = known.plan(window)
+    with progress("Reading"):
+        known = known_demand(source, step, options.reading(scale, decimal), overrides)
+    with progress("Planning"):
+        made, late_s = known.plan(known.config.planner.window)
+        if out:
+            made.save(out)
+        rows = list(_describe(known, made, late_s))
     if source.is_dir():
         options.mention_run(source, overrides)
     for text in known.notices:
         notice(text)
-    if out:
-        made.save(out)
-    bound, racks = made.lower_bound_s, counted(len(known.racks), "rack")
-    certificate = f", within {max(made.duration_s / bound - 1, 0):.1%} of optimal" if bound else ""
-    if known.layout:
-        result(f"Read as     {known.layout}")
-    result(f"Demand      {format_bytes(known.rounds.total_bytes)} between {racks}")
-    result(f"Wire model  {describe_models(made.wire_models, made.estimated, made.described)}")
-    result(f"Fabric      {known.config.fabric.describe()}")
-    result(f"Plan        {format_seconds(made.duration_s)} by {made.method}{certificate}")
-    result(f"Lower bound {format_seconds(bound or 0)}")
-    if window == "collective":
-        result(f"In order    {counted(len(known.rounds.rounds), 'round')} in {counted(len(made.phases), 'phase')}")
-    elif made.duration_s:
-        has_order = len(known.rounds.rounds) > 1
-        text = describe_one_sum(known.plan("collective").time_s) if has_order else ONE_SUM_CAVEAT
-        result(f"As one sum  The plan {text}")
-    if not known.config.fabric.is_direct and known.rounds.rounds:
-        result(f"Carried     {_describe_carrying(made, known.play(made))}")
-    if late_s:
-        result(f"Each step   waits {format_seconds(late_s)} more, for the change back to its first circuits")
+    for name, text in rows:
+        result(f"{name:<12}{text}")
     if made.duration_s:
         result(f"\n{gantt(made, shutil.get_terminal_size().columns, 'utf' in sys.stdout.encoding.lower())}")
     if out:
@@ -98,10 +108,11 @@ def verify(
     from spectra_torch.planning.plan import Plan
     from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_origin
 
-    loaded = Plan.load(plan_file)
+    with progress("Verifying"):
+        loaded = Plan.load(plan_file)
+        faults, bound_s, as_one_sum = verify_plan(loaded, demand, step, options.reading(scale, decimal), overrides)
     if loaded.estimated:
         notice(f"this plan is for traffic that was {describe_origin(loaded.described)}")
-    faults, bound_s, as_one_sum = verify_plan(loaded, demand, step, options.reading(scale, decimal), overrides)
     for fault in faults[:_FAULTS_SHOWN]:
         result(f"FAIL {fault}")
     if len(faults) > _FAULTS_SHOWN:

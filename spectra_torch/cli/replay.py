@@ -20,13 +20,12 @@ def replay(
     overrides: Overrides,
 ) -> None:
     """Run the live loop on a recorded run, against the mock fabric."""
-    from spectra_torch.offline.opening import open_run
     from spectra_torch.offline.replay import replay_to
     from spectra_torch.runs.summary_text import describe
 
-    traces, settings = open_run(run, overrides)
+    traces, settings = options.open_run(run, overrides)
     options.mention_run(run, overrides)
-    with progress("Replaying", traces.count_steps) as advance:
+    with progress("Replaying", traces.count_steps, prints_meanwhile=as_json) as advance:
         totals = replay_to(traces, settings, out, sys.stdout.buffer if as_json else None, lambda: advance(1))
     for text in totals.notices:
         notice(text)

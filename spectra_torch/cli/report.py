@@ -20,12 +20,11 @@ def report(
 ) -> None:
     """Write one self-contained HTML page: would circuits work for this job?"""
     from spectra_torch.files import atomic_writer
-    from spectra_torch.offline.opening import open_run
     from spectra_torch.report.html import render
     from spectra_torch.report.survey import Surveyor
     from spectra_torch.runs.folder import RunFolder
 
-    surveyor = Surveyor(*open_run(run, overrides))
+    surveyor = Surveyor(*options.open_run(run, overrides))
     out = out or run / "report.html"
     options.mention_run(run, overrides)
     with atomic_writer(out) as page, progress("Replaying", lambda: surveyor.work) as advance:
@@ -45,20 +44,21 @@ def export(
 ) -> None:
     """Write a plan, or a run as the mock plays it, as a Chrome trace for Perfetto."""
     from spectra_torch.files import atomic_writer
-    from spectra_torch.offline.opening import open_run
     from spectra_torch.planning.plan import Plan
     from spectra_torch.planning.verify import plan_faults
     from spectra_torch.report import perfetto
 
     options.refuse_overwriting(source, out)
     if source.is_dir():
-        events = perfetto.run_events(*open_run(source, overrides), notice)
+        traces, config = options.open_run(source, overrides)
         options.mention_run(source, overrides)
+        with atomic_writer(out) as output, progress("Replaying", traces.count_steps) as advance:
+            perfetto.write_trace(perfetto.run_events(traces, config, notice, lambda: advance(1)), output)
     else:
-        plan = Plan.load(source)
-        if faults := plan_faults(plan):
-            raise InputError(f"{source} is not a valid plan: {faults[0]}")
-        events = perfetto.plan_events(plan)
-    with atomic_writer(out) as output:
-        perfetto.write_trace(events, output)
+        with progress("Exporting"):
+            plan = Plan.load(source)
+            if faults := plan_faults(plan):
+                raise InputError(f"{source} is not a valid plan: {faults[0]}. `spectra verify` lists its faults")
+            with atomic_writer(out) as output:
+                perfetto.write_trace(perfetto.plan_events(plan), output)
     result(f"Open {out} in Perfetto")

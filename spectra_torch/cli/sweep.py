@@ -80,12 +80,11 @@ def sweep(
     overrides: Overrides,
 ) -> None:
     """Replay a run on every combination of fabrics, beside round-robin and an ideal packet network."""
-    from spectra_torch.offline.opening import open_run
     from spectra_torch.offline.sweep import combinations, try_config
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")
-    traces, base = open_run(run, Overrides(overrides.file))
+    traces, base = options.open_run(run, Overrides(overrides.file))
     configs = combinations(base, {name: values.split(",") for name, values in overrides.flags.items()})
     options.mention_run(run, overrides)
     with progress("Sweeping", lambda: len(configs) * traces.count_steps()) as advance:

@@ -52,6 +52,7 @@ class Loop:
     """Call `begin`, `take` with each step, and `finish`. `deliver` gets each plan as it is made, before any scoring.
 
     In a run that is known to be `too_short` to plan ahead, each step is played with hindsight and not blind.
+    Loops that differ only in their fabric can share a `builder`, and then a step is put in order once.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class Loop:
         extras: Extras,
         *,
         too_short: bool = False,
+        builder: DemandBuilder | None = None,
     ) -> None:
         self._config = config
         self._headers = headers
@@ -69,7 +71,7 @@ class Loop:
         self._extras = extras
         self._too_short = too_short
         self._plans_in_order = config.planner.window == "collective"
-        self.builder = DemandBuilder(place(config.topology, headers), headers, config.capture.wire_model)
+        self.builder = builder or DemandBuilder(place(config.topology, headers), headers, config.capture.wire_model)
         racks = self.builder.placement.racks
         self._forecaster = Forecaster(load_predictor(config.planner.predictor), config.planner.lead)
         self._schedules = Schedules(config.fabric, config.planner.method)

@@ -8,33 +8,38 @@ from typing import NamedTuple
 
 import jinja2
 
+from spectra_torch.offline.remedies import Remedy
 from spectra_torch.report.survey import Survey
 from spectra_torch.runs.answer import Answer
 from spectra_torch.runs.events import StepScored
 from spectra_torch.runs.folder import RunFolder
 from spectra_torch.runs.journal import fields_of, read_events
-from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_measured, describe_models, describe_one_sum
+from spectra_torch.runs.summary_text import (
+    ONE_SUM_CAVEAT,
+    describe_measured,
+    describe_models,
+    describe_one_sum,
+    describe_origin,
+)
 from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.gaps import is_bypass
 from spectra_torch.units import counted, format_bytes, format_seconds
 
 _SCRIPTS = ("format.js", "svg.js", "heatmap.js", "gantt.js", "lines.js", "topology.js", "main.js")
+_ROUND_ROBIN = "Blind round-robin", "circuits that ignore who talks to whom"
+_PACKETS = "Ideal packet network", "the same capacity, and never dark"
 _PLANS = {
     "completion_s": ("Achieved", "plans made ahead, played against the real traffic"),
     "hindsight_s": ("With hindsight", "the same method, had the traffic been known"),
     "paper_s": ("The paper's algorithm", "Spectra as published, with hindsight and no relays"),
-    "round_robin_s": ("Round-robin", "circuits that ignore who talks to whom"),
     "lower_bound_s": ("Lower bound", "no schedule on this fabric is faster"),
-    "packet_s": ("Ideal packet network", "the same capacity, and never dark"),
 }
-_IN_ORDER = {
-    "in_order_s": ("These circuits", "planned round by round, with hindsight"),
-    "round_robin_in_order_s": _PLANS["round_robin_s"],
-    "packet_in_order_s": _PLANS["packet_s"],
-}
+_OTHER_NETWORKS = {"round_robin_s": _ROUND_ROBIN, "packet_s": _PACKETS}
+_OTHER_NETWORKS_IN_ORDER = {"round_robin_in_order_s": _ROUND_ROBIN, "packet_in_order_s": _PACKETS}
 # A bar fades out past this many times the first, so that one slow baseline cannot flatten the rest.
 _LONGEST_BAR = 4
 _MOST_MEASURED_STEPS = 1000  # about one a pixel
+_SAME_WITHIN = 1e-3  # of the time in order, which is shown to three digits
 
 
 class _Bar(NamedTuple):
@@ -55,10 +60,29 @@ def _bars(compared: dict[str, tuple[str, str]], totals: Totals) -> list[_Bar]:
     ]
 
 
+def _comparison(totals: Totals, is_summed: bool) -> list[_Bar]:
+    """The three times in order that the verdict rests on."""
+    if is_summed:
+        circuits = {"in_order_s": ("These circuits", "planned round by round, with hindsight")}
+        return _bars(circuits | _OTHER_NETWORKS_IN_ORDER, totals)
+    if totals.is_too_short:
+        return _bars({"hindsight_s": ("These circuits", "planned with hindsight")} | _OTHER_NETWORKS, totals)
+    return _bars({"completion_s": ("These circuits", _PLANS["completion_s"][1])} | _OTHER_NETWORKS, totals)
+
+
+def _effect(remedy: Remedy, as_it_is: Answer) -> str:
+    """On the time that circuits add."""
+    saved_s = as_it_is.added_s - remedy.answer.added_s
+    if abs(saved_s) <= _SAME_WITHIN * as_it_is.circuits_s:
+        return "would make no difference"
+    return f"would save {format_seconds(saved_s)}" if saved_s > 0 else f"would add {format_seconds(-saved_s)} more"
+
+
 def _sampling(survey: Survey) -> str:
     shown = f"The step control offers {len(survey.details):,} of them, evenly spread."
     if len(survey.stretches) == 1:
-        everything = f"All {counted(len(survey.steps), 'step')} were replayed."
+        count = len(survey.steps)
+        everything = "Its one step was replayed." if count == 1 else f"All {count:,} steps were replayed."
         return f"{everything} {shown}" if len(survey.details) < len(survey.steps) else everything
     return (
         f"This long run was sampled: {len(survey.stretches)} evenly spaced stretches were replayed, "
@@ -85,7 +109,7 @@ def render(survey: Survey, folder: RunFolder) -> bytes:
         answer = replace(answer, traffic_is_missing=True)
     is_summed = job.window == "iteration"
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters.update(seconds=format_seconds, bytes=format_bytes, counted=counted)
+    environment.filters.update(seconds=format_seconds, bytes=format_bytes, counted=counted, effect=_effect)
     data = {
         "steps": [fields_of(step) for step in survey.steps],
         "details": survey.details,
@@ -102,8 +126,11 @@ def render(survey: Survey, folder: RunFolder) -> bytes:
         live=live,
         answer=answer,
         measured=describe_measured(live) if "measured_s" in live.mean else None,
-        in_order_bars=_bars(_IN_ORDER if is_summed else _PLANS, totals),
-        summed_bars=_bars(_PLANS, totals) if is_summed else [],
+        is_summed=is_summed,
+        comparison=_comparison(totals, is_summed),
+        plan_bars=_bars(_PLANS | _OTHER_NETWORKS if is_summed else _PLANS, totals),
+        remedies=survey.remedies,
+        origin=describe_origin(job.described) if job.estimated else None,
         one_sum=describe_one_sum(answer.circuits_s) if is_summed else ONE_SUM_CAVEAT,
         warnings=list(dict.fromkeys([*totals.notices, *live.warnings.values()])),
         wire_models=describe_models(totals.wire_models, job.estimated, job.described),

@@ -94,7 +94,9 @@ def plan_events(plan: Plan) -> Iterator[TraceEvent]:
     yield from _spans(_as_planned(plan), plan.racks, 0.0)
 
 
-def run_events(traces: StepSource, config: Config, notice: Callable[[str], None]) -> Iterator[TraceEvent]:
+def run_events(
+    traces: StepSource, config: Config, notice: Callable[[str], None], on_step: Callable[[], None]
+) -> Iterator[TraceEvent]:
     """Steps as the mock plays them, one straight after another."""
     yield from _rows(config.fabric.switches)
     clock_s = 0.0
@@ -115,6 +117,7 @@ def run_events(traces: StepSource, config: Config, notice: Callable[[str], None]
         yield from _route_spans(result.plan, (clock_s + end_s for end_s in ends_s))
         yield from _spans(result.outcome.timeline, result.plan.racks, clock_s)
         clock_s += result.outcome.completion_s
+        on_step()
     for event in replay.loop.finish():
         totals.add(event)
     for text in totals.notices:

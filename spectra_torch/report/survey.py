@@ -13,10 +13,11 @@ from spectra_torch.errors import InputError
 from spectra_torch.loop.collapse import CollapseWatch
 from spectra_torch.loop.loop import StepResult
 from spectra_torch.loop.scorer import Extras
+from spectra_torch.offline.remedies import MOST_CHANGES, Remedies, try_remedies
 from spectra_torch.offline.replay import Replay
-from spectra_torch.offline.with_ring import compare_with_ring, more_telling
 from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
+from spectra_torch.runs.answer import Answer
 from spectra_torch.runs.events import StepScored, Warned
 from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.demand import DemandBuilder
@@ -52,6 +53,7 @@ class Survey:
     details: list[dict[str, Any]] = field(default_factory=list)
     axes: dict[str, Any] = field(default_factory=dict)
     against_delay: dict[str, Any] = field(default_factory=dict)
+    remedies: Remedies | None = None
 
     @property
     def replayed(self) -> int:
@@ -62,16 +64,17 @@ class Surveyor:
     def __init__(self, traces: StepSource, config: Config) -> None:
         self._traces = traces
         self._config = config
-        self._racks = place(config.topology, traces.headers).racks
+        self._builder = DemandBuilder(place(config.topology, traces.headers), traces.headers, config.capture.wire_model)
+        self._racks = self._builder.placement.racks
         count = traces.count_steps()
         if not count:
             raise InputError("the run holds no step")
         self._survey = Survey(count, stretches_to_replay(count, len(self._racks), traces.world_size))
-        self.work = self._survey.replayed + what_if.MOST_POINTS
+        self._steps_for_remedies = range(0 if count <= _FEWEST_STEPS else count - _STRETCH_STEPS, count)
+        self.work = self._survey.replayed + what_if.MOST_POINTS + MOST_CHANGES * len(self._steps_for_remedies)
         self._every = math.ceil(self._survey.replayed / _MOST_DETAILS)
         self._eligible = 0
         self._collapse = CollapseWatch()  # across the stretches, of which each loop sees only one
-        self._telling: tuple[DemandBuilder, StepResult] | None = None
 
     def _keep_detail(self, detailer: Detailer, played: StepResult) -> None:
         """When the details outgrow the page, every other one goes, so those that stay are evenly spread."""
@@ -86,10 +89,9 @@ class Surveyor:
     def _replay(self, stretch: range, steps: Iterable[JobStep], advance: Callable[[], None]) -> StepResult:
         """Returns its last whole step."""
         survey = self._survey
-        replay = Replay(
-            self._traces, self._config, Extras(order=True, paper=True, timeline=True), first_step=stretch.start
-        )
-        detailer = Detailer(self._config, self._traces.headers, replay.loop.builder)
+        extras = Extras(order=True, paper=True, timeline=True)
+        replay = Replay(self._traces, self._config, extras, first_step=stretch.start, builder=self._builder)
+        detailer = Detailer(self._config, self._traces.headers, self._builder)
         survey.axes = {
             "labels": detailer.labels,
             "rackBlock": detailer.rack_block,
@@ -110,8 +112,6 @@ class Surveyor:
                 self._keep_detail(detailer, result)
             if not result.step.partial:
                 self._collapse.add(result.step, result.figures.bytes)
-            if replay.loop.builder.left_the_ring:
-                self._telling = replay.loop.builder, more_telling(self._telling[1] if self._telling else None, result)
             if last is None or not result.step.partial:
                 last = result
             advance()
@@ -129,7 +129,11 @@ class Surveyor:
             last = self._replay(stretch, members, advance)
         if collapse := self._collapse.warning(has_ended=True):
             survey.totals.add(Warned(COLLAPSE, collapse))
-        for advice in compare_with_ring(self._config, *self._telling) if self._telling else ():
-            survey.totals.add(advice)
+        answer, steps = Answer.of(survey.totals), self._steps_for_remedies
+        if answer and answer.packet_s:
+            is_same = steps.start == 0 and len(survey.steps) == len(steps)
+            survey.remedies = try_remedies(
+                traces, self._config, self._builder, steps, answer if is_same else None, advance
+            )
         survey.against_delay = what_if.against_delay(self._config, self._racks, last, advance)
         return survey
