@@ -1,10 +1,11 @@
 """Where the controller's events go: into the journal, and on to rank 0."""
 
+import logging
 import threading
 from contextlib import suppress
 from typing import BinaryIO
 
-from spectra_torch.protocol.messages import as_line
+from spectra_torch.protocol.messages import Remark, as_line
 from spectra_torch.runs.events import Event, Warned
 from spectra_torch.runs.folder import RunFolder
 from spectra_torch.runs.journal import append_event
@@ -34,6 +35,20 @@ class EventSink:
             append_event(self._folder.journal, event)
         except OSError as error:
             self.disk_failed(error)
-        with suppress(OSError):  # rank 0 may have died
-            self._to_rank_0.write(as_line(event))
+        self.tell_rank_0(event)
+
+    def tell_rank_0(self, message: Event | Remark) -> None:
+        with self._lock, suppress(OSError):  # rank 0 may have died
+            self._to_rank_0.write(as_line(message))
             self._to_rank_0.flush()
+
+
+class RemarkHandler(logging.Handler):
+    """Passes a log on to rank 0's terminal, as the controller has none."""
+
+    def __init__(self, sink: EventSink) -> None:
+        super().__init__()
+        self._sink = sink
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._sink.tell_rank_0(Remark(record.getMessage()))

@@ -22,7 +22,7 @@ from torch.distributed import DistError
 from spectra_torch.config.schema import Config
 from spectra_torch.controller.backend_thread import BackendThread
 from spectra_torch.controller.conductor import Conductor
-from spectra_torch.controller.event_sink import EventSink
+from spectra_torch.controller.event_sink import EventSink, RemarkHandler
 from spectra_torch.controller.gauge import Gauge
 from spectra_torch.controller.signal_thread import SignalThread
 from spectra_torch.controller.store_source import StoreSource
@@ -37,6 +37,7 @@ from spectra_torch.protocol.store import connect
 from spectra_torch.runs.events import ControllerStarted, Event, Loss, Missed, StepsTakenBack, Warned, steps_not_reached
 from spectra_torch.runs.folder import PlanKeeper, RunFolder
 from spectra_torch.runs.summary import write_summary
+from spectra_torch.scheduling.jit import compile_log
 from spectra_torch.traffic.records import Collective
 from spectra_torch.traffic.steps import JobStep
 
@@ -85,6 +86,7 @@ class Controller:
         self._finishing.set()
 
     def run(self) -> None:
+        compile_log.addHandler(RemarkHandler(self._events))
         warm_up_for(self._config.fabric)
         self._backend.flush(_BACKEND_STARTUP_S)
         try:

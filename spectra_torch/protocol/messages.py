@@ -107,12 +107,18 @@ class JobEnded(_Message, frozen=True):
     steps: int
 
 
+class Remark(_Message, frozen=True):
+    """For rank 0's terminal alone. It is no event of the run, and does not mean that the controller is ready."""
+
+    text: str
+
+
 Order = Start | StoreMoved | JobEnded
 
 decode_order = msgspec.json.Decoder(Order).decode
-decode_event = msgspec.json.Decoder(Event).decode
+decode_report = msgspec.json.Decoder(Event | Remark).decode
 
 
-def as_line(message: Order | Event) -> bytes:
+def as_line(message: Order | Event | Remark) -> bytes:
     # A backend's error or a file's name can hold bytes that are not UTF-8, which msgspec would refuse to write.
     return json.dumps(msgspec.to_builtins(message), ensure_ascii=False).encode(errors="replace") + b"\n"

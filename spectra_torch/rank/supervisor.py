@@ -16,12 +16,14 @@ from spectra_torch.protocol.messages import (
     SHUTDOWN_S,
     JobEnded,
     Order,
+    Remark,
     Start,
     StoreAddress,
     StoreMoved,
     as_line,
-    decode_event,
+    decode_report,
 )
+from spectra_torch.rank.terminal import tell
 from spectra_torch.runs.events import Event, Loss, StepScored, StepsTakenBack, Warned, steps_not_reached
 from spectra_torch.runs.folder import RunFolder
 from spectra_torch.runs.journal import append_event
@@ -148,7 +150,11 @@ class Supervisor:
     def _listen_until_it_ends(self) -> int:
         for line in self._process.stdout or ():
             with suppress(ValueError, msgspec.DecodeError):  # a line cut short by its death
-                self._hear(decode_event(line))
+                match decode_report(line):
+                    case Remark(text):
+                        tell(text)
+                    case event:
+                        self._hear(event)
         status = self._process.wait()
         _close(self._process.stdin)
         _close(self._process.stdout)

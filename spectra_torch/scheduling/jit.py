@@ -3,12 +3,37 @@
 Numba watches only a kernel's own file. After editing matching.py, delete __pycache__ here and in auto/.
 """
 
+import logging
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Kernel = TypeVar("Kernel", bound=Callable[..., object])
+
+# It says one thing, once: that the kernels are being compiled. Unless logging is set up, Python prints that on stderr.
+compile_log = logging.getLogger(__name__)
+
+
+class _FirstCompile(event.Listener):
+    """Numba raises this event only when its cache has no kernel to load."""
+
+    has_come = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("spectra_torch.") and not self.has_come:
+            self.has_come = True
+            compile_log.warning(
+                "spectra: compiling the planner. This can take half a minute, and is kept for next time"
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstCompile())
 
 
 def _compiled(function: Kernel, fastmath: set[str] | bool) -> Kernel:
