@@ -23,9 +23,8 @@ class Findings:
 
     def __init__(self, accepted: Iterable[str]) -> None:
         self._accepted = {word.strip().lower() for words in accepted for word in words.split(",")}
-        unknown = self._accepted - {*GUESSES, "all"}
-        if unknown:
-            word = next(iter(unknown))
+        if unknown := self._accepted - {*GUESSES, "all"}:
+            word = min(unknown)
             raise InputError(f"--assume: unknown guess {word!r}: {suggest(word, [*GUESSES, 'all'])}")
         self._notes: dict[str, str] = {}
         self._guesses: dict[str, str] = {}

@@ -51,4 +51,6 @@ def damaged(error: json.JSONDecodeError, lead_length: int, start: Position) -> I
     message = f"its JSON is damaged at {start.after(before.encode())} ({cause}), near {excerpt.strip()!r}"
     if _PYTHON_FRAME.match(before, max(before.rfind('"cat"'), 0)):
         message += ". Older profilers do not escape the names of Python frames: profile without with_stack"
+    else:
+        message += ". Mend it there, or copy or write the file again"
     return InputError(message)

@@ -150,7 +150,7 @@ class _Cutter:
         except json.JSONDecodeError as error:
             if not only_ends_early(error):
                 return piece.refusal(error)
-        return InputError(f"{passed_limit}, from {piece.start}")
+        return InputError(f"{passed_limit}, from {piece.start}. Check that it is a trace as PyTorch wrote it")
 
 
 def cut_into_pieces(stream: IO[bytes], list_key: str) -> Iterator[Piece]:

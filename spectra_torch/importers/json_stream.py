@@ -54,7 +54,9 @@ def _parse_slowly(piece: Piece) -> Any:
     except json.JSONDecodeError as error:
         raise piece.refusal(error) from None
     except ValueError:
-        raise InputError(f"its JSON is damaged after {piece.start} (a number has thousands of digits)") from None
+        raise InputError(
+            f"its JSON is damaged after {piece.start} (a number has thousands of digits): write it again"
+        ) from None
     if re.search(rb"\\u[dD]", piece.text):  # half a pair could be neither printed nor saved
         return json.loads(json.dumps(value, ensure_ascii=False).encode(errors="replace"))
     return value

@@ -5,7 +5,7 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, Literal
@@ -31,7 +31,7 @@ _HEAD_BYTES = 1 << 18
 _GZIP_MAGIC = b"\x1f\x8b"
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old Excel file: save it as .xlsx or CSV",
-    b"%PDF": "a PDF",
+    b"%PDF": "a PDF: save its table as CSV",
     b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",
     b"BZh9": "compressed with bzip2: unpack it first",
     b"\xfd7zXZ": "compressed with xz: unpack it first",
@@ -39,8 +39,11 @@ _FOREIGN = {
 _PICKLE_MAGICS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 # Keys of PyTorch's flight recorder. They are plain text in its pickles too, so none has to be loaded.
 _RECORDER_KEYS = re.compile(r"collective_seq_id|profiling_name|pg_status|time_created_ns")
+_PROFILER_KEYS = re.compile(r'"(traceEvents|schemaVersion|deviceProperties|distributedInfo)"\s*:')
+_EXECUTION_KEYS = re.compile(r'"(schema|nodes)"\s*:\s*("|\[\s*[{\]])')
 _NCCL_LOG_LINE = re.compile(r"\[\d+\] (\S{1,200} )?NCCL (INFO|WARN|TRACE|CALL) ")
 _WHAT_TO_USE = "import the job's torch.profiler traces, taken with record_shapes=True, or record it with `spectra run`"
+_FORMATS = "give profiler or execution traces, or a matrix as CSV, JSON, .xlsx, .npy or .npz"
 
 
 class OtherFormatError(InputError):
@@ -75,14 +78,23 @@ class _Content(io.RawIOBase):
         try:
             data = self._stream.read(min(len(buffer), _MAX_READ_BYTES))
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise InputError(f"the gzip is damaged or cut short ({error})") from None
+            raise InputError(f"the gzip is damaged or cut short ({error}): copy it again") from None
         used = self._file.tell()
         if self._stream.tell() > max(_EXPANSION_CHECKED_FROM_BYTES, _MAX_EXPANSION * used):
-            raise InputError(f"the gzip expands past the limit of {_MAX_EXPANSION} times its size")
+            raise InputError(f"the gzip expands past the limit of {_MAX_EXPANSION} times its size: unpack it first")
         self._on_progress(max(used - self._reported, 0))
         self._reported = max(used, self._reported)
         buffer[: len(data)] = data
         return len(data)
+
+
+def distinct_names(paths: Sequence[Path]) -> list[str]:
+    """The files' names for a message, with as many of their folders as it takes to tell them apart."""
+    for depth in range(1, max(len(path.parts) for path in paths)):
+        names = [str(Path(*path.parts[-depth:])) for path in paths]
+        if len(set(names)) == len(set(paths)):
+            return names
+    return [str(path) for path in paths]
 
 
 @contextmanager
@@ -119,31 +131,45 @@ def recognise(stream: IO[bytes]) -> Kind:
     if head.startswith(_PICKLE_MAGICS):
         if _RECORDER_KEYS.search(head.decode("latin-1")):
             raise OtherFormatError(f"it is a pickled flight-recorder dump, which is never loaded: {_WHAT_TO_USE}")
-        raise OtherFormatError("it is a pickle, which is never loaded")
+        raise OtherFormatError("it is a pickle, which is never loaded: save a matrix with numpy.save, or as CSV")
     text = head.decode(unicode_encoding(head), errors="replace").strip()
     if not text and len(head) < _HEAD_BYTES:
-        raise InputError("the file is empty")
+        raise InputError("the file is empty: copy it again, or let the job finish writing it")
     if text.startswith("{"):
-        if re.search(r'"(traceEvents|schemaVersion|deviceProperties|distributedInfo)"\s*:', text):
+        if _PROFILER_KEYS.search(text):
             return "profiler trace"
-        if re.search(r'"(schema|nodes)"\s*:\s*("|\[\s*[{\]])', text):
+        if _EXECUTION_KEYS.search(text):
             return "execution trace"
         if re.search(r'"world_size"\s*:', text.partition("\n")[0]):
             raise InputError("it is a trace of a run already: give its run folder to the other commands")
         if _RECORDER_KEYS.search(text):
             raise OtherFormatError(f"it is a flight-recorder dump, which keeps only the last calls: {_WHAT_TO_USE}")
+    elif _is_trace_behind_text(text):
+        raise InputError(
+            "it looks like a trace with text before its JSON, such as a comment or a Markdown fence: "
+            "delete all that comes before the JSON's opening { and after its closing }"
+        )
     if "\x00" in text:
-        raise InputError("it is not a trace or a matrix in any known format")
+        raise InputError(f"it is not a trace or a matrix in any known format: {_FORMATS}")
     if _NCCL_LOG_LINE.search(text):
         raise OtherFormatError(f"it is an NCCL log, which does not show the job's steps: {_WHAT_TO_USE}")
     return "text"
+
+
+def _is_trace_behind_text(text: str) -> bool:
+    """Whether a later line opens a trace's JSON. One that follows only a [ opens a record of a matrix."""
+    opening = re.search(r"^[ \t]*\{", text, re.MULTILINE)
+    if opening is None or text[: opening.start()].strip() == "[":
+        return False
+    rest = text[opening.start() :]
+    return bool(_PROFILER_KEYS.search(rest) or _EXECUTION_KEYS.search(rest))
 
 
 def _kind_of_zip(stream: IO[bytes]) -> Kind:
     try:
         names = zipfile.ZipFile(stream).namelist()
     except (zipfile.BadZipFile, OSError, NotImplementedError, UnicodeDecodeError):
-        raise InputError("the archive is damaged or cut short") from None
+        raise InputError("the archive is damaged or cut short: copy it again") from None
     stream.seek(0)
     if any(name.startswith("xl/") for name in names):
         return "workbook"

@@ -12,7 +12,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.jobs.loading import load_job
 from spectra_torch.importers.jobs.source import DescribedJob
-from spectra_torch.importers.source import Kind, OtherFormatError, Progress, open_source, recognise
+from spectra_torch.importers.source import Kind, OtherFormatError, Progress, distinct_names, open_source, recognise
 from spectra_torch.importers.tables.matrix import open_matrices
 from spectra_torch.importers.tables.series import LABEL_VARIABLE, write_series
 from spectra_torch.importers.tables.sheet import Reading
@@ -25,7 +25,14 @@ from spectra_torch.traffic.trace import Traces
 
 _TRACES: tuple[Kind, ...] = ("profiler trace", "execution trace")
 _FILES_LISTED = 10  # in a message
-_PROSE = (".md", ".rst", ".log", ".py", ".sh", ".yaml", ".yml", ".html", ".png", ".jpg", ".pdf")
+# Files in a folder that are never opened, since they hold no data.
+_NOT_DATA = (".md", ".rst", ".log", ".py", ".sh", ".yaml", ".yml", ".html", ".png", ".jpg", ".pdf")
+
+
+def _left_out(paths: Sequence[Path]) -> str:
+    reason = "it is not a trace" if len(paths) == 1 else "they are not traces"
+    more = f" and {len(paths) - _FILES_LISTED:,} more" if len(paths) > _FILES_LISTED else ""
+    return f"left out, as {reason}: {', '.join(distinct_names(paths[:_FILES_LISTED]))}{more}"
 
 
 def files_in(sources: Sequence[Path], findings: Findings) -> tuple[Kind, list[Path]]:
@@ -35,7 +42,7 @@ def files_in(sources: Sequence[Path], findings: Findings) -> tuple[Kind, list[Pa
         paths = [source]
         if source.is_dir():
             visible = (path for path in source.rglob("[!.]*") if "/." not in f"/{path.relative_to(source).as_posix()}")
-            data = (path for path in visible if path.is_file() and path.suffix.lower() not in _PROSE)
+            data = (path for path in visible if path.is_file() and path.suffix.lower() not in _NOT_DATA)
             paths = sorted(data, key=lambda path: in_natural_order(str(path)))
         found = {}
         for path in paths:
@@ -47,15 +54,16 @@ def files_in(sources: Sequence[Path], findings: Findings) -> tuple[Kind, list[Pa
                         raise
                     findings.note(f"other format {error}", f"{path.name} is left out: {error}")
         if not found:
-            raise InputError(f"{source} holds no trace or matrix")
+            raise InputError(f"{source} holds no trace or matrix: name the files, or the folder that has them")
         if traces := {path: kind for path, kind in found.items() if kind in _TRACES}:
-            if others := [path.name for path in found if path not in traces]:
-                findings.note("skipped", f"left out, as they are not traces: {', '.join(others[:_FILES_LISTED])}")
+            if others := [path for path in found if path not in traces]:
+                findings.note("skipped", _left_out(others))
             found = traces
         kinds |= found
     families = {kind if kind in _TRACES else "matrix": path for path, kind in kinds.items()}
     if len(families) > 1:
-        mixed = " and ".join(f"{path.name} ({family})" for family, path in families.items())
+        names = distinct_names(list(families.values()))
+        mixed = " and ".join(f"{name} ({family})" for name, family in zip(names, families))
         raise InputError(f"{mixed} are of different kinds, and may show the same traffic: import one kind at a time")
     return next(iter(kinds.values())), list(kinds)
 
@@ -63,7 +71,7 @@ def files_in(sources: Sequence[Path], findings: Findings) -> tuple[Kind, list[Pa
 def _import_matrices(
     paths: Sequence[Path], reading: Reading, folder: Path, session: str, findings: Findings, on_progress: Progress
 ) -> list[str]:
-    """Returns the layouts that they were read as."""
+    """Writes the files' matrices as consecutive steps, and returns the layouts that they were read as."""
     labels: list[str] = []
     layouts: dict[str, None] = {}
 
@@ -75,7 +83,8 @@ def _import_matrices(
                     findings.note(note, note)
                 labels[:] = labels or matrices.labels
                 if sorted(labels) != sorted(matrices.labels):
-                    raise InputError(f"its rows are not those of {paths[0].name}")
+                    first, _ = distinct_names([paths[0], path])
+                    raise InputError(f"its rows are not those of {first}: label them alike, or import the files apart")
                 if list(matrices.labels) == labels:
                     yield from matrices.steps
                     continue
@@ -96,12 +105,15 @@ def import_run(
     overrides: Overrides,
     on_progress: Progress,
 ) -> list[str]:
-    """Returns the layouts that any matrices were read as."""
+    """Makes the run `out` from what `files_in` found, and returns the layouts that any matrices were read as.
+
+    Raises InputError, and leaves no folder, if the files cannot be read or need a guess that was not accepted.
+    """
     base = load_config(None if kind in _TRACES else {"topology": {"rack_env": LABEL_VARIABLE}})
     config = load_config(overrides.file, overrides.flags, base)
     session = secrets.token_hex(4)
     if kind in _TRACES and reading.scale != 1:
-        raise InputError("--scale is for matrices: traces hold bytes already")
+        raise InputError("--scale is for matrices: traces hold bytes already. Leave it out")
     with new_run(out) as folder:
         folder.save_config(config)
         if kind in _TRACES:
@@ -112,10 +124,12 @@ def import_run(
 
 
 def is_job(source: Path) -> bool:
+    """Whether the file is to be read as a job's description."""
     return source.suffix.lower() in (".yaml", ".yml")
 
 
 def import_job(sources: Sequence[Path], out: Path, reading: Reading, overrides: Overrides) -> DescribedJob:
+    """Makes the run `out` from one job's description, and returns that job."""
     if len(sources) > 1:
         raise InputError("a job's description is imported alone: name one YAML file")
     if reading.scale != 1:
@@ -130,14 +144,17 @@ def import_job(sources: Sequence[Path], out: Path, reading: Reading, overrides: 
 
 
 def merge_runs(sources: Sequence[Path], out: Path, overrides: Overrides) -> None:
-    """The folders that the hosts of one job wrote, as one run."""
+    """Makes the run `out` from the folders that the hosts of one job wrote."""
     with new_run(out) as folder:
         _, config = open_run(sources[0], overrides)
         folder.save_config(config)
         for source in map(RunFolder, sources):
             for path in source.trace.glob("rank-*.jsonl"):
                 if (folder.trace / path.name).exists():
-                    raise InputError(f"{source.path} has a second {path.name}: only one job's hosts can be merged")
+                    raise InputError(
+                        f"{source.path} has a second {path.name}: only one job's hosts can be merged. "
+                        "Name each host's folder once"
+                    )
                 shutil.copyfile(path, folder.trace / path.name)
             if source.journal.exists():
                 shutil.copyfile(source.journal, folder.journal)

@@ -7,8 +7,9 @@ from msgspec.structs import replace
 from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.traces.exchange import exchanged_bytes
-from spectra_torch.importers.traces.sightings import ROOTED, Sighting
+from spectra_torch.importers.traces.sightings import ROOTED, Sighting, with_article
 from spectra_torch.traffic.records import Call, Group, Op
+from spectra_torch.units import counted
 
 
 def _elements(call: Sighting, members: int) -> int | None:
@@ -44,8 +45,8 @@ def _no_size(where: str, findings: Findings) -> InputError:
 def _note_borrowed_type(op: Op, findings: Findings) -> None:
     findings.estimate(
         "types",
-        f"the element type of some tensors of a {op} is not recorded, so they are taken to be of the type that was "
-        "recorded beside them. An execution trace or `spectra run --capture-only` has every type",
+        f"the element type of some tensors of {with_article(op)} is not recorded, so they are taken to be of the type "
+        "that was recorded beside them. An execution trace or `spectra run --capture-only` has every type",
     )
 
 
@@ -90,7 +91,9 @@ def _pieces(group: Group, seen: Mapping[int, Sighting], where: str, findings: Fi
             shown.setdefault(rank, set()).add(own * call.element_bytes)
     for pieces, element_bytes in {(call.pieces, call.element_bytes or 0) for call in seen.values() if call.pieces}:
         if len(pieces) != len(ranks):
-            raise InputError(f"{where} has {len(pieces)} pieces for a group of {len(ranks)}")
+            raise InputError(
+                f"{where} has {counted(len(pieces), 'piece')} for a group of {len(ranks)}. {findings.advice}"
+            )
         for rank, piece in zip(ranks, pieces):
             shown.setdefault(rank, set()).add(piece * element_bytes)
     for rank, sizes in shown.items():
@@ -139,7 +142,7 @@ def collective_calls(
     if len(sizes) > 1:
         low, high = min(sizes), max(sizes)
         raise InputError(
-            f"{where} does not add up: it is {low:,} bytes on rank {sizes[low]} "
+            f"{where} does not add up: it is {counted(low, 'byte')} on rank {sizes[low]} "
             f"and {high:,} on rank {sizes[high]}. Are the files from the same steps?"
         )
     root = _root(op, group, seen, findings) if op in ROOTED else None

@@ -12,7 +12,6 @@ from spectra_torch.importers.traces.kineto import read_kineto
 from spectra_torch.importers.traces.reconstruct import Job
 from spectra_torch.importers.writer import RunWriter
 from spectra_torch.traffic.records import TRACE_FORMAT, UNKNOWN_HOST, RankHeader, RankStep, index_calls
-from spectra_torch.units import counted
 
 
 def import_traces(
@@ -33,9 +32,7 @@ def import_traces(
     except InputError as error:
         raise findings.in_context(error) from None
     findings.refuse_unaccepted()
-    if not job.has_traffic:
-        cause = f"the job has {counted(job.world_size, 'rank')}, and no collective moves a byte from one to another"
-        raise InputError(f"there is no traffic to import: {cause}. Trace a job of two ranks or more")
+    job.check_has_traffic()
     hosts = [job.hosts.get(rank) or "" for rank in range(job.world_size)]
     if not all(hosts):
         hosts = [UNKNOWN_HOST] * len(hosts)

@@ -9,6 +9,7 @@ from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.traces.sightings import Sighting, Splits
 from spectra_torch.scheduling.demand import check_size
 from spectra_torch.scheduling.model import Floats
+from spectra_torch.units import counted
 
 # Sizes are whole bytes held as floats, so a gap of up to half a byte is rounding and a larger one is a mismatch.
 _TOLERANCE_BYTES = 0.5
@@ -40,7 +41,10 @@ def _line(call: Sighting, splits: Splits | None, total: int | None, count: int, 
         head = splits[:cut]
         tail = splits[cut + 1 :]
         if len(head) + len(tail) > count or (cut == len(splits) and len(head) != count):
-            raise InputError(f"an all_to_all has {len(splits)} splits for a group of {count}")
+            raise InputError(
+                f"an all_to_all has {counted(len(splits), 'split')} for a group of {count}. "
+                "Make the job's process groups before the trace begins"
+            )
         line[: len(head)] = head
         line[count - len(tail) :] = tail
         line *= row_size or 0
@@ -80,12 +84,13 @@ def exchanged_bytes(seen: Mapping[int, Sighting], ranks: Sequence[int], where: s
         for totals, size in ((sent_total, call.size_in), (received_total, call.size_out)):
             totals[position] = np.nan if size is None else size * (call.element_bytes or 0)
     if (sent < 0).any() or (received < 0).any():
-        raise InputError(f"{where} has a negative split")
+        raise InputError(f"{where} has a negative split. Import the files as they were written")
     mismatches = np.argwhere(np.abs(sent - received) > _TOLERANCE_BYTES)
     if len(mismatches):
         sender, receiver = mismatches[0]
+        amount = counted(round(sent[sender, receiver]), "byte")
         raise InputError(
-            f"{where} does not add up: rank {ranks[sender]} sent {sent[sender, receiver]:,.0f} bytes to rank "
+            f"{where} does not add up: rank {ranks[sender]} sent {amount} to rank "
             f"{ranks[receiver]}, which received {received[sender, receiver]:,.0f}. Are the files from the same steps?"
         )
     if all(call.single_tensor and call.splits_in == call.splits_out == () for call in seen.values()):
@@ -115,8 +120,9 @@ def _guess_the_rest(
         lack = "the profiler cut the lists of all-to-all splits short" if cut else "all-to-all splits are not recorded"
         findings.guess("splits", f"{lack}, so only totals are known")
     if len(seen) < count:
+        verb = "has" if len(seen) == 1 else "have"
         findings.guess(
-            "peers", f"only {len(seen)} of an all-to-all's {count} ranks have a trace, and the rest are missing"
+            "peers", f"only {len(seen)} of an all-to-all's {count} ranks {verb} a trace, and the rest are missing"
         )
     to_send = np.where(np.isnan(sent_total), np.nanmean(sent_total), sent_total) - np.nansum(matrix, axis=1)
     to_receive = received_total - np.nansum(matrix, axis=0)

@@ -20,6 +20,7 @@ from spectra_torch.importers.traces.sightings import (
     ROOTED,
     SPLITS_IN_AT,
     SPLITS_OUT_AT,
+    US_PER_S,
     RankFile,
     Sighting,
     check_one_position,
@@ -35,7 +36,16 @@ from spectra_torch.traffic.records import MAX_RANKS, Op
 _TENSOR_FIELDS = 6
 # In a `record_param_comms` node, at least a tensor, a group and a rank come before the collective's name.
 _EARLIEST_NAME_AT = 3
-_NAME_PARTS = ("record_param_comms", "c10d::", "symm_mem::", "gloo:", "ProfilerStep#", "process_group:init")
+_THREAD_NODE = "[pytorch|profiler|execution_trace|thread]"
+_NAME_PARTS = (
+    "record_param_comms",
+    "c10d::",
+    "symm_mem::",
+    "gloo:",
+    "ProfilerStep#",
+    "process_group:init",
+    _THREAD_NODE,
+)
 _US_PER_MS = 1e3
 
 
@@ -122,6 +132,12 @@ def _from_comms(op: Op, inputs: list[Any], name_at: int, outputs: list[Any]) -> 
     )
 
 
+def _thread_number(node: dict[str, Any]) -> int:
+    """Threads are numbered from 1 as each runs its first op. Newer schemas keep the number among the attributes."""
+    attributes = {attribute["name"]: attribute["value"] for attribute in node.get("attrs", ())}
+    return int(attributes.get("tid", node.get("tid", 0)))
+
+
 def _note_groups(file: RankFile, text: str) -> None:
     for group in json.loads(text):
         size = int(group.get("group_size") or 0)
@@ -133,8 +149,11 @@ def _note_groups(file: RankFile, text: str) -> None:
 
 def _note_header(file: RankFile, header: dict[str, Any]) -> None:
     if not str(header["schema"]).startswith("1."):
-        raise InputError(f"its schema is {header['schema']!r}, and only execution traces of schema 1.x are read")
-    file.writer = f"schema {header['schema']}"
+        raise InputError(
+            f"its schema is {header['schema']!r}, and only execution traces of schema 1.x are read: "
+            "import the job's profiler traces instead"
+        )
+    file.schema = str(header["schema"])
     file.process = None if header["pid"] is None else str(header["pid"])
     if not header["start_ts"]:
         return
@@ -146,7 +165,7 @@ def _note_header(file: RankFile, header: dict[str, Any]) -> None:
     except ValueError:
         return
     if header["finish_ts"]:
-        file.unix_offset_us = began_at.timestamp() * 1e6 - began_us
+        file.unix_offset_us = began_at.timestamp() * US_PER_S - began_us
 
 
 class _Reader:
@@ -165,13 +184,15 @@ class _Reader:
         elif name.startswith("c10d::"):
             self._take_op(name, node)
         elif name.startswith("symm_mem::"):
-            self._file.unrecorded[f"{name} calls"] += 1
+            self._file.unrecorded[f"{name} call"] += 1
         elif name == "## process_group:init ##":
             _note_groups(self._file, _values(node["inputs"])[0])
+        elif name == _THREAD_NODE:
+            self._file.threads = max(self._file.threads, _thread_number(node))
         elif name.startswith("gloo:"):
             self._file.backend = "gloo"
             if "sparse" in name:  # its tensor is recorded as empty
-                self._file.unrecorded["sparse all-reduces"] += 1
+                self._file.unrecorded["sparse all-reduce"] += 1
         else:
             self._file.note_step(name, int(node["id"]))
         check_record_count(len(self._calls) + len(self._records) + len(self._batches))
@@ -179,7 +200,7 @@ class _Reader:
     def _take_op(self, name: str, node: dict[str, Any]) -> None:
         op = op_named(name)
         if op is None:
-            self._file.unrecorded[f"{name} calls"] += 1
+            self._file.unrecorded[f"{name} call"] += 1
         elif op != "no payload":
             number = int(node["id"])
             if number in self._calls:
@@ -194,7 +215,7 @@ class _Reader:
         if name == BATCH_RECORD:
             self._batches[int(node["id"])] = _from_comms("send", inputs, name_at, _values(node["outputs"]))
         elif op is None:
-            self._file.unrecorded[f"{name} calls"] += 1
+            self._file.unrecorded[f"{name} call"] += 1
         elif op != "no payload":
             sighting = self._file.shared(_from_comms(op, inputs, name_at, _values(node["outputs"])))
             self._records.append((int(node["id"]), node.get("ctrl_deps", node.get("parent")), sighting))
@@ -212,7 +233,7 @@ class _Reader:
             if number in self._calls:
                 file.calls.append((number, self._calls[number]))
             elif not complete_batch(file.calls, self._batches[number]):
-                file.unrecorded[f"{BATCH_RECORD} calls"] += 1
+                file.unrecorded[f"{BATCH_RECORD} call"] += 1
         check_one_position(file)
 
 
@@ -237,5 +258,7 @@ def read_execution_trace(stream: IO[bytes], path: Path) -> RankFile:
         StopIteration,
         RecursionError,
     ) as error:
-        raise InputError(f"a node is not as ExecutionTraceObserver writes it ({error!r})") from None
+        raise InputError(
+            f"a node is not as ExecutionTraceObserver writes it ({error!r}): import the file as it was written"
+        ) from None
     return file

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.traces.sightings import RankFile, Sighting
+from spectra_torch.traffic.records import pack_ranks
 
 # The threads that gloo starts for each process group, given one network interface.
 _GLOO_WORKERS_PER_GROUP = 2
@@ -20,6 +21,7 @@ class FoundGroup(NamedTuple):
 
 
 def stated_ranks(file: RankFile, call: Sighting) -> tuple[int, ...] | None:
+    """The members of the call's group, if the call lists them or names a group that the file lists."""
     return file.groups.get(call.group_name or "") or call.group_ranks
 
 
@@ -37,6 +39,7 @@ def size_shown(call: Sighting) -> int | None:
 
 
 def distinct_calls(file: RankFile) -> list[Sighting]:
+    """The file's calls in order, without repeats."""
     return list(dict.fromkeys(call for _, call in file.calls))
 
 
@@ -52,7 +55,11 @@ def sizes_by_handle(file: RankFile) -> dict[int, int]:
 def positions_by_handle(file: RankFile) -> dict[int, int]:
     """The rank's position in each group that it knows by its address."""
     calls = distinct_calls(file)
-    return {c.group_handle: c.own_position for c in calls if c.group_handle is not None and c.own_position is not None}
+    return {
+        call.group_handle: call.own_position
+        for call in calls
+        if call.group_handle is not None and call.own_position is not None
+    }
 
 
 def _sizes_from_positions(files: Sequence[RankFile], world_size: int) -> list[dict[int, int]]:
@@ -105,6 +112,22 @@ def _groups_by_name(files: Sequence[RankFile]) -> dict[str, tuple[int, ...]]:
     return groups
 
 
+def _sign_of_unlisted_group(file: RankFile, listed: int, is_subgroup: bool) -> str | None:
+    """What in the file shows a group beyond the `listed` ones that its rank is in, if anything does.
+
+    `is_subgroup` says that the listed group that fits the call is smaller than the job.
+    """
+    workers = _GLOO_WORKERS_PER_GROUP * listed
+    if file.makes_group:
+        return "shows a call that makes a process group"
+    if file.gloo_workers > workers:
+        return "has more of gloo's threads than its groups start"
+    # Any other thread raises this count too, so it is held only against a job that is known to split its ranks.
+    if is_subgroup and file.backend == "gloo" and file.threads > 1 + workers:
+        return "has more threads than the main one and those that its groups start"
+    return None
+
+
 class GroupFinder:
     """Finds the group of each call. Make it after `identity.identify`, then call `group_of` in any order."""
 
@@ -122,7 +145,9 @@ class GroupFinder:
             return FoundGroup((rank,))
         if stated := stated_ranks(file, call) or self._by_name.get(call.group_name or ""):
             if rank not in stated or min(stated) < 0:
-                raise InputError(f"{file.path}: rank {rank} is not in the group of its {call.op}")
+                raise InputError(
+                    f"{file.path}: rank {rank} is not in the group of its {call.op}. Check that this is the file's rank"
+                )
             return FoundGroup(stated)
         size = self._size_of(file, call)
         if size == 1 or file.world_size == 1:
@@ -135,21 +160,30 @@ class GroupFinder:
         if call.group_name and file.groups:
             lack = f"process group {call.group_name!r} was made after the trace began, and its ranks are not recorded"
         elif len(possible) != 1:
-            writer = "gloo's trace" if (call.backend or file.backend) == "gloo" else file.path.name
-            lack = f"{writer} does not record which process group each {call.op} ran on"
-        elif len(self._world) > 2 and file.gloo_workers > _GLOO_WORKERS_PER_GROUP * len(own_groups):
-            lack = (
-                f"{file.path.name} has more of gloo's threads than its groups start, so a group was made after it began"
-            )
+            recorder = "gloo's trace" if (call.backend or file.backend) == "gloo" else file.path.name
+            lack = f"{recorder} does not record which process group each {call.op} ran on"
         else:
-            caveat = "A group that was made after the trace began would not be listed"
-            self._findings.note("presumed", f"some calls name no process group, but only one fits them. {caveat}")
-            return FoundGroup(possible.pop(), is_presumed=True)
+            (listed,) = possible
+            sign = _sign_of_unlisted_group(file, len(own_groups), len(listed) < len(self._world))
+            # In a job of two, any later group that can carry traffic is the whole job again.
+            if sign is None or len(self._world) <= 2:
+                self._note_presumed(listed)
+                return FoundGroup(listed, is_presumed=True)
+            lack = f"{file.path.name} {sign}, so its calls may be on a group that was made after the trace began"
         self._findings.guess("groups", lack)
         if not size:
             return FoundGroup(self._world)
         first = rank // size * size
         return FoundGroup(self._world[first : first + size])
+
+    def _note_presumed(self, ranks: tuple[int, ...]) -> None:
+        which = f"all {len(ranks):,} ranks" if len(ranks) == len(self._world) else f"such as ranks {pack_ranks(ranks)}"
+        self._findings.note(
+            "presumed",
+            "some calls name no process group, but only one fits them among those that the trace lists, so every such "
+            f"call is taken to be on it ({which}). That is wrong if the job called new_group after the trace began, "
+            "which a trace need not show: if so, make the groups first and trace again",
+        )
 
     def _size_of(self, file: RankFile, call: Sighting) -> int | None:
         size = size_shown(call)
@@ -160,7 +194,7 @@ class GroupFinder:
         if size := self._implied_sizes[file.path].get(call.group_handle):
             self._findings.note(
                 "positions",
-                f"the traces give only each rank's position in its groups, so these {len(self._world)} ranks are "
+                "the traces give only each rank's position in its groups, so the traced ranks are "
                 "taken for the whole job, and a group in which each of them is first for a group of one",
             )
         return size

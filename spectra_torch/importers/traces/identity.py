@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
+from spectra_torch.importers.source import distinct_names
 from spectra_torch.importers.traces.groups import distinct_calls, positions_by_handle, sizes_by_handle, stated_ranks
 from spectra_torch.importers.traces.sightings import RankFile
+from spectra_torch.units import counted
 
 # Every rank gets a file, traced or not, so this trades the largest job against what one bad number can write.
 # A round figure (2**17), not tuned.
@@ -56,9 +58,9 @@ def _rank_of(file: RankFile, files: Sequence[RankFile], furthest: Sequence[int],
     if (rank := _rank_from_position(file, files, furthest)) is not None:
         return rank
     remedy = "Name the files like rank3.json"
-    if file.backend == "gloo" and file.writer:
+    if file.backend == "gloo" and file.schema:
         lack = "an execution trace of gloo records no rank"
-    elif file.writer:
+    elif file.schema:
         lack = "its calls give no position in a group of all ranks"
     else:
         lack = "it has no rank in distributedInfo"
@@ -83,7 +85,7 @@ def identify(files: Sequence[RankFile], findings: Findings) -> int:
     """Sets each file's rank, and returns the size of the job. Raises InputError if the files disagree on that."""
     stated = {file.world_size: file for file in files if file.world_size}
     if len(stated) > 1:
-        names = " and ".join(file.path.name for file in stated.values())
+        names = " and ".join(distinct_names([file.path for file in stated.values()]))
         raise InputError(
             f"the files are from different jobs: their world sizes are {sorted(stated)} (see {names}). "
             "Import one job's files at a time"
@@ -92,11 +94,17 @@ def identify(files: Sequence[RankFile], findings: Findings) -> int:
     for file in files:
         file.rank = _rank_of(file, files, furthest, findings)
         if file.rank < 0:
-            raise InputError(f"{file.path} gives its rank as {file.rank}")
+            raise InputError(f"{file.path} gives its rank as {file.rank}. Import the file as it was written")
     shown = max(_world_size_shown(file) for file in files)
     world_size = next(iter(stated), shown)
     if shown > world_size:
-        raise InputError(f"the traces name rank {shown - 1}, but the job has {world_size} ranks")
+        raise InputError(
+            f"the traces name rank {shown - 1}, but the job has {counted(world_size, 'rank')}. "
+            "Import one job's files at a time, and check any ranks in their names"
+        )
     if world_size > MAX_IMPORTED_RANKS:
-        raise InputError(f"{world_size:,} ranks are past the limit of {MAX_IMPORTED_RANKS:,}")
+        raise InputError(
+            f"{world_size:,} ranks are past the limit of {MAX_IMPORTED_RANKS:,}. "
+            "If the job is smaller, check the numbers in the files' names"
+        )
     return world_size

@@ -31,6 +31,7 @@ from spectra_torch.importers.traces.profiler.calls import (
 from spectra_torch.importers.traces.profiler.kernels import Kernel, count_unmatched, family_of
 from spectra_torch.importers.traces.sightings import (
     BATCH_RECORD,
+    US_PER_S,
     RankFile,
     Sighting,
     check_one_position,
@@ -45,11 +46,13 @@ _OTHER_KERNELS = re.compile(
     r"multimem_(?:all_reduce|all_gather|\w+)|(?:one|two)_shot_all_reduce|cross_device_reduce|deep_ep|nvshmem"
     r"|hybrid_ep|userbuffers|nccl_ep"
 )
+_GROUP_MAKER = "_new_process_group_helper"  # the Python function through which torch makes a group
+_GLOO_WORKER_NAME = "pt_gloo_runloop"
 # Every other event is skipped unread, and each entry here costs time, so the list is as short as it can be.
 _NAME_PARTS = (
     *("c10d::", "record_param_comms", "nccl", "gloo:", "ProfilerStep#", "DistributedDataParallel.forward"),
     *("multimem_", "_shot_all_reduce", "cross_device_reduce", "deep_ep", "nvshmem", "hybrid_ep", "userbuffers"),
-    *("GraphLaunch", "BeginCapture", "EndCapture"),
+    *("GraphLaunch", "BeginCapture", "EndCapture", "thread_name", _GROUP_MAKER),
 )
 _Span = tuple[float, float]  # start and end
 
@@ -76,6 +79,9 @@ class _Reader:
         self._sightings: dict[object, Sighting] = {}  # by the arguments that they were read from
         self._threads: dict[object, list[Event]] = defaultdict(list)
         self._gloo_threads: dict[object, list[Event]] = defaultdict(list)
+        self._calling_threads: set[object] = set()  # those that ran a c10d op or a record, and so are not gloo's
+        self._annotated_threads: set[object] = set()  # those that ran any of gloo's annotations, even a barrier's
+        self._named_workers: set[object] = set()  # those that bear the name of gloo's workers
         self._records = 0
         self._has_c10d = False
         self._has_shapes = False
@@ -94,9 +100,11 @@ class _Reader:
     def take(self, event: dict[str, Any]) -> None:
         name = event.get("name")
         category = event.get("cat")
-        if not isinstance(name, str) or category in ("gpu_user_annotation", "python_function"):
+        if not isinstance(name, str) or category == "gpu_user_annotation":
             return
-        if category in ("kernel", "Kernel"):
+        if category == "python_function":
+            self._file.makes_group |= name.endswith(_GROUP_MAKER)
+        elif category in ("kernel", "Kernel"):
             self._take_kernel(name, event)
         elif name.startswith(("record_param_comms", "c10d::", "nccl:", "gloo:")):
             self._take_call(name, event)
@@ -104,6 +112,9 @@ class _Reader:
             self._take_marker(name, event)
         elif name == "DistributedDataParallel.forward":
             self._ddp_forwards.append(_span_of(event))
+        elif name == "thread_name":
+            if _GLOO_WORKER_NAME in str(event.get("args")):
+                self._named_workers.add(event.get("tid"))
         elif name.startswith(("cu", "hip")):
             if "GraphLaunch" in name:
                 self._graph_launches.add(events.whole((event.get("args") or {}).get("correlation")))
@@ -112,7 +123,7 @@ class _Reader:
 
     def _take_marker(self, name: str, event: dict[str, Any]) -> None:
         start, _ = _span_of(event)
-        self._file.note_step(name, start, float(event.get("dur") or 0) / 1e6)
+        self._file.note_step(name, start, float(event.get("dur") or 0) / US_PER_S)
         if event.get("cat") == "user_annotation":
             self._processes.add(event.get("pid"))
             # Ranks in containers can have the same process id, but each marks its own steps.
@@ -123,7 +134,7 @@ class _Reader:
 
     def _take_kernel(self, name: str, event: dict[str, Any]) -> None:
         if match := _OTHER_KERNELS.search(name):
-            self._file.unrecorded[f"{match[0]} kernels"] += 1
+            self._file.unrecorded[f"{match[0]} kernel"] += 1
         elif name.startswith(("nccl", "void nccl")):
             args = event.get("args") or {}
             start, _ = _span_of(event)
@@ -168,6 +179,10 @@ class _Reader:
         start, end = _span_of(event)
         link = args.get("External id")
         self._processes.add(event.get("pid"))
+        if name.startswith("gloo:"):
+            self._annotated_threads.add(event.get("tid"))
+        else:
+            self._calling_threads.add(event.get("tid"))
         spelling = name
         if name == "record_param_comms":
             level = RECORD
@@ -185,7 +200,7 @@ class _Reader:
         elif name == "gloo:sparse_all_reduce":
             op = "all_reduce"
         if op is None:
-            self._file.unrecorded[f"{spelling} calls"] += 1
+            self._file.unrecorded[f"{spelling} call"] += 1
         elif op != "no payload":
             self._records += 1
             check_record_count(self._records)
@@ -207,9 +222,18 @@ class _Reader:
             if ranks is not None:
                 file.groups[str(group.get("pg_name"))] = ranks or tuple(range(min(file.world_size or 0, MAX_RANKS)))
 
+    def _count_gloo_workers(self) -> int:
+        """The workers that ran this trace's calls, and the idle ones that were started before the last of those.
+
+        The profiler also names the threads that it met in the process's earlier traces. Ids rise as threads start,
+        so an idle one with a higher id tells nothing about the group of these calls.
+        """
+        busy = self._annotated_threads - self._calling_threads
+        last = max((thread for thread in busy if isinstance(thread, int)), default=0)
+        return len(busy | {thread for thread in self._named_workers if isinstance(thread, int) and thread < last})
+
     def _join_calls(self) -> None:
         file = self._file
-        file.gloo_workers = len(self._gloo_threads.keys() - self._threads.keys())
         while self._threads:
             _, thread = self._threads.popitem()  # popped, so that each thread's events are freed in turn
             file.calls += nested_calls(thread, file, self._links)
@@ -219,7 +243,7 @@ class _Reader:
             return
         for event in annotations:  # before torch had c10d ops, the annotation was all that there was of a call
             if event.sighting.backend == SPARSE_GLOO:
-                file.unrecorded["sparse all-reduces"] += 1
+                file.unrecorded["sparse all-reduce"] += 1
             else:
                 file.calls.append((event.start_us, event.sighting))
 
@@ -265,6 +289,7 @@ class _Reader:
             raise several_processes(f"its events have {len(self._processes)} process ids")
         file.process = next(map(str, self._processes), None)
         self._note_header(header)
+        file.gloo_workers = self._count_gloo_workers()
         self._join_calls()
         file.lacks_shapes = self._has_c10d and bool(file.calls) and not self._has_shapes
         if self._kernels and not file.calls and not self._barriers:
@@ -279,7 +304,7 @@ class _Reader:
         file.calls.sort(key=itemgetter(0))
         check_one_position(file)
         if self._kernels and (missing := self._count_missing_kernels(from_kernels)):
-            file.unrecorded["NCCL kernels"] += missing
+            file.unrecorded["NCCL kernel"] += missing
         if starts := [start for start, _ in (*file.markers, *file.calls[:1], *file.calls[-1:])]:
             file.span_us = (file.base_us + min(starts), file.base_us + max(starts))
             file.unix_offset_us = 0.0
@@ -297,4 +322,6 @@ def read_kineto(stream: IO[bytes], path: Path) -> RankFile:
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
-        raise InputError(f"an event is not as the profiler writes it ({error!r})") from None
+        raise InputError(
+            f"an event is not as the profiler writes it ({error!r}): import the file as it was exported"
+        ) from None

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from spectra_torch.config.hostlists import in_natural_order
 from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
-from spectra_torch.importers.traces.sightings import RankFile
+from spectra_torch.importers.source import distinct_names
+from spectra_torch.importers.traces.sightings import US_PER_S, RankFile
 
 # How far apart the ranks' traces of one step may lie. A CPU runs ahead of its GPU, and hosts' clocks differ, so these
 # trade refusing a real job against merging two. Round figures, not tuned.
@@ -31,8 +32,10 @@ def _different_jobs(first: RankFile, second: RankFile, evidence: str) -> InputEr
 def _check_setups(files: Sequence[RankFile]) -> None:
     """All ranks of a job run one torch on one backend, and agree on who is in each group."""
     for file in files:
-        if file.writer != files[0].writer:
-            raise _different_jobs(files[0], file, f"one has {files[0].writer}, and the other {file.writer}")
+        if file.schema != files[0].schema:
+            raise _different_jobs(
+                files[0], file, f"one has schema {files[0].schema}, and the other schema {file.schema}"
+            )
     plain = {file.backend: file for file in files if file.backend in ("gloo", "nccl")}
     if len(plain) > 1:
         raise _different_jobs(plain["gloo"], plain["nccl"], "one ran on gloo, and the other on nccl")
@@ -41,7 +44,7 @@ def _check_setups(files: Sequence[RankFile]) -> None:
         for name, ranks in file.groups.items():
             if ranks in listed[name]:
                 continue
-            # The parts of a split group can share a name, but no rank.
+            # The parts of a split group can share a name, but no rank. "None" stands for a group without a name.
             for other_ranks, other in listed[name].items():
                 if name != "None" and not set(ranks).isdisjoint(other_ranks):
                     raise _different_jobs(other, file, f"they disagree on the ranks of process group {name!r}")
@@ -73,10 +76,11 @@ def _check_follows(earlier: RankFile, later: RankFile, findings: Findings) -> No
             "twice. Leave one of them out"
         )
     if earlier.markers and later.markers and min(later.markers)[1] < max(earlier.markers)[1]:
+        earlier_name, later_name = distinct_names([earlier.path, later.path])
         findings.note(
             "restart",
-            f"the step numbers of {rank} start again in {later.path.name}, and its steps are taken to follow those "
-            f"of {earlier.path.name}. If they are of different jobs, import them apart",
+            f"the step numbers of {rank} start again in {later_name}, and its steps are taken to follow those "
+            f"of {earlier_name}. If they are of different jobs, import them apart",
         )
 
 
@@ -87,7 +91,8 @@ def files_by_rank(files: Sequence[RankFile], findings: Findings) -> dict[int, li
     for file in sorted(files, key=lambda file: (file.span_us or (0.0, 0.0), in_natural_order(str(file.path)))):
         own = by_rank[file.rank or 0]
         if own and _is_copy(own[-1], file):
-            findings.note("copies", f"{file.path.name} is a copy of {own[-1].path.name}, and counts once")
+            copy, original = distinct_names([file.path, own[-1].path])
+            findings.note("copies", f"{copy} is a copy of {original}, and counts once")
             continue
         if own:
             _check_follows(own[-1], file, findings)
@@ -102,9 +107,10 @@ def _check_gap(windows: Sequence[_Window], limit_s: float, findings: Findings) -
     if gap_s > limit_s:
         raise _different_jobs(first.file, last.file, f"one ends {gap_s:,.0f} s before the other begins")
     if gap_s > _SUSPECT_GAP_S:
+        first_name, last_name = distinct_names([first.file.path, last.file.path])
         findings.note(
             "gap",
-            f"{first.file.path.name} ends {gap_s:,.0f} s before {last.file.path.name} begins, yet they are taken for "
+            f"{first_name} ends {gap_s:,.0f} s before {last_name} begins, yet they are taken for "
             "the same steps. Unless their clocks differ, they are from different jobs or steps",
         )
 
@@ -114,9 +120,9 @@ def check_simultaneous(files: Iterable[RankFile], findings: Findings) -> None:
     by_host: dict[str | None, list[_Window]] = defaultdict(list)
     for file in files:
         if file.calls and file.span_us and file.unix_offset_us is not None:
-            began_s, ended_s = ((time_us + file.unix_offset_us) / 1e6 for time_us in file.span_us)
+            began_s, ended_s = ((time_us + file.unix_offset_us) / US_PER_S for time_us in file.span_us)
             # The span ends where the last call begins, and a rank can then wait long for the others.
-            last_finish_s = (file.base_us + max(file.finished.values())) / 1e6 if file.finished else ended_s
+            last_finish_s = (file.base_us + max(file.finished.values())) / US_PER_S if file.finished else ended_s
             last_step_s = file.durations_s.get(max(file.markers)[1], 0.0) if file.markers else 0.0
             by_host[file.host].append(_Window(began_s, max(ended_s + last_step_s, last_finish_s), file))
     for host, windows in by_host.items():

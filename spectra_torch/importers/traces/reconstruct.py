@@ -12,7 +12,7 @@ from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.traces.collective import collective_calls, message_bytes, payload_bytes
 from spectra_torch.importers.traces.groups import GroupFinder
 from spectra_torch.importers.traces.identity import identify
-from spectra_torch.importers.traces.sightings import POINT_TO_POINT, RankFile, Sighting
+from spectra_torch.importers.traces.sightings import POINT_TO_POINT, RankFile, Sighting, with_article
 from spectra_torch.importers.traces.steps import Step, line_up
 from spectra_torch.traffic.gaps import NOTE_OF_MISSING
 from spectra_torch.traffic.records import Call, Group, Op, pack_ranks
@@ -58,8 +58,17 @@ def _advise(files: Sequence[RankFile], findings: Findings) -> None:
         findings.advise("profile with record_shapes=True")
 
 
+def _lacking_record(unrecorded: Counter[str]) -> str:
+    """Like "6 NCCL kernels and 1 sparse all-reduce have no record"."""
+    listed = " and ".join(counted(count, noun) for noun, count in unrecorded.items())
+    return f"{listed} {'has' if unrecorded.total() == 1 else 'have'} no record"
+
+
 def _ends_too_early(lane: _Lane, seen: _Seen, step: Step) -> tuple[int, int] | None:
-    """A rank that finished the collective before another, whose data it needs, began it. Both are on one host."""
+    """A rank that finished the collective before another, whose data it needs, began it, and then that other rank.
+
+    Only ranks on one host are compared, as only they share a clock. None if there are no such two.
+    """
     if lane.op == "all_to_all" and any(call.splits_in != () for call in seen.calls.values()):
         return None  # an uneven exchange need not join every pair
     first = next(iter(seen.calls.values()))
@@ -85,21 +94,20 @@ def _ends_too_early(lane: _Lane, seen: _Seen, step: Step) -> tuple[int, int] | N
 class Job:
     """The calls of all of a job's ranks, rebuilt from the files of some of them.
 
-    Making one settles `world_size` and `hosts`. Then iterate `steps` to its end: only after that are `has_traffic`
-    and the findings complete. Both raise InputError for files that lack too much or contradict each other.
+    Making one settles `world_size` and `hosts`. Then iterate `steps` to its end, which completes the findings, and
+    then call `check_has_traffic`. Each raises InputError for files that lack too much or contradict each other.
     """
 
     def __init__(self, files: Sequence[RankFile], findings: Findings) -> None:
         self._findings = findings
         _advise(files, findings)
-        unrecorded = sum((file.unrecorded for file in files), Counter[str]())
-        listed = ", ".join(f"{count:,} {name}" for name, count in unrecorded.items())
+        self._unrecorded = sum((file.unrecorded for file in files), Counter[str]())
         if not any(file.calls for file in files):
-            cause = f"{listed} have no record of their sizes" if listed else "the traces hold no collective"
-            raise InputError(f"there is no traffic to import: {cause}. {findings.advice}")
-        if listed:
+            raise self._no_traffic(f"the traces hold no collective. {findings.advice}")
+        if self._unrecorded:
             advice = "declare such traffic with plugin.record() under `spectra run`"
-            findings.note("unrecorded", f"{NOTE_OF_MISSING} {listed} have no record of size or group; {advice}")
+            lack = _lacking_record(self._unrecorded)
+            findings.note("unrecorded", f"{NOTE_OF_MISSING} {lack} of size or group; {advice}")
         self.world_size = identify(files, findings)
         self.hosts = {file.rank or 0: file.host for file in files}
         if len(self.hosts) < self.world_size:
@@ -113,7 +121,7 @@ class Job:
         self._presumed: set[_Lane] = set()
         self._any_source: set[Group] = set()
         self._channels: dict[_Lane, _Channel] = defaultdict(_Channel)
-        self.has_traffic = False
+        self._has_traffic = False
 
     def steps(self) -> Iterator[dict[int, list[Call]]]:
         """Yields each step's calls, by rank. A rank that takes part in none is left out."""
@@ -121,6 +129,24 @@ class Job:
             yield self._calls_of(number, step)
         for lane, channel in self._channels.items():
             self._check_channel(lane, channel)
+
+    def check_has_traffic(self) -> None:
+        """Raises InputError if no step moved a byte between two ranks."""
+        if not self._has_traffic:
+            remedy = (
+                "Trace a job of two ranks or more" if self.world_size < 2 else "Trace steps in which they send data"
+            )
+            raise self._no_traffic(
+                f"the job has {counted(self.world_size, 'rank')}, and no collective moves a byte from one to another. "
+                f"{remedy}"
+            )
+
+    def _no_traffic(self, explanation: str) -> InputError:
+        """The refusal of traces without traffic. If they show calls without sizes, those explain it instead."""
+        if self._unrecorded:
+            sizes = "its size" if self._unrecorded.total() == 1 else "their sizes"
+            explanation = f"{_lacking_record(self._unrecorded)} of {sizes}. {self._findings.advice}"
+        return InputError(f"there is no traffic to import: {explanation}")
 
     def duration_s(self, number: int, rank: int) -> float | None:
         """How long the step took on that rank, if its trace tells."""
@@ -144,9 +170,13 @@ class Job:
                         seen = collectives[key] = _Seen({}, {})
                     seen.calls[rank] = call
                     seen.starts[rank] = start
-        sizes = Counter(lane for lane, _ in collectives)
-        if sum(len(lane.ends or lane.group.members) * count for lane, count in sizes.items()) > _MAX_TRANSFERS_PER_STEP:
-            raise InputError(f"step {number} is past the limit of {_MAX_TRANSFERS_PER_STEP:,} transfers")
+        per_lane = Counter(lane for lane, _ in collectives)
+        transfers = sum(len(lane.ends or lane.group.members) * count for lane, count in per_lane.items())
+        if transfers > _MAX_TRANSFERS_PER_STEP:
+            raise InputError(
+                f"step {number} is past the limit of {_MAX_TRANSFERS_PER_STEP:,} transfers: "
+                "call profiler.step() after each step, or trace a smaller job"
+            )
         parts: dict[_Key, dict[int, Call]] = {}
         solved: dict[tuple[object, ...], dict[int, Call]] = {}  # a step repeats its collectives, layer by layer
         for key, seen in collectives.items():
@@ -164,15 +194,14 @@ class Job:
                 for rank in parts[key].keys() - seen.calls.keys():
                     programs[rank].append(key)
         if absent := [rank for rank in range(self.world_size) if rank not in step]:
-            self._note_absent(absent, list(sizes))
+            self._note_absent(absent, list(per_lane))
         return {rank: [parts[key][rank] for key in keys if parts[key]] for rank, keys in programs.items()}
 
     def _note_absent(self, absent: list[int], lanes: Sequence[_Lane]) -> None:
         text = f"there is no trace of rank {pack_ranks(absent)}, whose part is inferred from what the others saw"
         if any(len(lane.ends or lane.group.members) < self.world_size for lane in lanes):
-            text = (
-                f"{NOTE_OF_MISSING} {text}. Any collective among those ranks alone is absent: import every rank's trace"
-            )
+            remedy = "import every rank's trace"
+            text = f"{NOTE_OF_MISSING} {text}. Any collective among those ranks alone is absent: {remedy}"
         self._findings.note("absent", text)
         if any(not set(absent).isdisjoint(group.members) for group in self._any_source):
             self._findings.note(
@@ -187,8 +216,11 @@ class Job:
             return None
         if call.peer is not None and not 0 <= call.peer < len(ranks):
             if is_presumed:
-                self._doubt_groups(f"a {call.op} names a rank outside the only group that fits")
-            raise InputError(f"{file.path}: a {call.op} names member {call.peer} of a group of {len(ranks)}")
+                self._doubt_groups(f"{with_article(call.op)} names a rank outside the only group that fits")
+            raise InputError(
+                f"{file.path}: {with_article(call.op)} names member {call.peer} of a group of {len(ranks)}. "
+                f"{self._findings.advice}"
+            )
         group = Group(call.group_name or "unnamed", pack_ranks(ranks), call.backend or file.backend or "nccl")
         if call.op not in POINT_TO_POINT:
             lane = _Lane(call.op, group, ())
@@ -204,7 +236,7 @@ class Job:
                 return None  # its sender's trace has the bytes
             if other == rank:
                 if is_presumed and group.backend == "gloo":  # which cannot do that, so the peer is of another group
-                    self._doubt_groups(f"rank {rank} would be its own peer in a {call.op}")
+                    self._doubt_groups(f"rank {rank} would be its own peer in {with_article(call.op)}")
                 return None
             lane = _Lane("send", group, (rank, other) if call.op == "send" else (other, rank))
         if is_presumed:
@@ -212,6 +244,7 @@ class Job:
         return lane
 
     def _doubt_groups(self, evidence: str) -> None:
+        """Makes the groups a guess, since the ranks' traces contradict them."""
         self._findings.guess(
             "groups",
             f"{evidence}, so either it ran on a process group that was made after the trace began, "
@@ -229,10 +262,10 @@ class Job:
             if lane in self._presumed:
                 self._doubt_groups(f"rank {lacking[0]} takes no part in {where}")
             self._findings.note(
-                "unmatched", f"rank {lacking[0]}'s trace lacks its side of a {lane.op} in step {number}"
+                "unmatched", f"rank {lacking[0]}'s trace lacks its side of {with_article(lane.op)} in step {number}"
             )
         calls = collective_calls(lane.op, lane.group, seen, where, self._findings)
-        self.has_traffic = self.has_traffic or any(size > 0 for _, _, size, _, _ in calls.values())
+        self._has_traffic = self._has_traffic or any(size > 0 for _, _, size, _, _ in calls.values())
         return calls
 
     def _message(self, lane: _Lane, seen: Mapping[int, Sighting], number: int, step: Step) -> dict[int, Call]:
@@ -257,7 +290,7 @@ class Job:
         size = message_bytes(send, receive, f"step {number}'s send from rank {sender}", self._findings)
         if sender in step and receiver in step:
             self._channels[lane].sent[size] += 1
-        self.has_traffic = self.has_traffic or size > 0
+        self._has_traffic = self._has_traffic or size > 0
         return {sender: ("send", lane.group, size, receiver, None), receiver: ("recv", lane.group, size, sender, None)}
 
     def _check_channel(self, lane: _Lane, channel: _Channel) -> None:
@@ -269,7 +302,7 @@ class Job:
             fits_a_buffer = lane.group.backend == "gloo" and min(sent) <= max(received)
             if not fits_a_buffer and sent.keys().isdisjoint(received):
                 raise InputError(
-                    f"the sends {between} do not add up: one is {max(sent):,} bytes on rank {sender}, and "
+                    f"the sends {between} do not add up: one is {counted(max(sent), 'byte')} on rank {sender}, and "
                     f"{max(received):,} on rank {receiver}. Are the files from the same steps?"
                 )
         if sent.total() == received.total() and (sent == received or not sizes_known):

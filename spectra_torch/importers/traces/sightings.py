@@ -17,6 +17,7 @@ from spectra_torch.traffic.records import Op
 
 # A file's records are all held at once, so this trades the longest trace against memory. A round figure, not tuned.
 MAX_RECORDS = 3_000_000
+US_PER_S = 1e6
 ROOTED: frozenset[Op] = frozenset({"broadcast", "reduce", "gather", "scatter"})
 POINT_TO_POINT: frozenset[Op] = frozenset({"send", "recv"})
 # nccl2's one record for a batch of sends and receives. It follows their c10d ops, and names no peer.
@@ -33,6 +34,7 @@ _OPS: dict[str, Op] = {
     "send": "send",
     "recv": "recv",
 }
+# How the names of calls that move no data begin, in lower case and with only their letters.
 _NO_PAYLOAD = re.compile("wait|init|barrier|coalesced$|monitored|checkfornan|allreducebarrier|split|startcoal")
 
 
@@ -73,6 +75,11 @@ def op_named(name: str) -> Op | Literal["no payload"] | None:
     if _NO_PAYLOAD.match(letters):
         return "no payload"
     return next((op for start, op in _OPS.items() if letters.startswith(start)), None)
+
+
+def with_article(op: Op) -> str:
+    """Like "a send" or "an all_reduce"."""
+    return f"an {op}" if op.startswith("a") else f"a {op}"
 
 
 class Sighting(Struct, frozen=True, gc=False, cache_hash=True):
@@ -165,19 +172,21 @@ class RankFile:
     host: str | None = None
     backend: str | None = None
     process: str | None = None  # its id on the host
-    writer: str | None = None  # the version of the format, which all ranks of a job share
+    schema: str | None = None  # the version of an execution trace's format, which all ranks of a job share
     span_us: tuple[float, float] | None = None  # from first to last, on a clock that one process's files share
     unix_offset_us: float | None = None  # turns `span_us` into Unix time
     base_us: float = 0.0  # turns a profiler trace's starts into Unix time
     finished: dict[float, float] = field(default_factory=dict)  # when each of gloo's calls was done, by its start
-    gloo_workers: int = 0  # how many threads ran gloo's calls
+    gloo_workers: int = 0  # how many of gloo's threads had been started, at least, when its calls ran
+    threads: int = 0  # how many threads of any kind had run an op, at least, as an execution trace numbers them
+    makes_group: bool = False  # its Python frames show that a process group is made
     lacks_shapes: bool = False
     lacks_cpu_events: bool = False
     groups: dict[str, tuple[int, ...]] = field(default_factory=dict)  # by name, where the trace lists them
     markers: list[tuple[float, int]] = field(default_factory=list)  # when each step starts, and its number
     durations_s: dict[int, float] = field(default_factory=dict)  # by step number, where the trace has times
     calls: list[tuple[float, Sighting]] = field(default_factory=list)
-    unrecorded: Counter[str] = field(default_factory=Counter)  # communication with no sizes, by name
+    unrecorded: Counter[str] = field(default_factory=Counter)  # communication with no sizes, by a singular noun
     _alike: dict[Sighting, Sighting] = field(default_factory=dict)
 
     def shared(self, sighting: Sighting) -> Sighting:

@@ -189,3 +189,97 @@ def test_old_execution_traces_with_one_call_on_a_group_of_one(tmp_path, write, i
     (sent,), told = imported()
     assert sum(map(sum, sent)) == 2 * 7 * 3200
     assert "ESTIMATED" not in told
+
+
+def worker(thread):
+    return {"ph": "M", "name": "thread_name", "tid": thread, "args": {"name": f"thread {thread} (pt_gloo_runloop)"}}
+
+
+def all_reduces_on(*threads):
+    events = [step(0)]
+    for index, thread in enumerate(threads):
+        call, annotation = all_reduce(10 + 100 * index)
+        events += [call, annotation | {"tid": thread}]
+    return events
+
+
+def barrier_on(thread):
+    return [event("c10d::barrier", 5000), event("gloo:barrier", 5006, cat="user_annotation", tid=thread)]
+
+
+@pytest.mark.parametrize(
+    "sign",
+    [
+        [worker(2), worker(3)],
+        barrier_on(2),
+        [event("distributed_c10d.py(1900): _new_process_group_helper", 1, cat="python_function")],
+    ],
+    ids=["idle workers", "a barrier's worker", "a Python frame"],
+)
+def test_a_sign_of_a_later_group_needs_a_guess(tmp_path, spectra, write, refusal, sign):
+    for rank in range(4):
+        write(rank, 4, [*all_reduces_on(20, 21), *sign])
+    assert "made after the trace began" in refusal()
+    assert "ESTIMATED" in spectra("import", tmp_path / "in", "--out", tmp_path / "run", "--assume", "groups").stderr
+
+
+@pytest.mark.parametrize("named", [[2, 3], [2, 3, 20, 21]], ids=["one group", "a destroyed group too"])
+def test_calls_on_the_first_groups_workers_are_on_the_listed_group(write, imported, named):
+    for rank in range(4):
+        write(rank, 4, [*all_reduces_on(2, 3), *barrier_on(3), *map(worker, named)])
+    (sent,), told = imported()
+    assert sent == pairs(4, {(rank, (rank - 1) % 4): 1200 for rank in range(4)}).tolist()
+    assert "ESTIMATED" not in told
+    assert "taken to be on it (all 4 ranks). That is wrong if" in " ".join(told.split())
+
+
+def write_gloo_nodes(folder, rank, nodes, *subgroups):
+    groups = [{"pg_name": str(name), "ranks": ranks} for name, ranks in enumerate(subgroups, 1)]
+    listed = json.dumps([{"pg_name": "0", "ranks": [], "group_size": 4}, *groups])
+    trace = {"schema": "1.1.1", "nodes": [node(2, "## process_group:init ##", [listed]), *nodes]}
+    (folder / f"rank{rank}.json").write_text(json.dumps(trace))
+
+
+@pytest.mark.parametrize("thread", [5, 6])
+def test_an_execution_trace_with_more_threads_than_its_groups_start(tmp_path, write, imported, refusal, thread):
+    nodes = [node(3, "c10d::_allgather_base_", [tensor(200), tensor(100)]), node(4, "gloo:all_gather", [])]
+    nodes += [node(5, "[pytorch|profiler|execution_trace|thread]", []) | {"attrs": [{"name": "tid", "value": thread}]}]
+    for rank in range(4):
+        write_gloo_nodes(tmp_path / "in", rank, nodes, [rank % 2, rank % 2 + 2])
+    if thread == 5:
+        assert imported()[0] == [pairs(4, {(rank, (rank + 2) % 4): 400 for rank in range(4)}).tolist()]
+    else:
+        assert "made after the trace began" in refusal()
+
+
+@pytest.mark.parametrize(("ranks", "cause"), [(1, "1 sparse all-reduce has no"), (4, "4 sparse all-reduces have no")])
+def test_an_execution_trace_of_only_sparse_all_reduces(tmp_path, write, refusal, ranks, cause):
+    nodes = [node(3, "c10d::allreduce_", [[tensor(0)]]), node(4, "gloo:sparse_all_reduce", [])]
+    for rank in range(ranks):
+        write_gloo_nodes(tmp_path / "in", rank, nodes)
+    told = refusal()
+    assert cause in told
+    assert "two ranks or more" not in told
+
+
+@pytest.mark.parametrize(("later_us", "notice"), [(0, "b/0.json is a copy of a/0.json"), (10**6, "those of a/0.json")])
+def test_files_of_one_name_are_told_apart(tmp_path, write, imported, later_us, notice):
+    for folder, base_us in (("a", 0), ("b", later_us)):
+        (tmp_path / "in" / folder).mkdir()
+        events = [step(0), *all_reduce(10), step(1), *all_reduce(10_010)]
+        write(0, 2, events, f"{folder}/0", baseTimeNanoseconds=1000 * base_us)
+    assert notice in imported()[1]
+
+
+@pytest.mark.parametrize("trace", ['{\n "traceEvents": []}', '{"schema": "1.1.1", "nodes": []}'])
+@pytest.mark.parametrize("wrapping", ["# rank {{0}}\n{}", "// rank 0\r\n{}", "```json\n{}\n```"])
+def test_a_trace_behind_text_is_not_left_out_or_called_a_matrix(tmp_path, write, refusal, trace, wrapping):
+    write(0, 2, [step(0), *all_reduce(10)])
+    (tmp_path / "in" / "1.json").write_text(wrapping.format(trace))
+    assert "1.json: it looks like a trace with text before its JSON" in refusal()
+
+
+def test_an_op_takes_its_own_article(write, imported):
+    write(0, 2, [step(0), *[record("allreduce", ts, 9, 9, group=("0", 2)) for ts in (10, 20)]])
+    write(1, 2, [step(0), record("allreduce", 10, 9, 9, group=("0", 2))])
+    assert "its side of an all_reduce" in imported()[1]

@@ -70,7 +70,7 @@ def nested_calls(events: list[Event], file: RankFile, links: dict[int, float]) -
         sighting = event.sighting
         if event.level == BATCH:
             if not complete_batch(calls, sighting):
-                file.unrecorded[f"{BATCH_RECORD} calls"] += 1
+                file.unrecorded[f"{BATCH_RECORD} call"] += 1
             continue
         nested = event.start_us < open_until or event.start_us == event.end_us == open_until
         if nested and event.level > depth:
@@ -150,7 +150,7 @@ def add_gloo_annotations(file: RankFile, events: list[Event]) -> None:
             call, claimed = _claim_reduce_scatter(annotations, start, call)
         elif event := annotations.claim(call.op, call.tensor_sizes, start):
             if event.sighting.backend == SPARSE_GLOO:
-                file.unrecorded["sparse all-reduces"] += 1
+                file.unrecorded["sparse all-reduce"] += 1
                 continue
             call, claimed = _joined(call, event.sighting), [event]
         if claimed and all(event.end_us > event.start_us for event in claimed):
