@@ -42,13 +42,13 @@ def without_query(url: str) -> str:
 
 Url = Annotated[str, AfterValidator(_checked_url)]
 Variable = Annotated[str, Field(pattern=r"^[A-Za-z_]\w*$")]
-Step = Annotated[int, Field(ge=0)]
+Index = Annotated[int, Field(ge=0)]
 
 
 class Outage(Section):
-    switch: Step
-    from_step: Step = 0
-    until_step: Step | None = None  # the first step in which it works again
+    switch: Index
+    from_step: Index = 0
+    until_step: Index | None = None  # the first step in which it works again
 
     def covers(self, step: int) -> bool:
         return self.from_step <= step and (self.until_step is None or step < self.until_step)
@@ -102,7 +102,7 @@ class PolatisSwitch(Section):
                 if not first <= port < first + self.size:
                     raise InputError(f"rack {rack}: {side} port {port} is outside {first}..{first + self.size - 1}")
                 if owners.setdefault(port, rack) != rack:
-                    raise InputError(f"port {port} is given to both {owners[port]} and {rack}")
+                    raise InputError(f"port {port} is given to both {owners[port]} and {rack}: give each rack its own")
         return self
 
 
@@ -134,7 +134,7 @@ class PolatisConfig(Remote):
                 used += [(device, ports.ingress), (device, ports.egress)]
         if len(set(used)) < len(used):
             _device, port = max(used, key=used.count)
-            raise InputError(f"port {port} of one device is in two of the switches")
+            raise InputError(f"port {port} of one device is in two of the switches: give each switch its own ports")
         return self
 
 

@@ -19,7 +19,7 @@ _QUOTED_CHARACTERS = 60
 
 
 def _count(hosts: str) -> int:
-    """Without expanding it. Raises ValueError if a range cannot be read."""
+    """How many hosts the list names, without expanding it. Raises ValueError if a range cannot be read."""
 
     def in_brackets(ranges: str) -> int:
         count = 0
@@ -39,7 +39,7 @@ def _split_where_padding_ends(match: re.Match[str]) -> str:
 
 
 def _expand(hosts: str, room: int) -> frozenset[str]:
-    """In lower case. Raises InputError if the list cannot be read, or names more hosts than there is `room` for."""
+    """Its hosts, in lower case. Raises InputError if the list cannot be read, or names more than `room` hosts."""
     from ClusterShell import NodeSet
 
     with_commas = ",".join(hosts.replace(",", " ").lower().split())
@@ -50,11 +50,13 @@ def _expand(hosts: str, room: int) -> frozenset[str]:
             return frozenset(NodeSet.NodeSet(with_commas, resolver=NodeSet.RESOLVER_NOGROUP))
     except (NodeSet.NodeSetError, ValueError) as error:
         raise InputError(f"cannot read the host list {hosts[:_QUOTED_CHARACTERS]!r} ({error})") from None
-    raise InputError(f"the topology is past the limit of {_MAX_HOSTS:,} hosts")
+    raise InputError(
+        f"the topology is past the limit of {_MAX_HOSTS:,} hosts: list only the racks that the job may use"
+    )
 
 
 def distinct_racks(racks: Mapping[str, str], places: Mapping[str, str] = {}) -> dict[str, frozenset[str]]:
-    """Each rack's hosts. Racks with the very same hosts, as the leaves of rail wiring are, are the first of them.
+    """Each rack's hosts. Of racks with the very same hosts, like the leaves of rail wiring, only the first is kept.
 
     `places` says where each was defined, for a message.
     """

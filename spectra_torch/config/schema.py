@@ -85,6 +85,7 @@ class Capture(Section):
 class Planning(Section):
     method: Annotated[Method, AnyCase] = "auto"
     window: Annotated[Literal["iteration", "collective"], AnyCase] = "iteration"
+    # The upper limits are round figures that only catch a slip.
     lead: Annotated[Count, Field(le=16)] = 2
     deadline_s: Annotated[Seconds, Field(le=60)] = Field(default=0.1, alias="deadline")
     predictor: str | None = None

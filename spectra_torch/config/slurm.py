@@ -12,6 +12,7 @@ from spectra_torch.files import read_text
 
 _NAMES = ("switchname", "blockname", "aggregatedblock")
 _KEYS = (*_NAMES, "nodes", "switches", "linkspeed", "level", "blockindex", "blocklevel", "blocksize", "blocksizes")
+_YAML_KEYS = ("switch", "block", "nodes", "children")
 _SETTING = re.compile(r'\s*(\w+)\s*=\s*(?:"([^"]*)"|(?!\w+\s*=)(\S+))?(?=\s|$)')
 _COMMENT = re.compile(r"(?<!\\)#.*")
 _INCLUDE = re.compile(r'\s*include\s+"?([^"=]+?)"?\s*', re.IGNORECASE)
@@ -50,7 +51,7 @@ def _settings(line: str, place: str) -> dict[str, str]:
         if key not in _KEYS:
             raise InputError(f"{place}: unknown key {match[1]!r}: {suggest(key, _KEYS)}")
         if key in found:
-            raise InputError(f"{place}: {match[1]} stands twice")
+            raise InputError(f"{place}: {match[1]} stands twice: keep one")
         found[key], at = "" if value == "(null)" else value, match.end()
     return found
 
@@ -74,7 +75,7 @@ def _leaves_in_conf(path: Path, text: str, including: tuple[Path, ...], read: li
         if "nodes" in keys and not (name or "aggregatedblock" in keys):
             raise InputError(f"{place}: its nodes have no SwitchName or BlockName")
         if "switchname" in keys and not {"nodes", "switches"} & keys.keys():
-            raise InputError(f"{place}: the switch has neither Nodes nor Switches")
+            raise InputError(f"{place}: the switch has neither Nodes nor Switches: give it one of them")
         if keys.get("nodes") and keys.get("switches") and "level" not in keys:
             raise InputError(f"{place}: the switch has both Nodes and Switches, which Slurm refuses: keep one")
         # scontrol also lists the nodes under each upper switch.
@@ -96,12 +97,16 @@ def _leaves_in_yaml(path: Path, topologies: Any) -> list[_Leaf]:
         elif "block" in chosen:
             entries = [(each["block"], each) for each in chosen["block"]["blocks"]]
         else:
-            raise InputError(f"{path}: the default topology, {chosen['topology']}, has no tree or blocks to be racks")
+            raise InputError(
+                f"{path}: the default topology, {chosen['topology']}, has no tree or blocks to be racks: "
+                "list them under topology.racks in the config"
+            )
         for name, entry in entries:
-            if unknown := set(entry) - {"switch", "block", "nodes", "children"}:
-                raise InputError(f"{path}: {name} has the unknown key {unknown.pop()!r}")
+            if unknown := set(entry).difference(_YAML_KEYS):
+                key = min(map(str, unknown))
+                raise InputError(f"{path}: {name} has the unknown key {key!r}: {suggest(key, _YAML_KEYS)}")
             if "switch" in entry and not entry.get("nodes"):
-                raise InputError(f"{path}: the switch {name} has neither nodes nor children")
+                raise InputError(f"{path}: the switch {name} has neither nodes nor children: give it one of them")
         lists = ((name, entry.get("nodes")) for name, entry in entries)
         return [
             _Leaf(f"{path}, {name}", str(name), ",".join(map(str, hosts)) if isinstance(hosts, list) else str(hosts))
@@ -122,7 +127,7 @@ def racks_in_slurm_file(path: Path) -> dict[str, str]:
     places: dict[str, str] = {}
     for leaf in _leaves_in_yaml(path, parse_yaml(text, path)) if is_yaml else _leaves_in_conf(path, text, (), []):
         if leaf.name in racks:
-            raise InputError(f"{leaf.place}: {leaf.name} is defined twice")
+            raise InputError(f"{leaf.place}: {leaf.name} is defined twice: give each its own name")
         racks[leaf.name], places[leaf.name] = leaf.hosts, leaf.place
     if not racks:
         raise InputError(f"{path} has no leaf with hosts, like `SwitchName=s0 Nodes=host[0-7]`")

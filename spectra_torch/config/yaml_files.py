@@ -19,7 +19,7 @@ class _Loader(yaml.SafeLoader):
         for key, _ in node.value:
             line = key.start_mark.line + 1
             if str(key.value) in lines:
-                raise InputError(f"duplicate key {key.value!r}, on lines {lines[str(key.value)]} and {line}")
+                raise InputError(f"duplicate key {key.value!r}, on lines {lines[str(key.value)]} and {line}: keep one")
             lines[str(key.value)] = line
         return super().construct_mapping(node, deep)
 

@@ -72,7 +72,9 @@ class RunDemand:
             if any(_is_named(group, name) for group in seen):
                 return
         known = sorted(f"{group.name!r} (ranks {group.ranks})" for group in seen)
-        raise InputError(f"--group: no group is {name!r}; the run has {', '.join(known[:_GROUPS_LISTED]) or 'none'}")
+        listed = ", ".join(known[:_GROUPS_LISTED]) or "none"
+        more = f" and {len(known) - _GROUPS_LISTED:,} more" if len(known) > _GROUPS_LISTED else ""
+        raise InputError(f"--group: no group is {name!r}; the run has {listed}{more}")
 
     def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[JobStep]:
         for step in self.traces.steps(wanted):
@@ -85,6 +87,6 @@ class RunDemand:
         numbers = {count - 2, count - 1} if number is None else {number}
         found = list(self.steps(numbers.__contains__))
         if not found:
-            have = f"its steps are 0 to {count - 1}" if count else "it holds no step"
+            have = {0: "it holds no step", 1: "its only step is 0"}.get(count, f"its steps are 0 to {count - 1}")
             raise InputError(f"the run has no step {number or 0}: {have}")
         return found[0] if found[-1].partial else found[-1]

@@ -72,7 +72,9 @@ class Trial:
 def combinations(base: Config, choices: Mapping[str, Sequence[str]]) -> list[Config]:
     """`choices` lists the values of each flag. Every config is checked before the first replay."""
     if prod(map(len, choices.values())) > _MAX_COMBINATIONS:
-        raise InputError(f"the sweep is past the limit of {_MAX_COMBINATIONS:,} combinations")
+        raise InputError(
+            f"the sweep is past the limit of {_MAX_COMBINATIONS:,} combinations: give fewer values, or split it"
+        )
     return [load_config(None, dict(zip(choices, values)), base) for values in product(*choices.values())]
 
 

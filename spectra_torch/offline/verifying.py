@@ -20,9 +20,9 @@ from spectra_torch.planning.schedules import Schedules
 from spectra_torch.planning.verify import all_routes, configured_faults, direct_cover_faults, most_hops, plan_faults
 from spectra_torch.traffic.rounds import Round, Rounds
 from spectra_torch.traffic.sparse import Demand, added
-from spectra_torch.units import format_seconds
+from spectra_torch.units import counted, format_seconds
 
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # the share of its time by which a phase may run over, as shares may have only a few digits
 # For a plan that has routes over a packet network, where neither it nor the user gives that network's rate.
 _ANY_RATE_BPS = 1e18
 
@@ -127,7 +127,8 @@ def verify_plan(
         return Verification(faults)
     known = known_demand(source, plan.step if step is None else step, reading, overrides)
     if len(known.racks) != len(plan.racks):
-        return Verification([*faults, f"the plan has {len(plan.racks)} racks, and the demand {len(known.racks)}"])
+        mismatch = f"the plan has {counted(len(plan.racks), 'rack')}, and the demand {len(known.racks):,}"
+        return Verification([*faults, f"{mismatch}: give the demand and the topology that it was made for"])
     rounds = _in_the_plans_order(known.rounds, known.racks, plan)
     as_one_sum = len(rounds.rounds) > 1 and not _lines_up(plan, rounds)
     if as_one_sum:

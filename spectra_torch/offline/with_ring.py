@@ -10,7 +10,7 @@ from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.rounds import in_order
 from spectra_torch.units import format_seconds
 
-_SAME_WITHIN = 1e-3
+_SAME_WITHIN = 1e-3  # a smaller share would hardly show in the three digits that are printed
 
 
 def more_telling(kept: StepResult | None, result: StepResult) -> StepResult:

@@ -160,7 +160,9 @@ class Plan(Struct, frozen=True, omit_defaults=True, kw_only=True):
                 return _with_repeats_in_full(text)
         except (msgspec.DecodeError, RecursionError) as error:
             raise InputError(f"{path} is not a plan: {error}") from None
-        raise InputError(f"{path} has plan format {version}, and this release reads up to {_NEWEST_FORMAT}: upgrade it")
+        raise InputError(
+            f"{path} has plan format {version}, and this release reads up to {_NEWEST_FORMAT}: upgrade spectra-torch"
+        )
 
 
 class _Versioned(Struct):

@@ -12,7 +12,8 @@ Held = tuple[Permutation | None, ...]
 # How long the fabric is taken to be idle between steps whose duration is not known: about an optimizer step.
 # It lets any switch on sale change for free, and not one whose links take seconds to come back.
 UNKNOWN_IDLE_S = 0.1
-# A slot is held against each switch in turn, and in a pipeline most of its ports are idle. This keeps a phase's slots.
+# A slot is compared with each switch in turn, and in a pipeline most of its ports are idle, so the list of its circuits
+# is cached. This many is meant to hold one phase's slots.
 _CACHED_SLOTS = 64
 
 

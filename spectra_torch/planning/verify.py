@@ -1,4 +1,4 @@
-"""Puts a plan before the verifier."""
+"""Checks a plan: in itself, against a fabric, and against the demand that it must cover."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -71,7 +71,7 @@ def plan_faults(plan: Plan) -> list[str]:
     if len({len(phase.switches) for phase in plan.phases}) != 1 or not plan.phases[0].switches:
         return ["a plan needs at least one phase and one switch, and the same switches in every phase"]
     if plan.duration_s > _LONGEST_S:
-        return [f"the plan lasts {plan.duration_s:g} s, past the limit of {_LONGEST_S:g}"]
+        return [f"the plan lasts {plan.duration_s:g} s, past the limit of {_LONGEST_S:g} s"]
     return _timing_faults(plan) or _route_faults(plan)
 
 
@@ -97,7 +97,9 @@ def fabric_faults(
     if not faults and len(plan.phases[0].switches) > switches:
         faults.append(f"the plan uses {len(plan.phases[0].switches)} switches, and the fabric has {switches}")
     if plan.reconfiguration_delay_s < delay_s * (1 - 1e-9):
-        faults.append(f"the plan allows {plan.reconfiguration_delay_s:g} s of dark time; the fabric needs {delay_s:g}")
+        faults.append(
+            f"the plan allows {plan.reconfiguration_delay_s:g} s of dark time; the fabric needs {delay_s:g} s"
+        )
     if plan.port_bandwidth_bps > port_bandwidth_bps * (1 + 1e-9):
         faults.append(f"the plan needs ports of {plan.port_bandwidth_bps:g} bps, not {port_bandwidth_bps:g}")
     if max_hops is not None and (hops := most_hops(plan)) > max_hops:

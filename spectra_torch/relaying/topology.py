@@ -23,6 +23,8 @@ _MOST_WORK_IF_FEW_PAIRS, _MOST_WORK = 40_000_000, 120_000_000
 _HEAT = 0.03
 # With no packet network a pair out of reach rules the circuits out, so it costs more than any rack's whole traffic.
 _UNREACHED_RACKS = 2
+# Circuits tried in each part, for the one to give up in joining the parts. Each costs a pass over all pairs.
+_MOST_TRIALS_TO_JOIN = 64
 
 
 def wishes_of(
@@ -134,7 +136,7 @@ def _by_matching(wishes: Wishes, switches: int) -> Ints:
 
 
 def _join_parts(heads: Ints, wishes: Wishes, max_hops: int) -> bool:
-    """Takes from each part the circuit that it misses least, and joins the parts in a ring. False if there is one."""
+    """Takes from each part the circuit that it misses least, and joins the parts in a ring. False if only one part."""
     n, switches = heads.shape
     part_of = _parts(n, np.repeat(np.arange(n), switches), heads.ravel())
     members = [np.flatnonzero(part_of == part) for part in range(part_of.max() + 1)]
@@ -142,7 +144,7 @@ def _join_parts(heads: Ints, wishes: Wishes, max_hops: int) -> bool:
         return False
     # The parts cannot see each other, so one trial takes a circuit out of each.
     losses = []
-    for trial in range(min(max(map(len, members)) * switches, 64)):
+    for trial in range(min(max(map(len, members)) * switches, _MOST_TRIALS_TO_JOIN)):
         without = heads.copy()
         for racks in members:
             rack, port = racks[trial % len(racks)], trial // len(racks) % switches

@@ -7,6 +7,7 @@ Begin at paper.py, the published algorithm, and bounds.py, which says how short 
     graph.py      demand as a list of entries, the form that the algorithms work on
     auto/         the default method, a search that improves on the paper's schedule
     baselines.py  the methods that the paper compares itself with, and round-robin
+    hybrid.py     divides a demand between circuits and a packet network
     matching.py   the maximum-weight matching that the decompositions share
     demand.py     what counts as a demand matrix
     methods.py    the names of the methods

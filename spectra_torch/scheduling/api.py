@@ -12,7 +12,7 @@ from spectra_torch.errors import InputError, suggest
 from spectra_torch.scheduling import baselines, paper
 from spectra_torch.scheduling.auto.search import auto
 from spectra_torch.scheduling.bounds import best_bound
-from spectra_torch.scheduling.demand import check_work, checked_demand
+from spectra_torch.scheduling.demand import check_density, checked_demand
 from spectra_torch.scheduling.methods import METHODS
 from spectra_torch.scheduling.model import Floats, Schedule
 
@@ -39,16 +39,11 @@ def _checked(demand: ArrayLike, switches: int, delay: float) -> tuple[Floats, in
 
 
 def _check_work(demand: Floats, method: str) -> None:
-    if demand.size <= MAX_ENTRIES_FOR_BASELINES:
-        return
-    present = demand > 0
-    entries = int(present.sum())
-    degree = int(max(present.sum(axis=0).max(), present.sum(axis=1).max()))
-    if method in ("eclipse", "baseline") and entries > MAX_ENTRIES_FOR_BASELINES:
+    if method in ("eclipse", "baseline") and (entries := np.count_nonzero(demand)) > MAX_ENTRIES_FOR_BASELINES:
         raise InputError(
             f"{entries:,} entries are past the limit of {MAX_ENTRIES_FOR_BASELINES:,} for {method}: use auto"
         )
-    check_work(entries, degree)
+    check_density(demand)
 
 
 def _check_start(start: Schedule, n: int) -> None:

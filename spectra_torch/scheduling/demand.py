@@ -10,7 +10,7 @@ from spectra_torch.scheduling.model import Floats
 MAX_PORTS = 4096
 # Far enough below the largest float that no sum of entries overflows.
 MAX_ENTRY = 1e290
-# Entries times the degree. Dense demand reaches it a little past n = 1,024.
+# Entries times the degree. Dense demand reaches it at n = 1,260.
 MAX_WORK = 2_000_000_000
 SUM_IT = "sum its rows into fewer, larger racks"
 

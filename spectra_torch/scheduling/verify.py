@@ -24,7 +24,8 @@ Timeline = Sequence[Sequence[TimedSlot]]
 
 def _matching_fault(permutation: Sequence[int], n: int) -> str | None:
     if len(permutation) != n:
-        return f"the permutation has {len(permutation)} entries for {n} ports"
+        entries = "1 entry" if len(permutation) == 1 else f"{len(permutation)} entries"
+        return f"the permutation has {entries} for {n} {'port' if n == 1 else 'ports'}"
     outputs = [output for output in permutation if output != IDLE]
     if outputs and not (min(outputs) >= 0 and max(outputs) < n):
         return f"an output is outside 0..{n - 1}"

@@ -20,7 +20,7 @@ _CALLS = attrgetter("calls")
 
 
 def misfit(rank: int, op: Op, group: Group) -> InputError:
-    return InputError(f"rank {rank}'s {op} does not fit its group {group.ranks}")
+    return InputError(f"rank {rank}'s {op} does not fit its group {group.ranks}: check its ranks, peer and splits")
 
 
 class Lane(Struct, frozen=True, gc=False, eq=False):

@@ -27,6 +27,7 @@ from spectra_torch.traffic.records import (
     pack_ranks,
     unpack_ranks,
 )
+from spectra_torch.units import counted
 
 # A longer record surely has calls to sum, so it is not even checked.
 _FEW_CALLS = 64
@@ -36,7 +37,7 @@ _FEW_SPLITS = 1024
 
 @lru_cache(maxsize=CACHED_GROUPS)
 def _reaches_beyond(ranks: str, world_size: int) -> bool:
-    """Such a group numbers its members from 0. Any other that does not fit the job is damage."""
+    """Whether the group has processes outside the job. Those are numbered from 0; any other misfit is damage."""
     members = unpack_ranks(ranks)
     return len(members) > world_size and members == tuple(range(len(members)))
 
@@ -51,6 +52,11 @@ def _without_outside_groups(record: RankStep, world_size: int) -> RankStep:
         else:
             own.append(transfer)
     return replace(record, transfers=tuple(own), outside=outside)
+
+
+def _named(ranks: Sequence[int]) -> str:
+    """Like "rank 3" or "ranks 0-7"."""
+    return f"{'rank' if len(ranks) == 1 else 'ranks'} {pack_ranks(ranks)}"
 
 
 def _is_wide(record: RankStep) -> bool:
@@ -152,7 +158,7 @@ class JobStep:
 
     @property
     def reduced_share(self) -> float:
-        """Of the bytes that ranks passed to their calls."""
+        """The share of all the calls' bytes that went to all-reduces and reduce-scatters."""
         by_op: dict[str, float] = defaultdict(float)
         for _rank, _group, op, _calls, size in self._tallies():
             by_op[op] += size
@@ -183,13 +189,14 @@ class JobStep:
         ended = [rank for rank, record in self.records.items() if record.partial]
         if ended and not self.partial:
             found[gaps.STEP_COUNTS] = (
-                f"step counts disagree: rank {pack_ranks(ended)} ended after {self.number} steps and others "
+                f"step counts disagree: {_named(ended)} ended after {counted(self.number, 'step')} and others "
                 "went on. If ranks step their optimizers differently, mark iterations with plugin.step()"
             )
         if missing := self.missing_ranks:
+            whose, who = ("its", "the rank was") if len(missing) == 1 else ("their", "they were")
             found[gaps.MISSING_RANKS] = (
-                f"step {self.number} has no record from rank {pack_ranks(missing)}, so its traffic is missing: "
-                "the rank was late or lost, or the ranks' step counts disagree"
+                f"step {self.number} has no record from {_named(missing)}, so {whose} traffic is missing: "
+                f"{who} late or lost, or the ranks' step counts disagree"
             )
         if self._may_disagree and not ended and (disagreement := out_of_step(self._tallies(), self.records)):
             op, group, *ranks = disagreement

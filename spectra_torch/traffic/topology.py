@@ -62,15 +62,18 @@ def named_rack(racks: Mapping[str, Sequence[str]], host: str, env: Mapping[str, 
         if name in racks:
             rack, *others = racks[name]
             if others:
-                raise InputError(f"host {name} is in two racks: {rack} and {others[0]}")
+                raise InputError(f"host {name} is in two racks: {rack} and {others[0]}. List it in only one")
             return rack
     also = f" (Slurm's {node})" if node != host else ""
-    raise InputError(f"host {host}{also} is in no rack of the topology")
+    raise InputError(f"host {host}{also} is in no rack of the topology: add it to one")
 
 
 def _variable(header: RankHeader, name: str) -> str:
     if not header.env.get(name):
-        raise InputError(f"host {header.host} is in no rack: {name} was not set for rank {header.rank}")
+        raise InputError(
+            f"host {header.host} is in no rack: {name} was not set for rank {header.rank}. "
+            "Set it, or describe the racks another way"
+        )
     return header.env[name]
 
 
@@ -80,7 +83,9 @@ def _slurm_rack(header: RankHeader) -> str:
     levels = _variable(header, f"{_SLURM_ADDR}_PATTERN").count(".")
     parts = address.split(".", levels)
     if not 0 < levels < len(parts) or not parts[levels - 1]:
-        raise InputError(f"host {header.host} is in no rack: {_SLURM_ADDR}={address} names no switch")
+        raise InputError(
+            f"host {header.host} is in no rack: {_SLURM_ADDR}={address} names no switch. Describe the racks another way"
+        )
     return parts[levels - 1]
 
 
@@ -88,7 +93,9 @@ def _as_reported(names: Sequence[str], hosts: Sequence[str]) -> Placement:
     first: dict[str, str] = {}
     for host, name in zip(hosts, names):
         if first.setdefault(host, name) != name:
-            raise InputError(f"host {host} is in two racks: {first[host]} and {name}")
+            raise InputError(
+                f"host {host} is in two racks: {first[host]} and {name}. All its ranks must name the same one"
+            )
     return _placement(names, hosts)
 
 

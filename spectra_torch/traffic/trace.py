@@ -18,6 +18,7 @@ _STEP_NUMBER = re.compile(rb'\{\s*"step":\s*(\d+)')
 _READ_AHEAD_BYTES = 64_000_000
 _READ_AHEAD_BYTES_PER_RANK = 1_000_000
 _MAX_HEADER_BYTES = 1_000_000  # real ones take under a kilobyte, and a wrong file need not have a line end
+_MEND_IT = "Copy it again, or cut it off before that line"
 _decode_step = msgspec.json.Decoder(RankStep).decode
 
 
@@ -65,7 +66,7 @@ def _read_header(path: Path) -> tuple[RankHeader, int] | None:
             return msgspec.json.decode(text, type=RankHeader), len(line)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise InputError(f"{path} does not start with a trace header: {error}") from None
-    raise InputError(f"{path} has trace format {version}, and this release reads {TRACE_FORMAT}: upgrade it")
+    raise InputError(f"{path} has trace format {version}, and this release reads {TRACE_FORMAT}: upgrade spectra-torch")
 
 
 def _past_replaced_steps(path: Path, offset: int) -> int:
@@ -97,7 +98,7 @@ def _numbered_lines(path: Path, offset: int, batch_bytes: int) -> Iterator[tuple
             match = _STEP_NUMBER.match(line)
             if not match or int(match[1]) <= previous:
                 place = f"step {previous}" if previous >= 0 else "the header"
-                raise InputError(f"{path} is damaged: the line after {place} is not a later step")
+                raise InputError(f"{path} is damaged: the line after {place} is not a later step. {_MEND_IT}")
             previous = int(match[1])
             yield previous, line
 
@@ -150,9 +151,13 @@ class Traces(StepSource):
     def _add(self, path: Path, header: RankHeader, offset: int) -> None:
         first = next(iter(self.headers.values()), header)
         if (header.session, header.world_size) != (first.session, first.world_size):
-            raise InputError(f"{path} is from another job or attempt than the trace of rank {first.rank}")
+            raise InputError(
+                f"{path} is from another job or attempt than the trace of rank {first.rank}: keep only one's traces"
+            )
         if header.rank in self.headers or header.rank >= header.world_size:
-            raise InputError(f"{path} is a second or impossible trace for rank {header.rank}")
+            raise InputError(
+                f"{path} is a second or impossible trace for rank {header.rank}: move it out of the folder"
+            )
         self.headers[header.rank] = header
         self._files[header.rank] = path, _past_replaced_steps(path, offset)
 
@@ -213,4 +218,4 @@ class Traces(StepSource):
 
     def _damage(self, rank: int, step: int, cause: object) -> InputError:
         path, _ = self._files[rank]
-        return InputError(f"{path} is damaged at step {step}: {cause}")
+        return InputError(f"{path} is damaged at step {step}: {cause}. {_MEND_IT}")

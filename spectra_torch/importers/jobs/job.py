@@ -8,6 +8,7 @@ from spectra_torch.importers.jobs.description import AXES, Axis, Description
 from spectra_torch.importers.jobs.model import Model
 from spectra_torch.importers.jobs.pipeline import deal_layers, microbatches_a_turn
 from spectra_torch.scheduling.model import Floats
+from spectra_torch.units import counted
 
 # Two blind steps, two planned from them, and two that count.
 _DEFAULT_STEPS = 6
@@ -106,7 +107,7 @@ class Job:
         given, pipeline, found = self.given, self.given.parallelism.pipeline, []
         if self.is_megatron:
             if self.stages_per_rank > 1 and given.microbatches % pipeline:
-                found.append(f"interleaves {given.microbatches} microbatches on pipeline {pipeline}")
+                found.append(f"interleaves {counted(given.microbatches, 'microbatch')} on pipeline {pipeline}")
         else:
             if self.stages_per_rank == 1 and given.microbatches < pipeline:
                 found.append(f"has fewer microbatches ({given.microbatches}) than stages ({pipeline})")
@@ -134,28 +135,36 @@ class Job:
     def _check_ranks(self) -> None:
         given, axes = self.given, self.given.parallelism
         product = f"tensor {axes.tensor} x context {axes.context} x pipeline {axes.pipeline}"
-        _divides(axes.tensor * axes.context * axes.pipeline, given.ranks, product + " = {}", "the {} ranks")
+        replica = axes.tensor * axes.context * axes.pipeline
+        ranks = counted(given.ranks, "rank")
+        _divides(replica, given.ranks, f"{product} = {replica}", f"the {ranks}")
         if axes.data not in (None, self.data):
-            raise InputError(f"parallelism.data is {axes.data}, but {product} leave {self.data} of {given.ranks} ranks")
+            raise InputError(
+                f"parallelism.data is {axes.data}, but {product} leave {self.data} of {ranks}: correct it or omit it"
+            )
         needed = [axis for axis in AXES if self.sizes[axis] > 1]
         if len(set(given.axes)) < len(given.axes) or not set(needed) <= set(given.axes):
-            raise InputError(f"axes must list each of {', '.join(needed)} once, innermost first")
-        _divides(axes.replicate, self.data, "replicate {}", "the {} data-parallel ranks")
+            raise InputError(f"axes must list each of {', '.join(needed or AXES)} once, innermost first")
+        _divides(axes.replicate, self.data, f"replicate {axes.replicate}", _the(self.data, "data-parallel rank"))
         if (self.sharding == "hsdp") != (axes.replicate > 1):
             raise InputError(
-                f"parallelism.replicate is {axes.replicate}, and must be above 1 just when sharding is hsdp"
+                f"parallelism.replicate is {axes.replicate}, and must be above 1 if sharding is hsdp, and otherwise 1"
             )
 
     def _check_model(self) -> None:
         given, model, axes = self.given, self.model, self.given.parallelism
-        _divides(model.key_value_heads, model.heads, "num_key_value_heads {}", "the {} attention heads")
+        heads = _the(model.heads, "attention head")
+        _divides(model.key_value_heads, model.heads, f"num_key_value_heads {model.key_value_heads}", heads)
         if not model.key_size:
             raise InputError(f"a hidden size of {model.hidden} leaves nothing for each of {model.heads} heads")
-        _divides(axes.tensor, model.heads, "tensor {}", "the {} attention heads")
-        _divides(axes.tensor, model.key_value_heads, "tensor {}", "the {} key-value heads")
+        _divides(axes.tensor, model.heads, f"tensor {axes.tensor}", heads)
+        _divides(
+            axes.tensor, model.key_value_heads, f"tensor {axes.tensor}", _the(model.key_value_heads, "key-value head")
+        )
         tensor = axes.tensor if given.sequence_parallel else 1
-        cuts = f"tensor {tensor} x context {axes.context}" + " = {}"
-        _divides(tensor * axes.context, given.sequence_length, cuts, "the sequence of {} tokens")
+        cuts = tensor * axes.context
+        sequence = f"the sequence of {counted(given.sequence_length, 'token')}"
+        _divides(cuts, given.sequence_length, f"tensor {tensor} x context {axes.context} = {cuts}", sequence)
 
     def _check_experts(self) -> None:
         given, model, axes = self.given, self.model, self.given.parallelism
@@ -163,14 +172,14 @@ class Job:
             if axes.expert > 1 or axes.expert_tensor or given.routing.file:
                 raise InputError("the model has no experts, so it can have no expert, expert_tensor or routing file")
             return
-        _divides(axes.expert, model.experts, "expert {}", "the {} experts")
-        product = (
-            "expert {}"
-            if self.expert_tensor == 1
-            else f"expert {axes.expert} x expert_tensor {self.expert_tensor} = {{}}"
-        )
+        product = f"expert {axes.expert}"
+        span = axes.expert * self.expert_tensor
+        _divides(axes.expert, model.experts, product, _the(model.experts, "expert"))
+        if self.expert_tensor > 1:
+            product += f" x expert_tensor {self.expert_tensor} = {span}"
         ranks = given.ranks // (axes.pipeline * axes.replicate)
-        _divides(axes.expert * self.expert_tensor, ranks, product, "the {} ranks that share a stage's weights")
+        sharing = "the 1 rank that holds" if ranks == 1 else f"the {ranks:,} ranks that share"
+        _divides(span, ranks, product, f"{sharing} a stage's weights")
         if axes.tensor > 1 and not given.sequence_parallel:
             raise InputError("experts with tensor parallelism need sequence_parallel: true")
         is_even = not given.routing.skew and self.recorded_routing is None
@@ -181,25 +190,35 @@ class Job:
         given, layers, pipeline = self.given, len(self.model.layers), self.given.parallelism.pipeline
         if layers * given.microbatches > _MAX_LAYER_PASSES:
             raise InputError(
-                f"{layers} layers x {given.microbatches:,} microbatches is past the limit of {_MAX_LAYER_PASSES:,}"
+                f"{counted(layers, 'layer')} x {given.microbatches:,} microbatches is past the limit of "
+                f"{_MAX_LAYER_PASSES:,}: use fewer, larger microbatches"
             )
         if given.schedule and (given.schedule == "interleaved") != (self.stages_per_rank > 1):
-            raise InputError(f"stages_per_rank is {self.stages_per_rank}, and must be above 1 just when interleaved")
+            raise InputError(
+                f"stages_per_rank is {self.stages_per_rank}, and must be above 1 if interleaved, and otherwise 1"
+            )
         if self.stages_per_rank > 1:
             if pipeline == 1:
                 raise InputError("an interleaved schedule needs parallelism.pipeline above 1")
             microbatches_a_turn(given.microbatches, pipeline)
         stages = pipeline * self.stages_per_rank
         if stages > layers + 2:
-            raise InputError(f"{stages} stages are more than the {layers} layers, the embedding and the output")
+            raise InputError(
+                f"{stages} stages are more than {_the(layers, 'layer')}, the embedding and the output: "
+                "lower parallelism.pipeline or stages_per_rank"
+            )
         dealt = self.layers_per_stage
         if (len(dealt), sum(dealt)) != (stages, layers):
             raise InputError(
-                f"layers_per_stage deals {sum(dealt)} layers to {len(dealt)} stages, "
-                f"and the job has {layers} layers and {stages} stages"
+                f"layers_per_stage deals {counted(sum(dealt), 'layer')} to {counted(len(dealt), 'stage')}, "
+                f"and the job has {counted(layers, 'layer')} and {counted(stages, 'stage')}"
             )
+
+
+def _the(count: int, noun: str) -> str:
+    return f"the {counted(count, noun)}"
 
 
 def _divides(part: int, whole: int, part_text: str, whole_text: str) -> None:
     if whole % part:
-        raise InputError(f"{part_text.format(part)} does not divide {whole_text.format(whole)}")
+        raise InputError(f"{part_text} does not divide {whole_text}")

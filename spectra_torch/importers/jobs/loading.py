@@ -36,7 +36,7 @@ def _model_keys(model: object, beside: Path) -> Mapping[str, Any]:
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not JSON: {error}") from None
     if not isinstance(keys, dict):
-        raise InputError(f"{path} is not a config.json")
+        raise InputError(f"{path} is not a config.json: expected a JSON object of keys")
     return keys
 
 
@@ -44,7 +44,9 @@ def load_job(path: Path) -> Job:
     """Raises InputError, which names the file and the key."""
     content = read_yaml(path)
     if content.get("format", JOB_FORMAT) != JOB_FORMAT:
-        raise InputError(f"{path} has job format {content['format']}, and this release reads {JOB_FORMAT}: upgrade it")
+        raise InputError(
+            f"{path} has job format {content['format']}, and this release reads {JOB_FORMAT}: upgrade spectra-torch"
+        )
     if "fabric" in content and "model" not in content:
         raise InputError(f"{path} is a config and not a job: give it as --config")
     given = validated(Description, content, str(path))
@@ -64,7 +66,7 @@ def load_job(path: Path) -> Job:
 
 
 def save_job(job: Job, path: Path) -> None:
-    """It then needs no file outside its folder."""
+    """Writes the description in full to `path`, and any recorded routing beside it, so it needs no other file."""
     written = job.spelled_out().model_dump(mode="json", exclude_none=True)
     written["routing"].pop("file", None)
     if job.recorded_routing is not None:

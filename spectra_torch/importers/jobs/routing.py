@@ -23,7 +23,8 @@ def read_recorded(path: Path, ranks: int) -> Floats:
         recorded = len(matrices.labels)
         if recorded % ranks and ranks % recorded:
             raise InputError(
-                f"it routes among {recorded} ranks, which neither divides expert {ranks} nor is a multiple"
+                f"it routes among {recorded} ranks, which neither divides expert {ranks} nor is a multiple of it: "
+                "change parallelism.expert, or use routing.skew"
             )
         for layers in matrices.steps:
             if matrices.step_count * len(layers) * max(ranks, recorded) ** 2 > _MAX_RECORDED_CELLS:
@@ -32,9 +33,11 @@ def read_recorded(path: Path, ranks: int) -> Floats:
                 raise InputError("its diagonal is zero: routing must also count the tokens that stay on their rank")
             steps.append(_resized(np.array(layers), ranks))
             if not steps[-1].sum(axis=-1).all():
-                raise InputError(f"in step {len(steps) - 1} a rank routes no token, so its shares are unknown")
+                raise InputError(
+                    f"in step {len(steps) - 1} a rank routes no token, so its shares are unknown: leave out that step"
+                )
         if len({step.shape for step in steps}) > 1:
-            raise InputError("its steps have different numbers of layers")
+            raise InputError("its steps have different numbers of layers: give every step the same")
     return np.array(steps)
 
 

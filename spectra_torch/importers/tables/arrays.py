@@ -44,10 +44,13 @@ class Series:
     def _read(self, shape: tuple[int, ...]) -> np.ndarray:
         size = math.prod(shape) * self.dtype.itemsize
         if size > _MAX_BYTES_AT_ONCE:
-            raise InputError(f"reading it needs {format_bytes(size)} at once, past the limit of 1 GB")
+            raise InputError(
+                f"reading it needs {format_bytes(size)} at once, past the limit of {format_bytes(_MAX_BYTES_AT_ONCE)}: "
+                "save it in C order, with fewer phases in a step"
+            )
         data = self.stream.read(size)
         if len(data) < size:
-            raise InputError("the file is cut short")
+            raise InputError("the file is cut short: copy or save it again")
         return np.frombuffer(data, self.dtype).reshape(shape, order="F" if self.fortran_order else "C")
 
     def steps(self) -> Iterator[list[Floats]]:
@@ -85,7 +88,8 @@ def _header(stream: IO[bytes]) -> Series:
 def _fault(series: Series) -> str | None:
     """Why the array is not a series of matrices, or None if it is one."""
     if series.dtype.kind not in "buif":
-        return "it holds pickled objects, which are never loaded" if series.dtype.hasobject else "it holds no numbers"
+        held = "pickled objects, which are never loaded" if series.dtype.hasobject else "no numbers"
+        return f"it holds {held}: save an array of integers or floats"
     if not 2 <= len(series.shape) <= 4 or series.shape[-1] != series.shape[-2] or min(series.shape) < 1:
         return f"its shape is {series.shape}, but must be square: [n, n], [step, n, n] or [step, phase, n, n]"
     return None
@@ -96,7 +100,8 @@ def _only_series(archive: zipfile.ZipFile, stack: ExitStack) -> Series:
     found = {name.removesuffix(".npy"): _header(stack.enter_context(archive.open(name))) for name in names}
     usable = [name for name, series in found.items() if len(found) == 1 or not _fault(series)]
     if len(usable) != 1:
-        raise InputError(f"expected one array of square matrices, but it holds {', '.join(found) or 'no array'}")
+        held = ", ".join(found) or "no array"
+        raise InputError(f"expected one array of square matrices, but it holds {held}: save that one alone")
     return found[usable[0]]
 
 
@@ -116,7 +121,9 @@ def open_series(stream: IO[bytes]) -> Iterator[Series]:
                 raise InputError(fault)
             check_rows(series.shape[-1])
             if math.prod(series.shape) > MAX_SERIES_CELLS:
-                raise InputError(f"its shape {series.shape} is past the limit of {MAX_SERIES_CELLS:,} cells")
+                raise InputError(
+                    f"its shape {series.shape} is past the limit of {MAX_SERIES_CELLS:,} cells: keep fewer steps"
+                )
             yield series
     except InputError:
         raise

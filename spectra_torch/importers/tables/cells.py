@@ -30,6 +30,7 @@ from spectra_torch.importers.tables.sheet import (
 )
 from spectra_torch.importers.tables.square import refuse_if_it_may_be_pairs
 from spectra_torch.scheduling.demand import MAX_PORTS, checked_demand
+from spectra_torch.units import counted, format_bytes
 
 # Text is held whole, as a Python object for each cell, so this trades the largest table against memory and time.
 # A round figure, not tuned.
@@ -39,6 +40,8 @@ _EXTRA_COLUMNS = 3
 # The separator is told from this many last lines, since titles come first. More would cost time, and fewer would
 # let footnotes outvote the table. A round figure, not tuned.
 _SAMPLE_LINES = 200
+# A row this wide is not searched for an open quote, which would slow the reading of a large matrix. Not tuned.
+_WIDE_ROW_CELLS = 200
 # A larger number counts as infinite. A round figure below 1.8e308, past which float() of an integer raises.
 _MAX_FINITE = 1e300
 _SEPARATORS = "\t;|, "  # in the order in which they are tried
@@ -51,7 +54,8 @@ _BLANKS = " \t\u00a0\u200b\ufeff"
 
 
 def _too_large() -> InputError:
-    return InputError("it is past the limit of 50 MB for a matrix as text or a workbook: save it as .npy")
+    limit = format_bytes(MAX_TEXT_BYTES)
+    return InputError(f"it is past the limit of {limit} for a matrix as text or a workbook: save it as .npy")
 
 
 def _marks(reading: Reading) -> Sequence[DecimalMark]:
@@ -71,7 +75,7 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
                 )
             stripped = (cell.strip(_BLANKS) for cell in cells)
             own = [shared.setdefault(cell, cell) if len(cell) <= _SHARED_CHARACTERS else cell for cell in stripped]
-            if any("\n" in cell for cell in own if len(own) < _SAMPLE_LINES):
+            if len(own) < _WIDE_ROW_CELLS and any("\n" in cell for cell in own):
                 _refuse_swallowed_rows(own, separator, reader.line_num)
             yield Row(reader.line_num, list(own))
     except csv.Error as error:
@@ -81,7 +85,7 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
 def _refuse_swallowed_rows(cells: list[str], separator: str, line: int) -> None:
     """A quote that is never closed takes the rows after it into its cell."""
     if any(re.search(rf"\n.*{re.escape(separator)} *\d", cell) for cell in cells):
-        raise Ambiguous(f"a quote is left open in the row that ends on line {line}, and hides other rows")
+        raise Ambiguous(f"a quote is left open in the row that ends on line {line}, and hides other rows: close it")
 
 
 def _likely_separators(lines: list[str]) -> list[str]:
@@ -139,7 +143,7 @@ def _from_nested(value: Any, labels: Any) -> Table:
     try:
         stack = np.array(value)
     except ValueError:
-        raise InputError("it is not square: its rows differ in length") from None
+        raise InputError("it is not square: its rows differ in length: give each a number for every rack") from None
     if stack.ndim not in (3, 4) or not stack.size:
         stack = checked_demand(stack)[None]
         if labels is None:
@@ -149,7 +153,7 @@ def _from_nested(value: Any, labels: Any) -> Table:
     steps = np.array([[checked_demand(matrix) for matrix in step] for step in stack])
     names = tuple(map(str, labels)) if isinstance(labels, list) else None
     if names is not None and not len(names) == len(set(names)) == steps.shape[-1]:
-        raise InputError(f"it needs {steps.shape[-1]} different labels")
+        raise InputError(f"it needs {counted(steps.shape[-1], 'different label')}: give one for each row")
     return Table(names, steps, "nested lists, whose rows are the senders")
 
 
@@ -170,7 +174,7 @@ def _from_json_value(value: Any, reading: Reading) -> Table:
     if isinstance(value, dict):
         labels = value.get("labels", value.get("racks"))
         if "phases" in value:
-            raise InputError("it is a plan, and not a demand matrix")
+            raise InputError("it is a plan, and not a demand matrix: give the run or the matrix that it was made for")
         if "steps" in value:  # as `spectra demand --json` prints it
             return _from_nested([step["bytes"] for step in value["steps"]], labels)
         if "columns" in value:  # pandas' orient="split"
@@ -257,7 +261,7 @@ def read_workbook(stream: IO[bytes], reading: Reading) -> Table:
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise
-        raise InputError(f"the workbook is damaged ({error})") from None
+        raise InputError(f"the workbook is damaged ({error}): save it again, or as CSV") from None
     tables: dict[str, Table] = {}
     for title in sorted(sheets, key=lambda title: len(sheets[title]), reverse=True):
         try:
@@ -265,8 +269,13 @@ def read_workbook(stream: IO[bytes], reading: Reading) -> Table:
         except InputError as error:
             if not tables:  # the longest sheet is the one that was meant
                 raise InputError(f"sheet {title!r}: {error}") from None
-    if len(tables) != 1:
-        raise InputError(f"it is ambiguous which sheet to read: {', '.join(tables)} all hold a matrix. Keep one")
+    if not tables:
+        raise InputError("the workbook has no worksheet: put the matrix on one")
+    if len(tables) > 1:
+        raise InputError(f"it is ambiguous which sheet to read: {', '.join(tables)} each hold a matrix. Keep one")
     ((title, table),) = tables.items()
     others = [repr(other) for other, rows in sheets.items() if other != title and any(row.filled for row in rows)]
-    return replace(table, notes=(*table.notes, f"left out: sheet {', '.join(others)}")) if others else table
+    if not others:
+        return table
+    note = f"left out: {'sheet' if len(others) == 1 else 'sheets'} {', '.join(others)}"
+    return replace(table, notes=(*table.notes, note))

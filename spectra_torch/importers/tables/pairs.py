@@ -69,7 +69,9 @@ def _columns_of(header: Row) -> Columns:
         found.setdefault(_field_of(name), []).append(column)
     found.pop(None, None)
     if not header.is_text:
-        raise Ambiguous(f"line {header.line} names the columns of a list of pairs, but has a number among them")
+        raise Ambiguous(
+            f"line {header.line} names the columns of a list of pairs, but has a number among them: rename it"
+        )
     if "size" not in found:
         raise Ambiguous(f"line {header.line}: a list of pairs needs a column named bytes")
     found["size"] = [column for column in found["size"] if words_of(header.cells[column]) == ["bytes"]] or found["size"]
@@ -137,10 +139,10 @@ def _pairs_among(rows: Sequence[Row], header: Row | None, at: Columns, account: 
             account.leave_out("totals", f"line {row.line}")
         elif row.is_text and names.isdisjoint(ends) and (not all(ends) or is_row_of_units(row) or is_header(row)):
             if is_header(row) and header and row.cells != header.cells:
-                raise Ambiguous(f"line {row.line} begins another list, with other columns")
+                raise Ambiguous(f"line {row.line} begins another list, with other columns: keep one list in a file")
             texts.append(row)
         elif not all(ends) or row.at(at.size) == "":
-            raise Ambiguous(f"line {row.line} lacks a sender, a receiver or a size")
+            raise Ambiguous(f"line {row.line} lacks a sender, a receiver or a size: fill it in or delete it")
         else:
             _check_surplus(row, width, at, account)
             pairs.append(row)
@@ -185,7 +187,9 @@ def read_pairs(
         raise InputError("the list of pairs is empty")
     for row in (*above, *texts):
         if row in above and len(row.cells) > at.size and is_number(row.at(at.size)) and len(row.filled) > 2:
-            raise Ambiguous(f"line {row.line} looks like a pair, but stands above the header")
+            raise Ambiguous(
+                f"line {row.line} looks like a pair, but stands above the header: move it below, or delete it"
+            )
         account.leave_out("text", f"line {row.line}")
     for column, name in enumerate(header.cells if header else ()):
         if column not in at and any(row.at(column) != "" for row in rows):

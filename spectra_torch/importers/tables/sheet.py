@@ -13,6 +13,7 @@ from spectra_torch.scheduling.demand import MAX_ENTRY, MAX_PORTS, SUM_IT
 from spectra_torch.scheduling.model import Floats
 
 SUM_IT_FIRST = f"{SUM_IT} in the file itself, since --ranks-per-rack applies only once it is read"
+_MAX_SCALE = 1e15  # far past a unit of terabytes
 _NAMED_IN_A_NOTE = 5
 _QUOTED_CHARACTERS = 40
 
@@ -46,8 +47,9 @@ class Reading:
     numbers_are_places: bool = False  # rows will be grouped by position, so a number that is absent keeps its row
 
     def __post_init__(self) -> None:
-        if not 0 < self.scale < 1e15:  # far past a unit of terabytes
-            raise InputError(f"--scale must be a positive number, not {self.scale}")
+        if not 0 < self.scale < _MAX_SCALE:
+            limit = f" below {_MAX_SCALE:g}" if self.scale >= _MAX_SCALE else ""
+            raise InputError(f"--scale must be a positive number{limit}, not {self.scale}")
 
     def grouped_by(self, rows_per_rack: int | None) -> "Reading":
         return replace(self, numbers_are_places=(rows_per_rack or 1) > 1)
@@ -112,7 +114,8 @@ def sizes_in(rows: Sequence[Row], columns: Sequence[int], marks: Sequence[Decima
         raise InputError(fault((row, column), f"{what}: {remedy}"))
     values, with_comma = complete[0], complete[-1]
     for place in map(tuple, np.argwhere(~((values >= 0) & (values <= MAX_ENTRY)))[:1]):
-        raise InputError(fault(place, "is negative" if values[place] < 0 else "is NaN or too large"))
+        what = "is negative" if values[place] < 0 else "is NaN or too large"
+        raise InputError(fault(place, f"{what}: correct that cell"))
     for place in map(tuple, np.argwhere(values != with_comma)[:1]):
         both = f"{values[place]:g} with a decimal point, {with_comma[place]:g} with a decimal comma"
         raise Ambiguous(fault(place, f"is ambiguous: {both}. Add --decimal point or --decimal comma"))

@@ -37,6 +37,7 @@ from spectra_torch.importers.tables.sheet import (
     sizes_in,
 )
 from spectra_torch.scheduling.model import Floats
+from spectra_torch.units import counted
 
 _BLANK_ON_THE_DIAGONAL = ("", "-", "–")
 _MOST_NUMBERS_IN_A_TITLE = 2  # as in `Run,7,2026`
@@ -84,9 +85,11 @@ def _split(rows: Sequence[Row], account: Account) -> tuple[list[Row], list[Row],
         else:
             body.append(row)
     if not body:
-        raise InputError("it holds no table of numbers")
+        raise InputError("it holds no table of numbers: expected a square matrix, or a list under src,dst,bytes")
     if len(body) == 1:
-        raise InputError(f"it is not a square matrix: only line {body[0].line} holds numbers")
+        raise InputError(
+            f"it is not a square matrix: only line {body[0].line} holds numbers. It needs a row for each rack"
+        )
     return above, body, below
 
 
@@ -117,7 +120,7 @@ def _fit(header: Row | None, body: list[Row]) -> _Fit:
     kept = [column for column in range(width) if column not in unused]
     numeric = [column for column in kept if any(is_number(row.at(column)) for row in body)]
     if not numeric:
-        raise InputError("it holds no numbers but totals")
+        raise InputError("it holds no numbers but totals: it needs a column for each rack")
     texts = sorted({column for column in set(kept) - set(numeric) if any(row.at(column) != "" for row in body)})
     label_column = _label_column(header, body, numeric, texts)
     unused |= {column: "text" for column in texts if column != label_column}
@@ -131,7 +134,7 @@ def _fit(header: Row | None, body: list[Row]) -> _Fit:
 
 
 def _not_square(body: list[Row], columns: list[int]) -> str:
-    text = f"it is not square: it has {len(body):,} rows of {len(columns):,} numbers"
+    text = f"it is not square: it has {counted(len(body), 'row')} of {counted(len(columns), 'number')}"
     longest = [row for row in body if columns and row.at(columns[-1]) != ""]
     if 0 < len(longest) <= len(body) / 2:
         return f"{text}. Line {longest[0].line} has a field too many: if a number has separators in it, take them out"
@@ -159,13 +162,15 @@ def _under_text(above: Sequence[Row], body: list[Row]) -> _Fit:
         if not rows:
             _refuse_another_tables_fields(fit, columns, is_prose)
         if is_named and not all(columns):
-            raise Ambiguous(f"line {header.line} names the racks, but not above their columns")
+            raise Ambiguous(f"line {header.line} names the racks, but not above their columns: line them up")
         if not all(columns) or (is_prose and not is_named):
             fit = _fit(None, body)
     corner = fit.body[0].at(fit.columns[0])
     diagonal = (row.at(column) for row, column in zip(fit.body, fit.columns))
     if fit.label_column is None and not is_number(corner) and any(map(is_number, diagonal)) and not fit.header:
-        raise InputError(f"line {body[0].line}, column {fit.columns[0] + 1}: {quoted(corner)} is not a number")
+        raise InputError(
+            f"line {body[0].line}, column {fit.columns[0] + 1}: {quoted(corner)} is not a number: correct that cell"
+        )
     return fit
 
 
@@ -219,9 +224,10 @@ def _in_one_order(senders: list[str], receivers: list[str]) -> tuple[list[int], 
     for keys, labels in ((rows, senders), (columns, receivers)):
         ((commonest, count),) = Counter(keys).most_common(1)
         if count > 1:
-            raise Ambiguous(f"the label {quoted(labels[keys.index(commonest)])} stands twice")
+            raise Ambiguous(f"the label {quoted(labels[keys.index(commonest)])} stands twice: give each rack its own")
     if unmatched := set(rows) - set(columns):
-        raise Ambiguous(f"the row {quoted(senders[rows.index(min(unmatched))])} has no column of that name")
+        row = quoted(senders[rows.index(min(unmatched))])
+        raise Ambiguous(f"the row {row} has no column of that name: give rows and columns the same labels")
     order = rows if rows == columns else sorted(rows, key=in_natural_order)
     row_at, column_at = ({key: index for index, key in enumerate(keys)} for keys in (rows, columns))
     return [row_at[key] for key in order], [column_at[key] for key in order]
@@ -314,7 +320,10 @@ def read_square(rows: Sequence[Row], marks: Sequence[DecimalMark], reading: Read
     matrix, labels = sizes_in(ordered, columns, marks), [labels[index] for index in row_order]
 
     if (not receivers and _has_numbers_for_a_header(matrix)) or (not senders and _has_numbers_for_a_header(matrix.T)):
-        raise Ambiguous("its first row or column seems to number the racks, but then the rest is not square")
+        raise Ambiguous(
+            "its first row or column seems to number the racks, but then the rest is not square: "
+            "label both its rows and its columns"
+        )
     if not (senders or receivers):
         refuse_if_it_may_be_pairs(matrix)
         if _may_be_numbered(matrix):
@@ -338,5 +347,6 @@ def _refuse_idle_labels(fit: _Fit, labels: Sequence[str], below: Sequence[Row]) 
     for row in below:
         if fit.label_column is not None and key_of(label_of(row.at(fit.label_column))) in keys:
             raise Ambiguous(
-                f"the label {quoted(row.at(fit.label_column))} stands twice, the second time on line {row.line}"
+                f"the label {quoted(row.at(fit.label_column))} stands twice, the second time on line {row.line}: "
+                "keep one"
             )

@@ -48,6 +48,7 @@ class Predictor(Protocol):
 
 
 def usual(distances: list[float]) -> list[bool]:
+    """For each distance, whether it is small enough beside their median for its step to count."""
     limit = _ODD_AT_TIMES_USUAL * median_low(distances)
     return [distance <= limit for distance in distances]
 

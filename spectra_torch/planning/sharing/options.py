@@ -71,7 +71,7 @@ class Sharing:
         direct = [up_now]
         for counts in worth_sharing(rounds, switches):
             direct.append(self._fitted.get((switches, *counts.items()), partial(fitted_circuits, counts, switches)))
-        if not (fabric.max_hops > 1 or fabric.fallback_bandwidth_bps) or self._has_nothing_to_gain(rounds, switches):
+        if fabric.is_direct or self._has_nothing_to_gain(rounds, switches):
             return [self._direct(circuits, step) for circuits in dict.fromkeys(direct)]
 
         whole, *parts = worth_holding(rounds)

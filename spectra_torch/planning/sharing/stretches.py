@@ -18,6 +18,8 @@ _OF_FAMILY = 0.25
 # Each family costs a search and a solve, so there are few, and a light one just goes with its neighbours.
 _MOST_FAMILIES = 4
 _LIGHT_SHARE = 0.02
+# Each pattern is compared with every family so far, so only this many are begun, of which the heaviest are kept.
+_MOST_FAMILIES_BEGUN = 4 * _MOST_FAMILIES
 # The solver's time and memory grow with the rounds that it is given. Past these, a sample stands for the rest.
 _MOST_ROUNDS = 96
 _MOST_CELLS = 10_000_000
@@ -49,7 +51,7 @@ def _families(counts: Counter[Demand]) -> list[Counter[Demand]]:
                 family.update(pattern)
                 break
         else:
-            if len(families) < 4 * _MOST_FAMILIES:
+            if len(families) < _MOST_FAMILIES_BEGUN:
                 families.append(pattern)
     heavy = [family for family in families if _weight(family) >= _LIGHT_SHARE * _weight(counts)]
     return sorted(heavy, key=_weight, reverse=True)[:_MOST_FAMILIES]

@@ -262,7 +262,7 @@ def _distinct_permutations(start: Schedule, n: int) -> Ints:
     ordered = np.sort(permutations, axis=1)
     repeated = (ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] != IDLE)
     if repeated.any() or (permutations < IDLE).any() or (permutations >= n).any():
-        raise InputError("start holds a slot that is not a matching")
+        raise InputError("start holds a slot that is not a matching: give a schedule that `schedule` returned")
     return permutations
 
 

@@ -231,7 +231,7 @@ def test_a_run_keeps_its_files_and_every_command_says_that_it_is_described(tmp_p
         ({"paralelism": {}}, "unknown key 'paralelism': did you mean 'parallelism'"),
         ({"model": "meta-llama/Llama-3"}, "does not exist. Nothing is downloaded"),
         ({"ranks": 0}, "ranks: Input should be greater than or equal to 1"),
-        ({"format": 2}, "upgrade it"),
+        ({"format": 2}, "upgrade spectra-torch"),
     ],
 )
 def test_an_impossible_job_is_refused_with_its_numbers(tmp_path, spectra, keys, cause):
