@@ -19,4 +19,4 @@ def suggest(word: str, choices: Iterable[str]) -> str:
         nearest = [choice for choice in choices if word.lower() in choice]
     if nearest:
         return f"did you mean {nearest[0]!r}?"
-    return f"choose from {', '.join(choices) or 'nothing'}"
+    return f"choose from {', '.join(choices)}" if choices else "there is none to choose from"

@@ -40,8 +40,9 @@ def unicode_encoding(head: bytes) -> str:
 
 
 def decode(data: bytes) -> str:
-    """A byte that is no UTF-8 is read alone as cp1252, so that one stray byte spoils nothing else.
+    """The text of a file, in whichever encoding it has.
 
+    A byte that is not UTF-8 is read alone as cp1252, so that one stray byte spoils nothing else.
     Digits and separators are the same in every Windows code page; only labels can differ.
     """
     encoding = unicode_encoding(data)
@@ -59,7 +60,7 @@ def read_text(path: Path, max_bytes: int) -> str:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > max_bytes:
-        raise InputError(f"{path} is larger than the limit of {format_bytes(max_bytes)}")
+        raise InputError(f"{path} is larger than the limit of {format_bytes(max_bytes)}: is it the right file?")
     return decode(data)
 
 

@@ -36,6 +36,7 @@ def _split(text: object, example: str) -> tuple[Decimal, str]:
 
 
 def parse_seconds(text: object) -> float:
+    """Reads a time like "10us". Raises InputError, as the other parsers here do."""
     number, unit = _split(text, "10us or 25ms")
     unit = unit.lower() or "s"
     for word, short in _TIME_WORDS.items():

@@ -1,1 +1,1 @@
-"""Private: what runs inside a training rank."""
+"""Private: torch hooks, and the steps of calls that they record."""

@@ -84,7 +84,7 @@ class OptimizerBoundaries:
         self._uses_backward = self._uses_autograd = False  # what came before this iteration's first optimizer step
         self._ever_had_backward = False
         self._pass_id = None if self._sequence else -1  # of the last backward pass, where that is known
-        self._held_back = _MOST_HELD_BACK if at_once else 0
+        self._held_back = _MOST_HELD_BACK if at_once else 0  # steps so far; starting at the limit holds none back
         self._last_in_backward = False
         self._calls_seen = 0
         self._backward_pass: int | None = None
@@ -197,7 +197,8 @@ class OptimizerBoundaries:
         is_held_back = False
         if self._starts_iteration(optimizer, in_backward):
             is_held_back = self._may_only_set_up()
-            self._held_back += is_held_back
+            if is_held_back:
+                self._held_back += 1
             self._begin_iteration(is_held_back)
         self._count += 1
         self._optimizers.add(optimizer)

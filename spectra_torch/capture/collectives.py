@@ -51,7 +51,7 @@ class CollectiveHooks:
 
         def observe(args: tuple[Any, ...]) -> None:
             if sizer is None:
-                raise NotImplementedError("this op is new to spectra-torch")
+                raise NotImplementedError("this op is new to spectra-torch: upgrade it, or use an older torch")
             process_group = unbox(args[group_at])
             tensor = args[0]
             # Any one tensor tells the device. The first argument is one, or a list, or a list of lists.

@@ -10,6 +10,8 @@ Function = Callable[..., Any]
 
 
 class Patches:
+    """Call `wrap` for each function, and `undo` once at the end."""
+
     def __init__(self) -> None:
         self._made: list[tuple[Any, str, Any, Any]] = []
         self._is_undone = False

@@ -1,4 +1,7 @@
-"""Every private torch API that we use, so that a new torch has one file to break."""
+"""The private torch APIs that we use, so that a new torch has one file to break.
+
+rank/autoattach.py has one more use of `_update_default_pg`, since it must not import torch.
+"""
 
 import operator
 import re
@@ -111,7 +114,7 @@ class OpObservers:
 
     def add(self, name: str, observe: Callable[[tuple[Any, ...]], None]) -> None:
         if _torch._C._dispatch_has_kernel_for_dispatch_key(f"c10d::{name}", "BackendSelect"):
-            raise RuntimeError(f"another library already hooks c10d::{name}")
+            raise RuntimeError(f"another library already hooks c10d::{name}, and only one can: run without it")
         op = _overload(name)
         on_error = self._on_error
         routes = _Routes()

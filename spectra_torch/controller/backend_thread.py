@@ -18,6 +18,7 @@ _REOPEN_EVERY_S = 10.0  # opening may interrupt circuits, as Polatis's latency p
 # A call that has waited this long, and whose step is over, is dropped so that the backend can catch up.
 _PATIENCE_S = 2.0
 _HEALTH_S = 0.02  # enough for a local backend to answer, and little beside a step
+# At the end, for the plans still queued and then for the backend to close. Together they must fit in SHUTDOWN_S.
 _LAST_PLANS_S = 1.0
 _CLOSE_S = 4.0
 
@@ -74,7 +75,7 @@ class BackendThread:
 
         call = self._call(plan.step, accept)
 
-        def counted() -> None:
+        def call_and_count() -> None:
             try:
                 call()
             finally:
@@ -82,7 +83,7 @@ class BackendThread:
                 if plan.step not in self._accepted_at:
                     self._emit(Loss.PLANS_NOT_ACCEPTED.times())
 
-        if self._outbox.put(counted):
+        if self._outbox.put(call_and_count):
             self._staged += 1
         else:
             self._report(BackendError("it does not answer"))
@@ -124,6 +125,7 @@ class BackendThread:
         self._accepted_at = {}
 
     def accepted_before(self, step: int, moment: float) -> bool:
+        """Whether the backend had the step's plan by `moment`, a Unix time. Steps long past are forgotten."""
         for earlier in [number for number in list(self._accepted_at) if number < step - _QUEUED_CALLS]:
             del self._accepted_at[earlier]
         return self._accepted_at.get(step, moment) < moment
@@ -138,4 +140,5 @@ class BackendThread:
         self._outbox.put(self._close_backend, always=True)
         if not self._outbox.close(_CLOSE_S):
             self._report(BackendError("it does not answer"))
-            self._emit(Loss.PLANS_NOT_ACCEPTED.times(self._staged - self._answered))
+            if unanswered := self._staged - self._answered:
+                self._emit(Loss.PLANS_NOT_ACCEPTED.times(unanswered))

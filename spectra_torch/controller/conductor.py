@@ -92,7 +92,8 @@ class Conductor:
             if step <= self._step:  # a signal has shown that already
                 return
             now = time.monotonic()
-            self._last_step_s = now - self._started_at if self._step > 0 and not self._rescue else self._last_step_s
+            if self._step > 0 and not self._rescue:  # neither start-up nor a stall tells how long a step takes
+                self._last_step_s = now - self._started_at
             self._step, self._phase = step, -1
             self._started_at = self._moved_at = now
             self._rescue = None
@@ -124,7 +125,7 @@ class Conductor:
                 self._backend.begin_phase(signal.step, index, note_delay)
 
     def signals_of(self, step: int) -> StepSignals:
-        """Once the step is over."""
+        """What was heard in a step that is over. That step and those before it are then forgotten."""
         with self._lock:
             found = self._signals.get(step, StepSignals())
             for number in [number for number in self._signals if number <= step]:
@@ -132,6 +133,7 @@ class Conductor:
             return found
 
     def watch(self) -> None:
+        """Notices a stall, and during one begins the next phase when it is due. Call it often."""
         with self._lock:
             now, plan = time.monotonic(), self._plans.get(self._step)
             if self._rescue is None:

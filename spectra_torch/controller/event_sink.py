@@ -6,14 +6,14 @@ from contextlib import suppress
 from typing import BinaryIO
 
 from spectra_torch.protocol.messages import Remark, as_line
-from spectra_torch.runs.events import Event, Warned
+from spectra_torch.runs.events import Event, cannot_write
 from spectra_torch.runs.folder import RunFolder
 from spectra_torch.runs.journal import append_event
 from spectra_torch.runs.totals import Totals
 
 
 class EventSink:
-    """Any thread may emit."""
+    """Passes on each event, except a warning of a kind that it has had already. Any thread may call `emit`."""
 
     def __init__(self, folder: RunFolder, to_rank_0: BinaryIO) -> None:
         self._folder = folder
@@ -28,7 +28,7 @@ class EventSink:
                     self._pass_on(event)
 
     def disk_failed(self, error: OSError) -> None:
-        self.emit(Warned("disk", f"cannot write to {self._folder.path} ({error.strerror}); training goes on"))
+        self.emit(cannot_write(self._folder.path, error))
 
     def _pass_on(self, event: Event) -> None:
         try:

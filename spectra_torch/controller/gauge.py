@@ -15,6 +15,8 @@ _FIRST_JUDGED_STEP = 4
 
 
 class Gauge:
+    """Call `measure` with each step, in order. It returns the fuller figures, and any events to go with them."""
+
     def __init__(self) -> None:
         self._connection: Connection | None = None
         self._busy_s = 0.0
@@ -43,7 +45,7 @@ class Gauge:
             self._late_s += reading.late_s
         if self._late_s > _LATE_SHARE * self._busy_s:
             text = "this machine was too slow for the measured times to be trusted: the forwarder kept packets waiting"
-            events.append(Warned("too-slow", f"{text}. Lower --bandwidth, or run fewer ranks or other programs"))
+            events.append(Warned("too-slow", f"{text}. Lower --bandwidth, run fewer ranks, or stop other programs"))
         if reading.retransmissions:
             text = "TCP sent packets again, which a step's measured time includes. Lower --bandwidth if there are many"
             events.append(Warned("retransmissions", text))

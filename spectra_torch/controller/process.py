@@ -168,7 +168,7 @@ class Controller:
         if skipped := self._source.skip_backlog(self._store, min(self._step_costs_s)):
             if not self._excused:
                 text = "the controller fell behind the training, and skips to the newest step"
-                self._events.emit(Warned("behind", text))
+                self._events.emit(Warned("behind", f"{text}. `spectra replay` plans every step from the traces"))
             self._excused = False
             self._events.emit(Loss.STEPS_SKIPPED.times(skipped))
 

@@ -53,7 +53,8 @@ class HttpBackend:
     def stage(self, plan: Plan) -> None:
         self._settings.check(plan)
         # A stalled step has its plan sent again, and that is no retry.
-        self._repeats = self._repeats + 1 if plan.step <= self._newest_step else self._repeats
+        if plan.step <= self._newest_step:
+            self._repeats += 1
         self._newest_step = max(self._newest_step, plan.step)
         self._post(self._config.url, plan.step, plan.to_json(), f"-{self._repeats}" if self._repeats else "")
 

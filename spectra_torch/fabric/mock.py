@@ -13,6 +13,7 @@ from spectra_torch.fabric.outcome import Outcome
 from spectra_torch.planning.plan import Plan
 from spectra_torch.scheduling.demand import checked_demand
 from spectra_torch.traffic.sparse import Demand
+from spectra_torch.units import counted
 
 
 class MockFabric:
@@ -39,7 +40,7 @@ class MockFabric:
     ) -> None:
         rates = [port_bandwidth_bps, 1 if fallback_bandwidth_bps is None else fallback_bandwidth_bps]
         numbers = isinstance(switches, Integral) and all(isinstance(x, Real) for x in [*rates, reconfiguration_delay_s])
-        if not (numbers and switches >= 1 and min(rates) > 0 and reconfiguration_delay_s >= 0):
+        if not (numbers and switches >= 1 and all(rate > 0 for rate in rates) and reconfiguration_delay_s >= 0):
             raise InputError("a fabric needs numbers: one switch or more, positive bandwidths and a delay of 0 or more")
         self._model = FabricModel(switches, port_bandwidth_bps, reconfiguration_delay_s, fallback_bandwidth_bps)
         self._settings = BackendSettings(
@@ -55,7 +56,7 @@ class MockFabric:
 
         Raises:
             BackendError: The plan is unsound, or asks more than this fabric has.
-            InputError: It is no Plan.
+            InputError: It is not a Plan.
         """
         if not isinstance(plan, Plan):
             raise InputError("expected a Plan: read a file with Plan.load(path)")
@@ -77,8 +78,11 @@ class MockFabric:
         Raises:
             InputError: There is no such switch, or none would be left.
         """
-        if not set(switches) < set(range(self._settings.switches)):
-            raise InputError(f"the switches are 0 to {self._settings.switches - 1}, and at least one must work")
+        count = self._settings.switches
+        if not set(switches) < set(range(count)):
+            if count == 1:
+                raise InputError("the only switch is 0, and it must work")
+            raise InputError(f"the switches are 0 to {count - 1}, and at least one must work")
         self._failed = dict(switches)
         self._model.set_failed(switches)
 
@@ -99,11 +103,14 @@ class MockFabric:
             InputError: The demand is no such matrix.
         """
         self.stage(plan)
-        stack = np.asarray(demand_bytes)
+        try:
+            stack = np.asarray(demand_bytes)
+        except (ValueError, TypeError, RuntimeError):
+            raise InputError("demand must be square tables of numbers, with rows of equal length") from None
         matrices = [checked_demand(matrix) for matrix in (stack if stack.ndim == 3 else [stack])]
         if len(matrices) != len(plan.phases) or len(matrices[0]) != len(plan.racks):
             raise InputError(
-                f"the plan has {len(plan.phases)} phase(s) of {len(plan.racks)} racks, "
-                f"but the demand has shape {stack.shape}"
+                f"the plan has {counted(len(plan.phases), 'phase')} of {counted(len(plan.racks), 'rack')}, "
+                f"but the demand has shape {stack.shape}: give one racks x racks matrix for each phase"
             )
         return self._model.play(plan, [[Demand.of(matrix)] for matrix in matrices], holds=False, timeline=True)

@@ -41,7 +41,7 @@ def _settings_of(plan: Plan, phases: Sequence[Phase], index: int, switch: Polati
     """What switch `index` plays for these phases of `plan`, if each follows the last at its planned time."""
     for rack in plan.racks:
         if rack not in switch.ports:
-            raise BackendError(f"rack {rack} has no ports in the map of switch {index}")
+            raise BackendError(f"rack {rack} has no ports in the map of switch {index}: add it to that map")
     settings = []
     offset_s = 0.0
     for phase in phases:
@@ -200,7 +200,8 @@ class PolatisBackend:
         try:
             self._latency_s = _slowest_latency_s(probes)
             if delay_s < self._latency_s:
-                raise BackendError(self._too_short(f"reconfiguration_delay is {format_seconds(delay_s)}"))
+                what = f"reconfiguration_delay is {format_seconds(delay_s)}"
+                raise self._too_short(what, "raise it above that")
         except BaseException:
             for device in devices:
                 device.close()
@@ -214,8 +215,9 @@ class PolatisBackend:
         self._staged: dict[int, _Staged] = {}  # by step
         self._step: int | None = None
 
-    def _too_short(self, what: str) -> str:
-        return f"{what}, but changing a switch from this host takes {format_seconds(self._latency_s)}"
+    def _too_short(self, what: str, remedy: str) -> BackendError:
+        latency = format_seconds(self._latency_s)
+        return BackendError(f"{what}, but changing a switch from this host takes {latency}: {remedy}")
 
     def stage(self, plan: Plan) -> None:
         self._settings.check(plan)
@@ -229,9 +231,8 @@ class PolatisBackend:
         # The odd short slot is simply held for longer, and a switch with one slot needs no clock.
         clocked = [setting.duration_s for parts in phases for part in parts if len(part) > 1 for setting in part]
         if clocked and mean(clocked) < self._latency_s:
-            raise BackendError(
-                self._too_short(f"the slots of step {plan.step} average {format_seconds(mean(clocked))}")
-            )
+            what = f"the slots of step {plan.step} average {format_seconds(mean(clocked))}"
+            raise self._too_short(what, "plan with a longer reconfiguration_delay, or hold circuits with max_hops")
         if self._routes_site:  # a plan with no routes goes there too, since it ends the last one's
             self._routes_site.stage(plan)
         self._staged[plan.step] = _Staged(phases, awaits_signals)

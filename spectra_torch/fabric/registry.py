@@ -70,7 +70,10 @@ def check_backend(fabric: Fabric, *, with_secrets: bool) -> None:
     backend = fabric.backend
     _factory(backend.type)
     if isinstance(backend, PolatisConfig) and len(backend.switches) != fabric.switches:
-        raise InputError(f"fabric.switches is {fabric.switches}, but the backend lists {len(backend.switches)}")
+        raise InputError(
+            f"fabric.switches is {fabric.switches}, but the backend lists {len(backend.switches)}: "
+            "give fabric.backend.switches one entry for each switch"
+        )
     if isinstance(backend, HttpConfig | PolatisConfig) and with_secrets:
         secret_in(backend.token_env if isinstance(backend, HttpConfig) else backend.password_env)
         if isinstance(backend, PolatisConfig):

@@ -17,6 +17,7 @@ import tenacity
 from spectra_torch.config.backends import Remote, without_query
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.backend import BackendError
+from spectra_torch.units import format_bytes
 
 _WORTH_RETRYING = {408, 425, 429, 500, 502, 503, 504}
 
@@ -64,7 +65,7 @@ def secret_in(variable: str | None) -> str:
     if not secret:
         raise InputError(f"fabric.backend needs the environment variable {variable}, which is not set")
     if not secret.isprintable():
-        raise InputError(f"the environment variable {variable} holds a control character")
+        raise InputError(f"the environment variable {variable} holds a control character: set it to the secret alone")
     return secret
 
 
@@ -125,7 +126,9 @@ class Client:
         with self._http.stream(method, url, content=body, headers=dict(headers)) as response:
             for chunk in response.iter_raw():
                 received += chunk
-                if time.monotonic() > give_up_at or len(received) > _MAX_REPLY_BYTES:
+                if len(received) > _MAX_REPLY_BYTES:
+                    raise _WorthRetrying(f"the reply is longer than {format_bytes(_MAX_REPLY_BYTES)}: check the URL")
+                if time.monotonic() > give_up_at:
                     raise httpx.ReadTimeout("the reply does not end")
             if response.status_code in _WORTH_RETRYING:
                 self._not_before = time.monotonic() + _retry_after_s(response.headers.get("Retry-After", ""))

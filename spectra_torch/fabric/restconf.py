@@ -111,10 +111,15 @@ class Device:
         try:
             everyones = _pairs_in(reply.body) if reply.status != _NOT_FOUND else {}
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-            raise BackendError(f"GET {url}: the reply is not a list of cross-connects") from None
+            raise BackendError(
+                f"GET {url}: the reply is not a list of cross-connects: check the switch's url"
+            ) from None
         for ingress, egress in everyones.items():
             if (ingress in self._ingresses) != (egress in self._egresses):
-                raise BackendError(f"{url}: circuit {ingress} -> {egress} joins a port in the map to one outside it")
+                raise BackendError(
+                    f"{url}: circuit {ingress} -> {egress} joins a port in the map to one outside it: "
+                    "correct the map, or have that circuit removed"
+                )
         self._present = {ingress: egress for ingress, egress in everyones.items() if ingress in self._ingresses}
         return self._present
 

@@ -24,12 +24,12 @@ from spectra_torch.units import counted, format_bandwidth
 _MAX_RACKS = 64
 # Of all ports together. The forwarder can move several times this on one core, but not the bursts that begin rounds.
 _TRUSTED_BPS = 2e9
-_GOODBYE_S = 5.0
+_GOODBYE_S = 5.0  # for the forwarder to close its log before it is killed; a round figure
 _STORE_PORT = 29500  # on a test host, so it is always free
 
 
 def emulate(config: Config, out: Path | None, network: Network, torchrun_args: Sequence[str]) -> None:
-    """After `hosts.leave_the_machines_network`. It fails as `launch` does."""
+    """Runs the job over the forwarder. Call `hosts.leave_the_machines_network` first. It fails as `launch` does."""
     arguments = parse_torchrun(torchrun_args, "spectra emulate")
     ranks_per_rack = _ranks_per_rack(config)
     racks = _count_racks(arguments.nnodes, arguments.nproc_per_node, ranks_per_rack)
@@ -109,7 +109,7 @@ def _folder_if_used(out: Path) -> Iterator[None]:
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"{out} cannot be made: {error.strerror}") from None
+        raise InputError(f"{out} cannot be made: {error.strerror}. Choose another --out") from None
     try:
         yield
     finally:

@@ -37,7 +37,7 @@ _COMMAND_TIMEOUT_S = 30
 
 
 class Host(NamedTuple):
-    """As file descriptors."""
+    """File descriptors: of its network namespace, its TUN device and its /proc/net/snmp."""
 
     namespace: int
     device: int
@@ -86,16 +86,22 @@ def _become_root_of_own_namespaces() -> None:
         for name, text in (("setgroups", "deny"), ("uid_map", f"0 {user} 1"), ("gid_map", f"0 {group} 1")):
             Path("/proc/self", name).write_text(text)
     except OSError as error:
-        raise _missing(f"user namespaces are not allowed here ({error.strerror}), and you are not root") from None
+        if user == 0:
+            rest = "nor are network namespaces: in a container, grant CAP_SYS_ADMIN and CAP_NET_ADMIN"
+        else:
+            rest = "and you are not root: have them allowed, or run as root"
+        raise _missing(f"user namespaces are not allowed here ({error.strerror}), {rest}") from None
 
 
 def make_hosts(racks: int) -> list[Host]:
-    """It leaves this thread in the first."""
+    """A test host for each rack. Afterwards this thread is on the first of them."""
     try:
         hosts = [_make_host(rack, racks) for rack in range(racks)]
         namespaces.enter_network(hosts[0].namespace)
     except subprocess.CalledProcessError as error:
         raise _missing(f"`ip` failed: {' '.join(error.stderr.split())}") from None
+    except subprocess.TimeoutExpired:
+        raise _missing(f"`ip` did not finish within {_COMMAND_TIMEOUT_S} s") from None
     except OSError as error:
         raise _missing(f"{error.filename or 'a network namespace with a TUN device'}: {error.strerror}") from None
     return hosts

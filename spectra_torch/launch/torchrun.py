@@ -23,7 +23,7 @@ from spectra_torch.fabric.registry import check_backend
 from spectra_torch.planning.ahead.predict import load_predictor
 from spectra_torch.protocol.mailbox import MAILBOX_VARIABLE, Mailbox
 from spectra_torch.protocol.messages import CONTROLLER_MODULE, SHUTDOWN_S, FolderChosen, FolderControlled, Settings
-from spectra_torch.rank.terminal import tell
+from spectra_torch.rank.terminal import tell, tell_torch_lacks
 from spectra_torch.runs.folder import RunFolder, refuse_if_used
 from spectra_torch.runs.journal import read_events
 from spectra_torch.runs.summary import write_summary
@@ -62,7 +62,7 @@ def launch(
     _check_before_starting(config, out, capture_only, torchrun_args.nnodes)
     run_job = record(torchrun.run)  # as torchrun's own main does
     if missing := torch_private.missing_apis():
-        tell(f"spectra: nothing is recorded, because this torch lacks {', '.join(missing)}")
+        tell_torch_lacks(missing)
         run_job(torchrun_args)
         return
     if not capture_only:

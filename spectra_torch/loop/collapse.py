@@ -46,6 +46,7 @@ class CollapseWatch:
         self._last_busy_step, self._bursts = number, []
 
     def warning(self, *, has_ended: bool) -> str | None:
+        """None until the quiet has lasted twice the longest pause before it, and half as long as the busy steps."""
         quiet, busy = self._step - self._last_busy_step, self._last_busy_step + 1 - (self._first_step or 0)
         needed = max(_FEWEST_QUIET_STEPS if has_ended else _QUIET_STEPS_TO_BE_SURE, 2 * self._longest_pause, busy / 2)
         if quiet < needed:

@@ -26,7 +26,7 @@ from spectra_torch.runs.events import (
 )
 from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.gaps import COLLAPSE
-from spectra_torch.traffic.records import RankHeader, is_described, is_estimated, notes_of, pack_ranks
+from spectra_torch.traffic.records import RankHeader, is_described, is_estimated, notes_of
 from spectra_torch.traffic.rounds import Rounds, as_one_sum, in_order
 from spectra_torch.traffic.steps import JobStep
 from spectra_torch.traffic.topology import place
@@ -142,9 +142,8 @@ class Loop:
     def _plan_ahead(self, step: JobStep, rounds: Rounds) -> None:
         self._forecaster.observe(step.number, rounds, step.duration_s)
         forecast = self._forecaster.forecast()
-        self._issue(
-            self._planner.for_forecast(step.number + self._config.planner.lead, step.number, forecast), forecast
-        )
+        plan = self._planner.for_forecast(step.number + self._config.planner.lead, step.number, forecast)
+        self._issue(plan, forecast)
 
     def _labelled(self, plan: Plan) -> Plan:
         wire_models = tuple(sorted(self.builder.models_used))
@@ -174,11 +173,13 @@ class Loop:
         self._planner.avoid(self._failed)
         if not failed:
             return []
+        is_one = len(failed) == 1
         if self._failed:
-            outcome = "plans go round it until it is back"
+            outcome = "plans go round it until it is back" if is_one else "plans go round them until they are back"
         else:
             outcome = "no switch is left, so the times given for those steps are a healthy fabric's and not this one's"
-        text = f"switch {pack_ranks(list(failed))} failed ({failed[min(failed)]}); {outcome}"
+        numbers = ", ".join(map(str, failed))
+        text = f"{'switch' if is_one else 'switches'} {numbers} failed ({failed[min(failed)]}); {outcome}"
         return [Warned("switch", text), Loss.STEPS_WITH_FAILED_SWITCH.times()]
 
     def _gaps(self, step: JobStep) -> list[Event]:

@@ -98,10 +98,10 @@ class Scorer:
         timeline = [replace(each, start_s=each.start_s + hindsight.late_s) for each in playback.timeline]
         return replace(playback, completion_s=hindsight.time_s, timeline=tuple(timeline))
 
-    def _play(self, rounds: Rounds, plan: Plan, idle_s: float) -> Playback:
+    def _play(self, rounds: Rounds, plan: Plan, idle_for_s: float) -> Playback:
         by_phase = rounds.by_phase([phase.starts_with for phase in plan.phases])
         holds = self._in_order or not self._fabric.is_direct
-        return self._model.play(plan, by_phase, holds=holds, timeline=self._extras.timeline, idle_s=idle_s)
+        return self._model.play(plan, by_phase, holds=holds, timeline=self._extras.timeline, idle_s=idle_for_s)
 
     def figures(
         self, step: JobStep, rounds: Rounds, ordered: Rounds | None, plan: Plan, outcome: Playback, own: Yardsticks

@@ -21,7 +21,7 @@ from spectra_torch.rank.store_thread import StoreThread
 from spectra_torch.rank.supervisor import Supervisor
 from spectra_torch.rank.terminal import tell
 from spectra_torch.rank.trace_thread import TraceThread
-from spectra_torch.runs.events import Loss, Missed, Warned
+from spectra_torch.runs.events import Loss, Missed, Warned, cannot_write
 from spectra_torch.runs.folder import RunFolder, default_root
 from spectra_torch.runs.summary_text import describe
 from spectra_torch.runs.totals import Totals
@@ -131,7 +131,7 @@ class Attachment:
             self._sum_up(self._folder)
 
     def _sum_up(self, folder: RunFolder) -> None:
-        """The launcher does it, after the job's own output, wherever it can read the run."""
+        """Prints the summary, unless the launcher can read the run: it then does so, after the job's own output."""
         has_launcher = self._settings.launcher is not None
         if self.supervisor and not (has_launcher and os.path.exists(folder.summary)):
             tell(describe(self._totals, folder.path))
@@ -140,7 +140,7 @@ class Attachment:
 
     def _disk_failed(self, error: Exception) -> None:
         where = self._folder.path if self._folder else "the run folder"
-        self.warn(Warned("disk", f"cannot write to {where} ({getattr(error, 'strerror', error)}); training goes on"))
+        self.warn(cannot_write(where, error))
 
     def _find_session(self) -> Session | None:
         link = self._store.link

@@ -11,6 +11,7 @@ from importlib.machinery import ModuleSpec
 from typing import Any
 
 from spectra_torch.rank.marker import ATTACHED_VARIABLE
+from spectra_torch.rank.terminal import tell, tell_torch_lacks
 
 _C10D = "torch.distributed.distributed_c10d"
 
@@ -18,10 +19,7 @@ _C10D = "torch.distributed.distributed_c10d"
 def _watch(c10d: Any, action: Callable[[], object]) -> None:
     original = getattr(c10d, "_update_default_pg", None)
     if original is None:
-        print(
-            f"spectra: nothing is recorded, because this torch lacks {_C10D}._update_default_pg",
-            file=sys.stderr,
-        )
+        tell_torch_lacks([f"{_C10D}._update_default_pg"])
         return
     pending = [action]
 
@@ -31,7 +29,7 @@ def _watch(c10d: Any, action: Callable[[], object]) -> None:
             try:
                 pending.pop()()
             except Exception as error:
-                print(f"spectra: nothing is recorded, and training goes on: {error}", file=sys.stderr)
+                tell(f"spectra: nothing is recorded, and training goes on: {error}")
 
     c10d._update_default_pg = update_default_pg
 

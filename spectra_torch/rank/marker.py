@@ -1,3 +1,3 @@
-"""Set in a rank's environment, so that its own children know that they are no ranks."""
+"""Set in a rank's environment, so that its own children know that they are not ranks."""
 
 ATTACHED_VARIABLE = "SPECTRA_ATTACHED"

@@ -22,7 +22,7 @@ from spectra_torch.rank.attachment import Attachment
 from spectra_torch.rank.marker import ATTACHED_VARIABLE
 from spectra_torch.rank.settings import PathLike, RankSettings, resolve
 from spectra_torch.rank.signalling import Signaller
-from spectra_torch.rank.terminal import tell
+from spectra_torch.rank.terminal import tell, tell_torch_lacks
 from spectra_torch.runs.events import Warned
 from spectra_torch.runs.journal import fields_of
 from spectra_torch.traffic import gaps
@@ -57,9 +57,10 @@ class Plugin:
         self._bypassed_by: tuple[str, ...] = ()
         self._attached_late = dist.is_initialized()
         self._replayed_unseen_graph = False
-        if missing := torch_private.missing_apis():
+        self._missing_apis = torch_private.missing_apis()
+        if self._missing_apis:
             self._open = False
-            self._warn("torch", f"nothing is recorded, because this torch lacks {', '.join(missing)}")
+            tell_torch_lacks(self._missing_apis)
             return
         atexit.register(self.close)
         multiprocessing.util.Finalize(None, self.close, exitpriority=0)  # its children can skip atexit
@@ -211,9 +212,12 @@ class Plugin:
 
     def _look_for_bypasses(self, *, warn: bool) -> None:
         if self._bypasses and self._attachment and self._open and not self._declared:
-            self._bypassed_by = self._bypasses.in_use() + (gaps.UNSEEN_GRAPH,) * self._replayed_unseen_graph
-            for library in self._bypassed_by if warn else ():
-                self._warn(gaps.bypass(library), gaps.bypass_text(library))
+            self._bypassed_by = self._bypasses.in_use()
+            if self._replayed_unseen_graph:
+                self._bypassed_by += (gaps.UNSEEN_GRAPH,)
+            if warn:
+                for library in self._bypassed_by:
+                    self._warn(gaps.bypass(library), gaps.bypass_text(library))
 
     def _stop_boundaries(self) -> None:
         if self._boundaries:
@@ -236,7 +240,8 @@ class Plugin:
 
     def _on_hook_error(self, op: str, error: Exception) -> None:
         self._when_run(partial(self._recorder.add_unsized, op))
-        self._warn(gaps.unsized(op), f"a {op} call could not be sized, so its bytes are missing ({error!r})")
+        text = f"at least one {op} call could not be sized, so its bytes are missing ({error!r})"
+        self._warn(gaps.unsized(op), text)
 
     @contextmanager
     def _guard(self, doing: str) -> Iterator[None]:
@@ -278,6 +283,7 @@ def attach(
         InputError: The config is bad. This is raised here, before any training.
     """
     global _active
-    if _active is None or not _active._open:
+    # A new plugin would lack the same APIs and say so again, at every step of a script that attaches in each.
+    if _active is None or not (_active._open or _active._missing_apis):
         _active = Plugin(resolve(config, out, capture_only))
     return _active

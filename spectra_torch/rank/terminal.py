@@ -1,6 +1,7 @@
-"""The one way in which a rank or its launcher prints."""
+"""The one way in which a rank or its launcher prints. It imports no torch, so it can be used at start-up."""
 
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 
 
@@ -9,3 +10,8 @@ def tell(text: str) -> None:
     with suppress(OSError, ValueError, AttributeError):
         sys.stderr.write(text + "\n")
         sys.stderr.flush()
+
+
+def tell_torch_lacks(apis: Sequence[str]) -> None:
+    lack = f"this torch lacks {', '.join(apis)}"
+    tell(f"spectra: nothing is recorded, because {lack}. Use another version of torch, 2.6 or later")

@@ -40,7 +40,8 @@ class TraceThread:
     def write(self, step: RawStep) -> None:
         if not self._outbox.put(lambda: self._append(step)):
             self._missed[Loss.STEPS_NOT_TRACED.value] += 1
-            self._warn(Warned("disk", "the disk cannot keep up, so traces miss steps; training goes on"))
+            text = "the disk cannot keep up, so traces miss steps; training goes on. Put the run on a faster disk"
+            self._warn(Warned("disk", text))
 
     def finish(self, timeout_s: float) -> None:
         self._outbox.close(timeout_s)
@@ -59,7 +60,8 @@ class TraceThread:
         line = encode_line(step.record())
         try:
             if writer and self._max_bytes and writer.size + len(line) > self._max_bytes:
-                self._warn(Warned("trace-limit", "the traces have reached storage.max_trace_size, and end here"))
+                text = "the traces have reached storage.max_trace_size, and end here. Raise it to keep more steps"
+                self._warn(Warned("trace-limit", text))
             elif writer:
                 writer.append(line)
                 self._writer = writer

@@ -1,6 +1,7 @@
 """Everything that can happen in a run. The loop makes these, pipes carry them and the journal keeps them."""
 
 from enum import Enum
+from pathlib import Path
 
 from msgspec import Struct
 
@@ -106,6 +107,11 @@ class Loss(str, Enum):
 
     def times(self, count: int = 1) -> Missed:
         return Missed(self.value, count)
+
+
+def cannot_write(where: Path | str, error: Exception) -> Warned:
+    cause = getattr(error, "strerror", None) or error
+    return Warned("disk", f"cannot write to {where} ({cause}); training goes on")
 
 
 def unsized_calls(op: str) -> str:

@@ -113,15 +113,12 @@ def inherited_fabric(path: Path, overrides: Overrides) -> dict[str, object]:
     if overrides.file is None or not saved.is_file():
         return {}
     fabric = load_config(saved).fabric.model_dump(mode="json", by_alias=True)
-    if not fabric["backend"].get("outages"):  # nothing else of it matters offline
+    if fabric["backend"].get("outages"):  # nothing else of it matters offline
+        fabric["backend"] = "its outages"
+    else:
         del fabric["backend"]
     given = keys_set_by(overrides, "fabric")
-    shown = {None: "none"}
-    return {
-        key: "its outages" if key == "backend" else shown.get(value, value)
-        for key, value in fabric.items()
-        if key not in given
-    }
+    return {key: "none" if value is None else value for key, value in fabric.items() if key not in given}
 
 
 @contextmanager

@@ -15,7 +15,7 @@ ONE_SUM_CAVEAT = "holds only if all of a step's bytes are ready at its start"
 
 
 def describe_origin(described: bool) -> str:
-    """Of traffic that is estimated."""
+    """What to call traffic that was not captured exactly: from a job's description, or otherwise estimated."""
     return "DESCRIBED and not measured" if described else "ESTIMATED"
 
 
@@ -98,13 +98,15 @@ def _traffic(totals: Totals) -> str:
 
 
 def _averaged_over(totals: Totals) -> str:
+    if totals.planned_steps == 1:
+        return "the only step after warm-up"
     if totals.planned_steps:
         return f"the {counted(totals.planned_steps, 'step')} after warm-up"
     return f"{counted(totals.averaged_steps, 'step')}, with hindsight: the run is too short to plan ahead"
 
 
 def describe(totals: Totals, folder: Path | None, from_last_step: Answer | None = None) -> str:
-    """`from_last_step` is for a live run that saw only sums."""
+    """The summary as it is printed. `from_last_step` stands in for the answer of a live run that saw only sums."""
     answer = from_last_step or Answer.of(totals)
     job, mean = totals.job, totals.mean
     title = f"spectra: {counted(totals.steps, 'step')}"

@@ -62,6 +62,8 @@ class _Sums:
 
 
 class Totals:
+    """Give it events at once or by `add`, in order. It can be read at any time."""
+
     def __init__(self, events: Iterable[Event] = ()) -> None:
         self.controller_pid: int | None = None
         self.job: JobDescribed | None = None

@@ -15,7 +15,7 @@ def test_more_than_thirty_splits(tmp_path, rank_demand):
 
 def test_a_missing_private_api_is_named_before_training(tmp_path):
     result = finish(start([sys.executable, JOB, tmp_path, "old torch"]))
-    assert "nothing is recorded, because this torch lacks torch._C._current_graph_task_id" in result.stderr
+    assert result.stderr.count("nothing is recorded, because this torch lacks torch._C._current_graph_task_id") == 1
     assert result.stdout == "trained\n"
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from spectra_torch import InputError
 from spectra_torch.fabric import BackendError, MockFabric
 from spectra_torch.planning.plan import Phase, Plan, PlanSlot
 from tests.harness import pairs
@@ -69,3 +70,16 @@ def test_a_phase_waits_for_circuits_that_a_catch_up_took_down():
 def test_invalid_plans_are_refused(phases, cause):
     with pytest.raises(BackendError, match=cause):
         MockFabric(1, 8, 1).stage(plan_of(*phases))
+
+
+def test_a_bandwidth_of_nan_is_refused():
+    with pytest.raises(InputError, match="positive bandwidths"):
+        MockFabric(fallback_bandwidth_bps=float("nan"))
+
+
+@pytest.mark.parametrize(
+    ("demand", "words"), [([[0, 1], [1]], "rows of equal length"), (np.zeros((2, 2)), "1 phase of 3 racks")]
+)
+def test_demand_of_the_wrong_shape_is_refused(demand, words):
+    with pytest.raises(InputError, match=words):
+        MockFabric(1, 8, 1).play(plan_of([[(0, 1, FORWARD)]]), demand)

@@ -8,7 +8,10 @@ from pathlib import Path
 
 
 def end_processes_in(namespaces: Collection[int], spared_module: str) -> None:
-    """By their inodes. The caller holds these open, so no other namespace can have been given the same."""
+    """Kills the processes in these network namespaces, except this one and any that runs `spared_module`.
+
+    `namespaces` are inodes. The caller holds them open, so no other namespace can have been given the same.
+    """
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):  # it has ended, or is another user's
             is_ours = (process / "ns" / "net").stat().st_ino in namespaces and int(process.name) != os.getpid()

@@ -21,7 +21,10 @@ _SIGNAL_GRACE_S = 0.03
 _RANK_GRACE_S = 0.25
 # A slot may be held this much longer, or for δ if that is more, to finish pairs that have no later one.
 _SHORTEST_OVERTIME_S = 0.01
-_CRUMB_BYTES = 0.5
+# Served bytes are floats, so a queue counts as served once it is within this of its mark.
+_ROUNDING_BYTES = 0.5
+# Overtime is stretched by this factor, so that rounding leaves no sliver of a cell behind.
+_OVERTIME_MARGIN = 1 + 1e-6
 
 
 class _Mode(Enum):
@@ -106,7 +109,7 @@ class Player:
         if self._own_bytes is None and not self._phase.has_one_setting:
             planned = {pair for slots in self._phase.switches for slot in slots for pair in enumerate(slot.permutation)}
             self._own_bytes = {
-                pair: self._links.served[pair] + queue.bytes - _CRUMB_BYTES
+                pair: self._links.served[pair] + queue.bytes - _ROUNDING_BYTES
                 for pair, queue in self._links.for_circuits.items()
                 if pair in planned
             }
@@ -193,7 +196,7 @@ class Player:
             return 0.0
         others = [slot.circuits for own in self._slots for slot in own if slot is not ending]
         needs_s = (
-            queue.bytes / self._bytes_per_s * (1 + 1e-6)
+            queue.bytes / self._bytes_per_s * _OVERTIME_MARGIN
             for pair, queue in self._links.for_circuits.items()
             if pair in ending.circuits and not any(pair in circuits for circuits in others)
         )
@@ -217,4 +220,5 @@ class Player:
         if self._has_leftovers() or (self._blocked_since is not None and now >= self._blocked_since + grace_s):
             needs_s = {pair: queue.bytes / self._bytes_per_s for pair, queue in waiting.items()}
             catch_up(self._switches, needs_s, self._delay_s, now)
-            self._stirred_at = now if self._phase.has_one_setting else self._stirred_at
+            if self._phase.has_one_setting:
+                self._stirred_at = now
