@@ -1,15 +1,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
+NOW := $(shell date +%Y%m%d-%H%M%S)
+# A mixture of experts on 8 ranks: two expert groups of four, which are data-parallel replicas.
+DEMO_JOB = --nproc-per-node 8 examples/moe.py --expert-ranks 4
+# The demo's fabric ten times slower again, which the emulator can carry on two cores.
+EMULATED_FABRIC = --config configs/demo.yaml --bandwidth 100Mbps --delay 28ms
+EMULATED_STEPS ?= 8
+NETWORKS = circuits round-robin packet
 # torch goes in first, so that no other package can choose its version.
 INSTALL = $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint test-install test-torch-versions test-trainers
+.PHONY: demo emulate test lint test-install test-torch-versions test-trainers
+
+demo emulate: export OMP_NUM_THREADS ?= 1
 
 demo: $(VENV)/.base
-	$(BIN)/spectra run --config configs/silicon-photonic.yaml --out $(DEMO) --standalone --nproc-per-node 4 examples/moe.py
-	$(BIN)/spectra report $(DEMO)
+	$(BIN)/spectra run --config configs/demo.yaml --out runs/demo-$(NOW) --standalone $(DEMO_JOB) --steps 20
+	$(BIN)/spectra report runs/demo-$(NOW)
+
+emulate: $(VENV)/.base
+	set -e; for network in $(NETWORKS); do \
+		$(BIN)/spectra emulate --network $$network $(EMULATED_FABRIC) --out runs/$$network-$(NOW) \
+			$(DEMO_JOB) --steps $(EMULATED_STEPS); \
+	done
+	$(BIN)/python examples/compare_networks.py $(NETWORKS:%=runs/%-$(NOW))
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile
@@ -37,6 +52,7 @@ test-trainers:
 	PATH="$(CURDIR)/.venv-trainers/bin:$$PATH" pytest -m trainers
 
 $(VENV)/.base: pyproject.toml constraints.txt
+	@echo "Installing torch and spectra-torch into $(VENV). This takes a few minutes, once."
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch
 	$(INSTALL) --editable .

@@ -84,7 +84,7 @@ def racks_by_host(racks: Mapping[str, str]) -> dict[str, list[str]]:
     return found
 
 
-def in_natural_order(name: str) -> list[str | int]:
-    """A sort key that puts n9 before n10."""
+def in_natural_order(name: str) -> tuple[list[str | int], str]:
+    """A sort key that puts n9 before n10. The name itself parts n01 from n1, so that every process agrees."""
     parts = _NUMBER.split(name)  # text and numbers by turns, starting with text
-    return [int(part) if index % 2 == 1 else part for index, part in enumerate(parts)]
+    return [int(part) if index % 2 == 1 else part for index, part in enumerate(parts)], name

@@ -38,7 +38,7 @@ class Remedy(NamedTuple):
 class Remedies:
     steps: range
     as_it_is: Answer  # on those steps
-    ranked: list[Remedy]  # by the time that circuits then add, least first
+    ranked: list[Remedy]  # the shortest time in order first
     untried: list[str]
 
 
@@ -46,7 +46,7 @@ def _changes(config: Config, builder: DemandBuilder) -> Iterator[_Change]:
     fabric = config.fabric
     if (switches := 2 * fabric.switches) <= MAX_SWITCHES:
         more = config.with_fabric(switches=switches)
-        yield _Change("Twice the switches", f"--switches {switches}", more, builder)
+        yield _Change("Twice the switches and capacity", f"--switches {switches}", more, builder)
     if fabric.max_hops < _RELAY_HOPS and builder.n <= _MOST_RACKS_TO_RELAY:
         title = "Relaying" if fabric.max_hops == 1 else "Relaying further"
         yield _Change(title, f"--max-hops {_RELAY_HOPS}", config.with_fabric(max_hops=_RELAY_HOPS), builder)
@@ -87,7 +87,7 @@ def try_remedies(
     else:
         as_it_is, *answers = _answers(source, steps, [_Change("", "", config, builder), *changes], on_step)
     remedies = [Remedy(change.title, change.how, answer) for change, answer in zip(changes, answers, strict=True)]
-    remedies.sort(key=lambda remedy: (remedy.answer.added_s, remedy.answer.circuits_s))
+    remedies.sort(key=lambda remedy: remedy.answer.circuits_s)
     untried = []
     if config.fabric.max_hops < _RELAY_HOPS and builder.n > _MOST_RACKS_TO_RELAY:
         untried.append(f"Relaying is not tried past {_MOST_RACKS_TO_RELAY} racks: use replay --max-hops {_RELAY_HOPS}")

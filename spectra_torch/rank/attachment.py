@@ -77,7 +77,8 @@ class Attachment:
             outbox.put(self._join)
         self._trace.open(self._open_trace)
         if self.supervisor and not self.supervisor.wait_until_ready(give_up_at - time.monotonic()):
-            self.warn(Warned("behind", "the controller is slow to start; training goes on, and early plans are late"))
+            text = "the controller is slow to start; training goes on, and early plans are late"
+            self.warn(Warned("slow-start", text))
 
     def warn(self, warning: Warned) -> None:
         if self.supervisor:

@@ -93,7 +93,7 @@ class Supervisor:
         if self._thread.is_alive():
             self._process.kill()
             self._thread.join(_KILL_S)
-            self.note(Warned("behind", "the controller did not finish in time, and was ended"))
+            self.note(Warned("unfinished", "the controller did not finish in time, and was ended"))
         if not os.path.exists(self._folder.summary):
             self._sum_up_in_its_place(steps)
 

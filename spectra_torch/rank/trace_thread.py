@@ -41,7 +41,7 @@ class TraceThread:
         if not self._outbox.put(lambda: self._append(step)):
             self._missed[Loss.STEPS_NOT_TRACED.value] += 1
             text = "the disk cannot keep up, so traces miss steps; training goes on. Put the run on a faster disk"
-            self._warn(Warned("disk", text))
+            self._warn(Warned("slow-disk", text))
 
     def finish(self, timeout_s: float) -> None:
         self._outbox.close(timeout_s)

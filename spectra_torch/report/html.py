@@ -71,11 +71,11 @@ def _comparison(totals: Totals, is_summed: bool) -> list[_Bar]:
 
 
 def _effect(remedy: Remedy, as_it_is: Answer) -> str:
-    """On the time that circuits add."""
-    saved_s = as_it_is.added_s - remedy.answer.added_s
+    """On the time in order."""
+    saved_s = as_it_is.circuits_s - remedy.answer.circuits_s
     if abs(saved_s) <= _SAME_WITHIN * as_it_is.circuits_s:
         return "would make no difference"
-    return f"would save {format_seconds(saved_s)}" if saved_s > 0 else f"would add {format_seconds(-saved_s)} more"
+    return f"would save {format_seconds(saved_s)}" if saved_s > 0 else f"would cost {format_seconds(-saved_s)}"
 
 
 def _sampling(survey: Survey) -> str:

@@ -121,7 +121,7 @@ def test_held_circuits_are_drawn_with_their_loads(tmp_path, open_report):
 
 
 def test_level_op_and_phase_choose_the_matrix(run, open_report):
-    page = open_report(run)
+    page = open_report(run, "--wire-model", "nccl-ring")
     page.select_option("#phase", "1")
     assert page.inner_text("#demand-caption") == "30 MB between racks."
     page.select_option("#level", "rank")
@@ -181,3 +181,32 @@ def test_a_runs_perfetto_trace_lasts_as_long_as_its_replay(run, spectra, tmp_pat
     events = json.loads((tmp_path / "t.json").read_text())["traceEvents"]
     end_s = max(event["ts"] + event["dur"] for event in events if event["name"] in ("plan", "catch-up")) / 1e6
     assert end_s == pytest.approx(sum(step["completion_s"] for step in spectra("replay", run, "--json").json["steps"]))
+
+
+def remedies_on(page):
+    rows = page.eval_on_selector_all("[data-how]", "all => all.map(row => [row.dataset.how, row.cells[1].innerText])")
+    return dict(rows)
+
+
+@pytest.mark.parametrize(("window", "key"), [("iteration", "in_order_s"), ("collective", "completion_s")])
+def test_each_remedy_is_what_a_replay_with_its_flag_gives(tmp_path, open_report, spectra, window, key):
+    rng = np.random.default_rng(0)
+    run = write_run(tmp_path, [rounds_of(*rng.integers(10**7, 2 * 10**7, (2, 6, 6))) for _ in range(7)])
+    flags = ["--window", window, "--switches", 2, "--delay", "15ms"]
+    page = open_report(run, *flags)
+    shown = remedies_on(page)
+    times_s = {how: spectra("replay", run, "--json", *flags, *how.split()).json["totals"]["mean"][key] for how in shown}
+    assert sorted(shown) == ["--delay 10us", "--max-hops 3", "--switches 4"]
+    assert shown == {how: format_seconds(time_s) for how, time_s in times_s.items()}
+    assert list(shown) == sorted(shown, key=times_s.get)
+    assert page.locator("#remedies").bounding_box()["y"] + page.locator("#remedies").bounding_box()["height"] < 600
+
+
+def test_a_remedy_that_does_nothing_is_said_to(tmp_path, open_report):
+    # One circuit for each rack stays up for good, so only more capacity can help: 100 MB at 400 Gbps is 2 ms.
+    run = write_run(tmp_path, [exchange(1e8 * np.roll(np.eye(4), 1, axis=1))] * 70)
+    page = open_report(run, "--window", "collective", "--switches", 1)
+    assert remedies_on(page) == {"--switches 2": "1 ms", "--max-hops 3": "2 ms", "--delay 1us": "2 ms"}
+    assert page.inner_text("#remedies").count("would make no difference") == 2
+    assert "--switches 2 would save 1 ms" in page.inner_text("#remedies .lead")
+    assert "a replay of the last 16 steps" in page.inner_text("#remedies")

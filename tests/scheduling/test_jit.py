@@ -39,3 +39,9 @@ for seed, kind in enumerate(KINDS * 5):
 print("done")
 """
     assert finish(start([sys.executable, "-c", code], cwd=ROOT)).stdout == "done\n"
+
+
+def test_only_the_first_run_says_that_it_is_compiling(tmp_path):
+    command = [sys.executable, "-c", "import spectra_torch as s; s.lower_bound([[2.0]], 1, 1)"]
+    first, second = (finish(start(command, {"NUMBA_CACHE_DIR": str(tmp_path)})).stderr for _ in range(2))
+    assert (first.count("spectra: compiling"), second) == (1, "")

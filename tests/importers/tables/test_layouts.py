@@ -42,7 +42,7 @@ def read(text, **reading):
         (json.dumps({"unit": "kB", "by": "x", "matrix": CYCLE}), 1e3, None, "left out: key 'by'"),
         ("src,dst,bytes\n" + LIST + "a,Total,4\nAll,All,12", 1, "a b c", "line 5, line 6 (totals)"),
         ("src,dst,bytes\na,b,4\nb,sum,3\nsum,a,5", 1, "a b sum", "a list of pairs"),
-        ("src,dst,bytes\n1,01,3\n01,0,5\n0,1,4", 1, "0 1 01", "are taken for different racks"),
+        ("src,dst,bytes\n1,0,5\n01,1,3\n0,01,4", 1, "0 01 1", "are taken for different racks"),
         ("src,dst,bytes\n-,-,B\n" + LIST, 1, "a b c", "line 2 (text)"),
         ("src,dst,size\nrack,rack,MB\n" + LIST, 1e6, "a b c", "units of 1,000,000 bytes"),
         ("Src rack,Dst rack,Size (GiB)\n" + LIST, 2**30, "a b c", "'Size (GiB)'"),
