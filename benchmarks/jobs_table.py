@@ -1,4 +1,7 @@
-"""What circuits add to a step of each shipped job, on three kinds of fabric. It prints the README's table."""
+"""What circuits add to a step of each shipped job, on several fabrics. It prints the README's table.
+
+A figure is marked = where a blind round-robin on the same switches would do about as well.
+"""
 
 import json
 import subprocess
@@ -29,6 +32,7 @@ FABRICS = {
     "Fast, 10 µs": ["--delay", "10us"],
     "MEMS, 15 ms": ["--delay", "15ms"],
     "MEMS with relaying": ["--delay", "15ms", "--max-hops", "3"],
+    "The same, with NCCL's ring": ["--delay", "15ms", "--max-hops", "3", "--wire-model", "nccl-ring"],
 }
 ROUND_ROBIN_MARGIN = 1.25  # as in a summary
 
@@ -38,11 +42,14 @@ def spectra(*words: object) -> str:
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
+def share_of_step(added_s: float, result: dict[str, Any]) -> str:
+    percent = 100 * max(added_s, 0) / result["step_s"]
+    return "<0.1%" if percent < 0.1 else f"{percent:.1f}%" if percent < 10 else f"{percent:,.0f}%"
+
+
 def cell(result: dict[str, Any]) -> str:
-    percent = 100 * result["added_s"] / result["step_s"]
-    share = "<0.1%" if 0 < percent < 0.1 else f"{percent:.1f}%" if percent < 10 else f"{percent:,.0f}%"
     does_as_well = result["round_robin_in_order_s"] <= ROUND_ROBIN_MARGIN * result["completion_s"]
-    return share + (" =" if does_as_well else "")
+    return share_of_step(result["added_s"], result) + (" =" if does_as_well else "")
 
 
 def row(path: Path, run: Path) -> list[str]:
@@ -53,11 +60,12 @@ def row(path: Path, run: Path) -> list[str]:
     results = [json.loads(spectra("sweep", run, *shared, *flags))["results"][0] for flags in FABRICS.values()]
     first = results[0]
     times = (format_seconds(first[key]) for key in ("step_s", "packet_in_order_s"))
-    return [NAMES[path.stem], f"{job['ranks']:,} / {first['racks']}", *times, *map(cell, results)]
+    blind = share_of_step(first["round_robin_in_order_s"] - first["packet_in_order_s"], first)
+    return [NAMES[path.stem], f"{job['ranks']:,} / {first['racks']}", *times, *map(cell, results), blind]
 
 
 if __name__ == "__main__":
-    header = ["Job", "Ranks / racks", "Compute", "Packet network", *FABRICS]
+    header = ["Job", "Ranks / racks", "Compute", "Packet network", *FABRICS, "Fast, unplanned"]
     print(f"| {' | '.join(header)} |\n|---{'|--:' * (len(header) - 1)}|")
     with tempfile.TemporaryDirectory() as folder:
         for path in sorted(JOBS.glob("*.yaml"), key=lambda path: list(NAMES).index(path.stem)):

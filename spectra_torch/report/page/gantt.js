@@ -14,13 +14,16 @@ function drawGantt(holder, timeline, switches, chosenPhase, onPoint) {
   for (let row = 0; row < rows; row += Math.ceil(14 / pitch)) {
     label(svg, left - 6, 4 + (row + 0.5) * pitch, row < switches ? `switch ${row}` : "fallback", "end");
   }
-  const drawn = new Array(rows).fill(0);
+  const [changes, lastOutputs] = [new Array(rows).fill(0), []];
   for (const [kind, phase, owner, start, duration, dark, outputs] of timeline) {
     const row = owner ?? switches;
     const faded = chosenPhase === null || chosenPhase === phase ? "" : " faded";
     const box = (from, length) => ({ x: x(from), y: 4 + (row + 0.1) * pitch, width: Math.max(x(length) - left, 0.6), height: 0.8 * pitch });
     if (dark) add(svg, "rect", { class: `dark${faded}`, ...box(start - dark, dark) });
-    const shade = drawn[row]++ % 2 ? " odd" : "";
+    // The shade changes with the circuits, so those held over many rounds look like the one slot that they are.
+    if (dark || !outputs || outputs !== lastOutputs[row]) changes[row]++;
+    lastOutputs[row] = outputs;
+    const shade = changes[row] % 2 ? "" : " odd";
     const slot = add(svg, "rect", { class: `slot ${kind}${shade}${faded}`, ...box(start, duration) });
     if (timeline.length < 100) slot.setAttribute("tabindex", 0);
     slot.onmouseenter = slot.onfocus = () => {
