@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
@@ -13,6 +14,7 @@ from spectra_torch.planning.ahead.forecast import Forecast, Forecaster
 from spectra_torch.planning.ahead.predict import load_predictor
 from spectra_torch.planning.plan import Plan
 from spectra_torch.planning.planner import Planner
+from spectra_torch.planning.recent import Recent
 from spectra_torch.planning.schedules import Schedules
 from spectra_torch.runs.events import (
     Event,
@@ -48,11 +50,21 @@ class StepResult:
     round_robin_slot_s: float  # the length that suited this step
 
 
+class Common(NamedTuple):
+    """What loops can share if they differ only in their switches' number, their δ or their hops."""
+
+    builder: DemandBuilder  # so that a step is put in order once
+    searches: Recent[Any]  # for held circuits and their routes
+
+
+def builder_for(config: Config, headers: Mapping[int, RankHeader]) -> DemandBuilder:
+    return DemandBuilder(place(config.topology, headers), headers, config.capture.wire_model)
+
+
 class Loop:
     """Call `begin`, `take` with each step, and `finish`. `deliver` gets each plan as it is made, before any scoring.
 
     In a run that is known to be `too_short` to plan ahead, each step is played with hindsight and not blind.
-    Loops that differ only in their fabric can share a `builder`, and then a step is put in order once.
     """
 
     def __init__(
@@ -63,7 +75,7 @@ class Loop:
         extras: Extras,
         *,
         too_short: bool = False,
-        builder: DemandBuilder | None = None,
+        common: Common | None = None,
     ) -> None:
         self._config = config
         self._headers = headers
@@ -71,10 +83,11 @@ class Loop:
         self._extras = extras
         self._too_short = too_short
         self._plans_in_order = config.planner.window == "collective"
-        self.builder = builder or DemandBuilder(place(config.topology, headers), headers, config.capture.wire_model)
+        common = common or Common(builder_for(config, headers), Recent())
+        self.builder = common.builder
         racks = self.builder.placement.racks
         self._forecaster = Forecaster(load_predictor(config.planner.predictor), config.planner.lead)
-        self._schedules = Schedules(config.fabric, config.planner.method)
+        self._schedules = Schedules(config.fabric, config.planner.method, common.searches)
         self._planner = Planner(self._schedules, racks, unsignalled=not self._plans_in_order)
         self._scorer = Scorer(config, racks, self._schedules, extras)
         self._plans: dict[int, tuple[Plan, Forecast | None]] = {}

@@ -22,6 +22,7 @@ class Extras:
     """What costs time, and not every caller needs."""
 
     order: bool = False  # the times in order, whatever the window; the steps must come with their calls in order
+    one_sum: bool = True  # the time as one sum, whatever the window
     paper: bool = False  # the paper's algorithm with hindsight
     timeline: bool = False  # what each switch did
 
@@ -110,8 +111,7 @@ class Scorer:
         fabric = self._fabric
         if self._in_order:
             in_order: Yardsticks | None = own
-            summed = Rounds.one_sum(rounds.summed())
-            as_one_sum = self._other_window.planner.with_hindsight(step.number, summed, step.duration_s)
+            as_one_sum = self._as_one_sum(step, rounds) if self._extras.one_sum else None
         else:
             in_order = self._other_window.measure(step, ordered) if ordered else None
             as_one_sum = own.hindsight
@@ -129,7 +129,7 @@ class Scorer:
             reconfigurations=outcome.reconfigurations,
             phases=len(plan.phases),
             in_order_s=in_order.hindsight.time_s if in_order else None,
-            as_one_sum_s=as_one_sum.time_s if in_order else None,
+            as_one_sum_s=as_one_sum.time_s if as_one_sum and in_order else None,
             packet_in_order_s=in_order.packet_s if in_order else None,
             round_robin_in_order_s=in_order.round_robin_s if in_order else None,
             step_s=step.duration_s,
@@ -138,6 +138,9 @@ class Scorer:
             paper_s=self._papers_time_s(step, rounds) if self._extras.paper else None,
             partial=step.partial,
         )
+
+    def _as_one_sum(self, step: JobStep, rounds: Rounds) -> Hindsight:
+        return self._other_window.planner.with_hindsight(step.number, Rounds.one_sum(rounds.summed()), step.duration_s)
 
     def _papers_time_s(self, step: JobStep, rounds: Rounds) -> float:
         self._papers_schedules.next_step()

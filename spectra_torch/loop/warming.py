@@ -3,6 +3,7 @@
 import numpy as np
 
 from spectra_torch.config.schema import Fabric
+from spectra_torch.planning.phases import cheapest_choices
 from spectra_torch.relaying.paths import paths_over
 from spectra_torch.relaying.shares import best_shares
 from spectra_torch.relaying.topology import designs, wishes_of
@@ -12,6 +13,7 @@ from spectra_torch.scheduling.hybrid import circuit_part
 
 def warm_up_for(fabric: Fabric) -> None:
     warm_up()
+    cheapest_choices([0], np.ones((1, 1)), np.ones(1), 1.0)
     if fabric.is_direct:
         return
     pairs, demand, weights = np.array([1, 2, 3, 5]), np.ones((4, 2)), np.ones(2)

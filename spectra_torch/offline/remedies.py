@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from spectra_torch.config.schema import Config
+from spectra_torch.loop.loop import Common
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.replay import Replay
 from spectra_torch.runs.answer import Answer
 from spectra_torch.runs.totals import Totals
 from spectra_torch.scheduling.api import MAX_SWITCHES
-from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.steps import StepSource
 from spectra_torch.units import format_seconds
 
@@ -25,7 +25,7 @@ class _Change(NamedTuple):
     title: str
     how: str
     config: Config
-    builder: DemandBuilder
+    common: Common
 
 
 class Remedy(NamedTuple):
@@ -42,27 +42,29 @@ class Remedies:
     untried: list[str]
 
 
-def _changes(config: Config, builder: DemandBuilder) -> Iterator[_Change]:
+def _changes(config: Config, common: Common) -> Iterator[_Change]:
     fabric = config.fabric
     if (switches := 2 * fabric.switches) <= MAX_SWITCHES:
         more = config.with_fabric(switches=switches)
-        yield _Change("Twice the switches and capacity", f"--switches {switches}", more, builder)
-    if fabric.max_hops < _RELAY_HOPS and builder.n <= _MOST_RACKS_TO_RELAY:
+        yield _Change("Twice the switches and capacity", f"--switches {switches}", more, common)
+    if fabric.max_hops < _RELAY_HOPS and common.builder.n <= _MOST_RACKS_TO_RELAY:
         title = "Relaying" if fabric.max_hops == 1 else "Relaying further"
-        yield _Change(title, f"--max-hops {_RELAY_HOPS}", config.with_fabric(max_hops=_RELAY_HOPS), builder)
+        yield _Change(title, f"--max-hops {_RELAY_HOPS}", config.with_fabric(max_hops=_RELAY_HOPS), common)
     if fabric.reconfiguration_delay_s:
         delay_s = float(f"{min(fabric.reconfiguration_delay_s / 10, _FAST_DELAY_S):.3g}")  # just as the flag says
         flag = "--delay " + format_seconds(delay_s).replace(" ", "").replace("µ", "u")
-        yield _Change("A faster switch", flag, config.with_fabric(reconfiguration_delay_s=delay_s), builder)
-    if builder.left_the_ring:
-        yield _Change("NCCL's ring alone", "NCCL_ALGO=Ring", config, builder.with_ring())
+        yield _Change("A faster switch", flag, config.with_fabric(reconfiguration_delay_s=delay_s), common)
+    if common.builder.left_the_ring:
+        yield _Change(
+            "NCCL's ring alone", "NCCL_ALGO=Ring", config, Common(common.builder.with_ring(), common.searches)
+        )
 
 
 def _answers(source: StepSource, steps: range, changes: list[_Change], on_step: Callable[[], None]) -> list[Answer]:
     """Each step is read once, and put in order once for each builder."""
+    extras = Extras(order=True, one_sum=False)
     replays = [
-        Replay(source, change.config, Extras(order=True), first_step=steps.start, builder=change.builder)
-        for change in changes
+        Replay(source, change.config, extras, first_step=steps.start, common=change.common) for change in changes
     ]
     totals = [Totals(replay.opening_events) for replay in replays]
     for step in source.steps(steps.__contains__) if changes else ():
@@ -75,20 +77,20 @@ def _answers(source: StepSource, steps: range, changes: list[_Change], on_step: 
 def try_remedies(
     source: StepSource,
     config: Config,
-    builder: DemandBuilder,
+    common: Common,
     steps: range,
     as_it_is: Answer | None,
     on_step: Callable[[], None],
 ) -> Remedies:
-    """`builder` has seen the run's steps. `as_it_is` is the answer on just these `steps`, if the caller has it."""
-    changes = list(_changes(config, builder))
+    """`common` has seen the run's steps. `as_it_is` is the answer on just these `steps`, if the caller has it."""
+    changes = list(_changes(config, common))
     if as_it_is:
         answers = _answers(source, steps, changes, on_step)
     else:
-        as_it_is, *answers = _answers(source, steps, [_Change("", "", config, builder), *changes], on_step)
+        as_it_is, *answers = _answers(source, steps, [_Change("", "", config, common), *changes], on_step)
     remedies = [Remedy(change.title, change.how, answer) for change, answer in zip(changes, answers, strict=True)]
     remedies.sort(key=lambda remedy: remedy.answer.circuits_s)
     untried = []
-    if config.fabric.max_hops < _RELAY_HOPS and builder.n > _MOST_RACKS_TO_RELAY:
+    if config.fabric.max_hops < _RELAY_HOPS and common.builder.n > _MOST_RACKS_TO_RELAY:
         untried.append(f"Relaying is not tried past {_MOST_RACKS_TO_RELAY} racks: use replay --max-hops {_RELAY_HOPS}")
     return Remedies(steps, as_it_is, remedies, untried)

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from spectra_torch.config.schema import Config
 from spectra_torch.fabric.registry import injected_outages
-from spectra_torch.loop.loop import Loop, StepResult
+from spectra_torch.loop.loop import Common, Loop, StepResult
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.with_ring import compare_with_ring, more_telling
 from spectra_torch.planning.plan import Plan
@@ -15,7 +15,6 @@ from spectra_torch.runs.events import Event
 from spectra_torch.runs.folder import PlanKeeper, new_run
 from spectra_torch.runs.summary import stream_summary
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.steps import JobStep, StepSource
 
 
@@ -30,12 +29,12 @@ class Replay:
         *,
         first_step: int = 0,
         deliver: Callable[[Plan], None] = lambda plan: None,
-        builder: DemandBuilder | None = None,
+        common: Common | None = None,
     ) -> None:
         self._traces = traces
         self._config = config
         self.too_short = not traces.has_whole_step(first_step + config.planner.lead)
-        self.loop = Loop(config, traces.headers, deliver, extras, too_short=self.too_short, builder=builder)
+        self.loop = Loop(config, traces.headers, deliver, extras, too_short=self.too_short, common=common)
         self.opening_events = self.loop.begin(first_step, injected_outages(config.fabric, first_step))
 
     def take(self, step: JobStep) -> StepResult:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Container, Sequence
 from typing import NamedTuple
 
-import numpy as np
+from msgspec.structs import replace
 
 from spectra_torch.planning.ahead.forecast import Forecast, Start
 from spectra_torch.planning.drafts import Draft, Drafter, ScheduleFor
@@ -48,6 +48,8 @@ class Planner:
         self._staying_put = StayingPut(self._fabric.reconfiguration_delay_s)
         self._held: Held = (None,) * self._fabric.switches
         self._working = list(range(self._fabric.switches))
+        # The last answer with hindsight, if it left up the circuits that it found. A described job's steps repeat it.
+        self._settled: tuple[object, Hindsight] | None = None
 
     def avoid(self, failed: Container[int]) -> None:
         """Later plans leave these switches empty."""
@@ -67,6 +69,10 @@ class Planner:
         def late_s(draft: Draft) -> float:
             return draft.change_s if draft.changes_now or draft.changes_again else 0.0
 
+        question = rounds, step_s, self._held, self._working
+        if self._settled and self._settled[0] == question:
+            plan, same_late_s = self._settled[1]
+            return Hindsight(replace(plan, step=step, based_on_step=step), same_late_s)
         known = Forecast.exactly(rounds, step_s)
         drafts = self._drafts(
             known, lambda _, expected: self._schedules.with_hindsight(expected.demand, len(self._working))
@@ -74,7 +80,9 @@ class Planner:
         best = least(drafts, lambda draft: draft.duration_s + late_s(draft))
         # Hindsight is not stuck with circuits that were only not worth changing for a single step.
         self._held = least([best, *drafts], lambda draft: draft.steady_s).held_after
-        return Hindsight(self._plan(step, step, best.phases, known), late_s(best))
+        hindsight = Hindsight(self._plan(step, step, best.phases, known), late_s(best))
+        self._settled = (question, hindsight) if self._held == question[2] else None
+        return hindsight
 
     @property
     def holds_when_blind(self) -> bool:
@@ -88,7 +96,8 @@ class Planner:
             lists = [(Slot(duration_s, tuple(each)),) for each in kautz(n, switches).tolist()]
             wanted, starts = Wanted(Schedule(tuple(lists), delay_s), exactly=True), [None]
         else:
-            shifts = [Slot(duration_s, tuple(np.roll(range(n), -shift).tolist())) for shift in range(1, n)]
+            racks = tuple(range(n))  # its slices share its integers, which at 4,096 racks saves a gigabyte
+            shifts = [Slot(duration_s, racks[shift:] + racks[:shift]) for shift in range(1, n)]
             wanted = Wanted(Schedule(tuple(tuple(shifts[switch::switches]) for switch in range(switches)), delay_s))
         is_routed = self.holds_when_blind and not self._fabric.fallback_bandwidth_bps
         timer = Timer(self._working)

@@ -1,12 +1,16 @@
-"""A cache that holds what the last two steps have used, so that it never grows with the length of a run."""
+"""Caches that never grow with the length of a run."""
 
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 Value = TypeVar("Value")
+# Enough for every search of one step on all of a report's fabrics. A table of routes can take megabytes.
+_KEPT_AT_LEAST = 100
 
 
 class Recent(Generic[Value]):
+    """Holds what the last two steps have used."""
+
     def __init__(self) -> None:
         self._this_step: dict[Hashable, Value] = {}
         self._last_step: dict[Hashable, Value] = {}
@@ -19,3 +23,11 @@ class Recent(Generic[Value]):
     def next_step(self) -> None:
         self._last_step = self._this_step
         self._this_step = {}
+
+
+class Shared(Recent[Value]):
+    """For loops that go through the same steps one after another: it forgets by its size, and not by their steps."""
+
+    def next_step(self) -> None:
+        if len(self._this_step) > _KEPT_AT_LEAST:
+            super().next_step()

@@ -11,19 +11,18 @@ import numpy as np
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.loop.collapse import CollapseWatch
-from spectra_torch.loop.loop import StepResult
+from spectra_torch.loop.loop import Common, StepResult, builder_for
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.remedies import MOST_CHANGES, Remedies, try_remedies
 from spectra_torch.offline.replay import Replay
+from spectra_torch.planning.recent import Shared
 from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
 from spectra_torch.runs.answer import Answer
 from spectra_torch.runs.events import StepScored, Warned
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.gaps import COLLAPSE
 from spectra_torch.traffic.steps import JobStep, StepSource
-from spectra_torch.traffic.topology import place
 
 # These trade how much of a long run the page covers against the time to make it and its size. They are round figures
 # that keep benchmarks/large_report.py within half a minute and a few MB.
@@ -64,8 +63,8 @@ class Surveyor:
     def __init__(self, traces: StepSource, config: Config) -> None:
         self._traces = traces
         self._config = config
-        self._builder = DemandBuilder(place(config.topology, traces.headers), traces.headers, config.capture.wire_model)
-        self._racks = self._builder.placement.racks
+        self._common = Common(builder_for(config, traces.headers), Shared())
+        self._racks = self._common.builder.placement.racks
         count = traces.count_steps()
         if not count:
             raise InputError("the run holds no step")
@@ -90,8 +89,8 @@ class Surveyor:
         """Returns its last whole step."""
         survey = self._survey
         extras = Extras(order=True, paper=True, timeline=True)
-        replay = Replay(self._traces, self._config, extras, first_step=stretch.start, builder=self._builder)
-        detailer = Detailer(self._config, self._traces.headers, self._builder)
+        replay = Replay(self._traces, self._config, extras, first_step=stretch.start, common=self._common)
+        detailer = Detailer(self._config, self._traces.headers, self._common.builder)
         survey.axes = {
             "labels": detailer.labels,
             "rackBlock": detailer.rack_block,
@@ -133,7 +132,7 @@ class Surveyor:
         if answer and answer.packet_s:
             is_same = steps.start == 0 and len(survey.steps) == len(steps)
             survey.remedies = try_remedies(
-                traces, self._config, self._builder, steps, answer if is_same else None, advance
+                traces, self._config, self._common, steps, answer if is_same else None, advance
             )
-        survey.against_delay = what_if.against_delay(self._config, self._racks, last, advance)
+        survey.against_delay = what_if.against_delay(self._config, self._racks, last, self._common.searches, advance)
         return survey

@@ -8,22 +8,29 @@ from spectra_torch.loop.loop import StepResult
 from spectra_torch.planning.planner import Planner
 from spectra_torch.planning.recent import Recent
 from spectra_torch.planning.schedules import Schedules
+from spectra_torch.scheduling.api import MAX_SWITCHES
 
 DELAYS_S = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)  # from PLZT to well past MEMS
 SWITCH_COUNTS = (2, 4, 8)
+# Past this many racks each point takes a second, and each new number of switches ten. The chart then has fewer delays,
+# and only the numbers of switches whose circuits the report has searched for anyway.
+_MOST_RACKS_FOR_ALL_POINTS = 128
+_FEWER_DELAYS_S = (1e-5, 1e-3, 1e-1)
 MOST_POINTS = (len(DELAYS_S) + 1) * (len(SWITCH_COUNTS) + 1)
 
 
 def against_delay(
-    config: Config, racks: Sequence[str], result: StepResult, on_point: Callable[[], None]
+    config: Config, racks: Sequence[str], result: StepResult, searches: Recent[Any], on_point: Callable[[], None]
 ) -> dict[str, Any]:
+    """`searches` are for held circuits, which do not depend on δ."""
     assert result.ordered
     fabric, step = config.fabric, result.step
-    delays = sorted({*DELAYS_S, fabric.reconfiguration_delay_s})
+    is_large = len(racks) > _MOST_RACKS_FOR_ALL_POINTS
+    counts = [min(2 * fabric.switches, MAX_SWITCHES)] if is_large else SWITCH_COUNTS
+    delays = sorted({*(_FEWER_DELAYS_S if is_large else DELAYS_S), fabric.reconfiguration_delay_s})
     lines = []
-    for switches in sorted({*SWITCH_COUNTS, fabric.switches}):
+    for switches in sorted({*counts, fabric.switches}):
         times = []
-        searches: Recent[Any] = Recent()  # held circuits do not depend on δ
         for delay_s in delays:
             other = config.with_fabric(switches=switches, reconfiguration_delay_s=delay_s).fabric
             planner = Planner(Schedules(other, config.planner.method, searches), racks)

@@ -129,7 +129,8 @@ class Sharing:
         fit = partial(fit_table, circuits, step, counts, self._fabric, earlier)
         if earlier:
             return fit()
-        return self._schedules.searches.get((circuits, step.all_pairs.tobytes(), *counts.items()), fit)
+        key = circuits, self._fabric.max_hops, step.all_pairs.tobytes(), *counts.items()
+        return self._schedules.searches.get(key, fit)
 
     def _design(
         self, counts: Counter[Demand], step: RoundTable, switches: int, hops: int, earlier: Sequence[_Design]
