@@ -54,10 +54,8 @@ def test_links_in_the_manual_lead_somewhere():
         for name, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text()):
             assert (page.parent / name).exists(), (page, name)
             if anchor:
-                assert re.search(f"(?im)^#+ {anchor.replace('-', ' ')}$", (page.parent / name).read_text()), (
-                    page,
-                    anchor,
-                )
+                headings = re.findall(r"(?m)^#+ (.*)$", (page.parent / name).read_text().lower())
+                assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], (page, anchor)
 
 
 @pytest.mark.install
