@@ -9,13 +9,13 @@ from spectra_torch.config.backends import BackendConfig, HttpConfig, MockConfig
 from spectra_torch.config.fields import AnyCase, Bandwidth, Count, HostList, OrNone, Seconds, Section, Size
 from spectra_torch.config.hostlists import racks_by_host
 from spectra_torch.errors import InputError
-from spectra_torch.scheduling.methods import Method
+from spectra_torch.scheduling.methods import MAX_SWITCHES, Method
 
 MAX_HOPS = 64  # far past any use, since each hop costs a link's capacity again
 
 
 class Fabric(Section):
-    switches: Annotated[Count, Field(le=1024)] = 4
+    switches: Annotated[Count, Field(le=MAX_SWITCHES)] = 4
     port_bandwidth_bps: Bandwidth = Field(default=400e9, alias="port_bandwidth")
     reconfiguration_delay_s: Seconds = Field(default=10e-6, alias="reconfiguration_delay")
     fallback_bandwidth_bps: Annotated[Bandwidth | None, OrNone] = Field(default=None, alias="fallback_bandwidth")

@@ -95,6 +95,7 @@ class Loop:
         self._described = is_described(headers)
         self._collapse = CollapseWatch()
         self._failed: Health = {}
+        self._ever_failed: set[int] = set()
         self._wire_models: tuple[str, ...] = ()
 
     def begin(self, first_step: int, failed: Health) -> list[Event]:
@@ -193,7 +194,10 @@ class Loop:
             outcome = "no switch is left, so the times given for those steps are a healthy fabric's and not this one's"
         numbers = ", ".join(map(str, failed))
         text = f"{'switch' if is_one else 'switches'} {numbers} failed ({failed[min(failed)]}); {outcome}"
-        return [Warned("switch", text), Loss.STEPS_WITH_FAILED_SWITCH.times()]
+        # A kind is told once, so it changes with each switch that fails for the first time, and when none is left.
+        self._ever_failed.update(failed)
+        kind = f"switch {len(self._ever_failed)}" if self._failed else "every switch"
+        return [Warned(kind, text), Loss.STEPS_WITH_FAILED_SWITCH.times()]
 
     def _gaps(self, step: JobStep) -> list[Event]:
         """What the step's figures rest on, and what they lack."""

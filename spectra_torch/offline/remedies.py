@@ -10,7 +10,7 @@ from spectra_torch.loop.scorer import Extras
 from spectra_torch.offline.replay import Replay
 from spectra_torch.runs.answer import Answer
 from spectra_torch.runs.totals import Totals
-from spectra_torch.scheduling.api import MAX_SWITCHES
+from spectra_torch.scheduling.methods import MAX_SWITCHES
 from spectra_torch.traffic.steps import StepSource
 from spectra_torch.units import format_seconds
 

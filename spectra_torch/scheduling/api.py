@@ -13,12 +13,11 @@ from spectra_torch.scheduling import baselines, paper
 from spectra_torch.scheduling.auto.search import auto
 from spectra_torch.scheduling.bounds import best_bound
 from spectra_torch.scheduling.demand import check_density, checked_demand
-from spectra_torch.scheduling.methods import METHODS
+from spectra_torch.scheduling.methods import MAX_SWITCHES, METHODS
 from spectra_torch.scheduling.model import Floats, Schedule
 
-# These limits refuse input that would run for very long. They are round figures, not tuned.
-MAX_SWITCHES = 1024
-# For "eclipse" and "baseline", which solve many matchings for each slot or a linear program for each switch.
+# "eclipse" and "baseline" solve many matchings for each slot, or a linear program for each switch, and would run for
+# very long past this. It is a round figure, not tuned.
 MAX_ENTRIES_FOR_BASELINES = 20_000
 
 _OTHER_METHODS: dict[str, Callable[[Floats, int, float], Schedule]] = {

@@ -294,6 +294,15 @@ def test_a_failed_switch_leaves_the_plans_and_comes_back(tmp_path, spectra):
     assert reply.stderr.count("switch 1 failed") == 1
 
 
+def test_each_later_failure_is_told_too(tmp_path, spectra):
+    run = write_run(tmp_path / "run", [exchange([[0, 60], [0, 0]])] * 9)
+    outages = [{"switch": 0, "from_step": 2, "until_step": 3}, {"switch": 1, "from_step": 4}]
+    outages.append({"switch": 0, "from_step": 6})
+    (run / "config.yaml").write_text(yaml.safe_dump({"fabric": {"switches": 2, "backend": {"outages": outages}}}))
+    told = " ".join(spectra("replay", run).stderr.split())
+    assert [told.count(text) for text in ("switch 0 failed", "switch 1 failed", "no switch is left")] == [1, 1, 1]
+
+
 def test_a_backend_registers_through_an_entry_point(tmp_path, monkeypatch, apply):
     (tmp_path / "theirs-1.dist-info").mkdir()
     (tmp_path / "theirs-1.dist-info/METADATA").write_text("Name: theirs\nVersion: 1\n")
