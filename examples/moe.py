@@ -65,8 +65,8 @@ def sum_gradients(parameters: list[nn.Parameter], group: dist.ProcessGroup | Non
         parameter.grad.copy_(summed.view_as(parameter))
 
 
-def train(steps: int, batch: int, expert_ranks: int) -> None:
-    layout = torch.arange(dist.get_world_size()).view(-1, expert_ranks)
+def train(steps: int, batch: int, expert_ranks: int | None = None) -> None:
+    layout = torch.arange(dist.get_world_size()).view(-1, expert_ranks or dist.get_world_size())
     expert_group, _ = dist.new_subgroups_by_enumeration(layout.tolist())
     replicas, _ = dist.new_subgroups_by_enumeration(layout.T.tolist())
     torch.manual_seed(0)
@@ -97,8 +97,8 @@ if __name__ == "__main__":
     parser.add_argument("--expert-ranks", type=int, help="ranks in an expert group; by default all")
     arguments = parser.parse_args()
     dist.init_process_group("gloo")
-    expert_ranks = arguments.expert_ranks or dist.get_world_size()
-    if expert_ranks < 1 or dist.get_world_size() % expert_ranks:
+    expert_ranks = arguments.expert_ranks
+    if expert_ranks is not None and (expert_ranks < 1 or dist.get_world_size() % expert_ranks):
         parser.error(f"--expert-ranks must divide the {dist.get_world_size()} ranks")
     train(arguments.steps, arguments.batch, expert_ranks)
     time.sleep(0.2)  # torch can abort at exit if a gloo thread is still releasing the last tensor

@@ -41,7 +41,7 @@ def start(command, env=None, **options):
     # torch looks up its own address by DNS, and an unanswered look-up would stall a job for 5 s.
     quick = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo", "RES_OPTIONS": "timeout:1 attempts:1"}
     environment = {**os.environ, **quick, **(env or {})}
-    # Jobs in other folders import leaving.py from JOBS. It goes last, so that it hides nothing of a test's own.
+    # Jobs in other folders need leaving.py and sitecustomize.py. JOBS goes last, to hide nothing of a test's own.
     given_path = environment.get("PYTHONPATH")
     environment["PYTHONPATH"] = f"{given_path}{os.pathsep}{JOBS}" if given_path else str(JOBS)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
