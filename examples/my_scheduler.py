@@ -8,33 +8,30 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import spectra_torch
-from spectra_torch import Slot
+from spectra_torch import Schedule, Slot
 
 SWITCHES, BANDWIDTH_BPS, DELAY_S = 4, 400e9, 10e-6
 
 
-def my_schedule(demand_s: np.ndarray) -> list[list[Slot]]:
+def my_schedule(demand_s: np.ndarray, switches: int, delay_s: float) -> Schedule:
     """Takes the heaviest matching until nothing is left, and gives each to the switch that is free first."""
     left_s = demand_s.copy()
-    switches: list[list[Slot]] = [[] for _ in range(SWITCHES)]
+    timelines: list[list[Slot]] = [[] for _ in range(switches)]
     while left_s.any():
         senders, receivers = linear_sum_assignment(left_s, maximize=True)
         served_s = left_s[senders, receivers]
         permutation = np.where(served_s > 0, receivers, -1)
-        min(switches, key=length_s).append(Slot(float(served_s.max()), tuple(permutation.tolist())))
+        first_free = min(timelines, key=lambda slots: sum(delay_s + slot.duration for slot in slots))
+        first_free.append(Slot(float(served_s.max()), tuple(permutation.tolist())))
         left_s[senders, receivers] = 0
-    return switches
+    return Schedule(tuple(map(tuple, timelines)), delay_s)
 
 
-def length_s(slots: list[Slot]) -> float:
-    return sum(DELAY_S + slot.duration for slot in slots)
-
-
-def on_the_clock(slots: list[Slot]) -> list[dict]:
+def on_the_clock(slots: tuple[Slot, ...]) -> list[dict]:
     """A plan's first circuits go up before the step, so its first slot starts at 0."""
     return [
         {
-            "start_s": length_s(slots[:index]),
+            "start_s": sum(DELAY_S + earlier.duration for earlier in slots[:index]),
             "duration_s": slot.duration,
             "permutation": [None if receiver < 0 else receiver for receiver in slot.permutation],
         }
@@ -49,8 +46,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     demand_s = np.load(arguments.matrix) * 8 / BANDWIDTH_BPS
 
-    mine = my_schedule(demand_s)
-    makespans_s = {"mine": max(map(length_s, mine))}
+    mine = my_schedule(demand_s, SWITCHES, DELAY_S)
+    makespans_s = {"mine": mine.makespan}
     for method in ("spectra", "auto"):
         makespans_s[method] = spectra_torch.schedule(demand_s, SWITCHES, DELAY_S, method).makespan
     bound_s = spectra_torch.lower_bound(demand_s, SWITCHES, DELAY_S)
@@ -64,6 +61,6 @@ if __name__ == "__main__":
         "racks": [f"r{rack}" for rack in range(len(demand_s))],
         "port_bandwidth_bps": BANDWIDTH_BPS,
         "reconfiguration_delay_s": DELAY_S,
-        "phases": [{"switches": [on_the_clock(slots) for slots in mine]}],
+        "phases": [{"switches": [on_the_clock(slots) for slots in mine.switches]}],
     }
     arguments.plan.write_text(json.dumps(plan))

@@ -20,7 +20,10 @@ def _matrix(labels: Sequence[str], matrix: "Floats") -> str:
         rows = [[label, *(format_bytes(cell) if cell else "-" for cell in row)] for label, row in zip(labels, matrix)]
         return table([["from \\ to", *labels], *rows])
     heaviest = [divmod(int(flat), len(labels)) for flat in (-matrix).argsort(axis=None, kind="stable")[:_PAIRS_SHOWN]]
-    pairs = [[labels[row], "->", labels[column], format_bytes(matrix[row, column])] for row, column in heaviest]
+    used = [pair for pair in heaviest if matrix[pair]]
+    if not used:
+        return "no pair sends anything"
+    pairs = [[labels[row], "->", labels[column], format_bytes(matrix[row, column])] for row, column in used]
     return f"the heaviest pairs (--json has them all):\n{table(pairs)}"
 
 

@@ -37,7 +37,7 @@ def _describe(known: "KnownDemand", made: "Plan", late_s: float) -> Iterator[tup
     from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_models, describe_one_sum
 
     bound_s, rounds = made.lower_bound_s, len(known.rounds.rounds)
-    certificate = f", within {max(made.duration_s / bound_s - 1, 0):.1%} of optimal" if bound_s else ""
+    certificate = f", at most {max(made.duration_s / bound_s - 1, 0):.1%} longer than optimal" if bound_s else ""
     if known.layout:
         yield "Read as", known.layout
     yield "Demand", f"{format_bytes(known.rounds.total_bytes)} between {counted(len(known.racks), 'rack')}"

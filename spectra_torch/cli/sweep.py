@@ -51,12 +51,14 @@ def _as_table(trials: Sequence["Trial"]) -> str:
         if all(row[name] == default for row in rows):
             for row in rows:
                 del row[name]
-    step_s = trials[0].answer.step_s
-    step = f"The step itself takes {format_seconds(step_s)}." if step_s else "The step's own duration is not known."
+    # An emulated run's step has the packet network's time in it, which differs from row to row.
+    steps_s = sorted(trial.answer.step_s for trial in trials if trial.answer.step_s)
+    takes = " to ".join(dict.fromkeys(map(format_seconds, steps_s[:1] + steps_s[-1:])))
+    step = f"The step itself takes {takes}." if takes else "The step's own duration is not known."
     notes = [
         f"Mean time a step on the mock fabric, after any warm-up. {step}",
         "Packet is an ideal packet network of the same capacity, and round-robin is blind. Both are in order too.",
-        f"As one sum {ONE_SUM_CAVEAT}; --window collective gives the time in order.",
+        f"As one sum {ONE_SUM_CAVEAT}.",
     ]
     if any(trial.totals.is_too_short for trial in trials):
         notes.append("* With hindsight: the run is too short to plan ahead.")

@@ -98,7 +98,7 @@ class Loop:
         self._ever_failed: set[int] = set()
         self._wire_models: tuple[str, ...] = ()
 
-    def begin(self, first_step: int, failed: Health) -> list[Event]:
+    def begin(self, first_step: int, failed: Health, off_fabric_s: float | None = None) -> list[Event]:
         """Issues blind plans for the steps that come too soon for a forecast."""
         config, placement = self._config, self.builder.placement
         warnings = [event for event in self._follow_health(failed) if isinstance(event, Warned)]
@@ -112,7 +112,8 @@ class Loop:
             window=config.planner.window,
             estimated=self._estimated,
             described=self._described,
-            emulated=config.fabric.backend.type == "emulated",
+            emulated=config.fabric.backend.type == "emulated" or off_fabric_s is not None,
+            off_fabric_s=off_fabric_s,
         )
         return [*warnings, job, *(Warned(text, text) for text in (*notes_of(self._headers), *placement.notices))]
 

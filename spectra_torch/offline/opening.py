@@ -9,6 +9,8 @@ from spectra_torch.errors import InputError
 from spectra_torch.importers.jobs.loading import load_job
 from spectra_torch.importers.jobs.source import JOB_FILE, DescribedJob
 from spectra_torch.runs.folder import RunFolder
+from spectra_torch.runs.journal import read_events
+from spectra_torch.runs.totals import Totals
 from spectra_torch.traffic.steps import StepSource
 from spectra_torch.traffic.trace import Traces
 
@@ -27,4 +29,6 @@ def open_run(path: Path, overrides: Overrides) -> tuple[StepSource, Config]:
     """A run's steps, and its config with `overrides` on top."""
     source, folder = open_steps(path), RunFolder(path)
     saved = load_config(folder.config) if folder.config.exists() else None
+    if saved and saved.fabric.backend.type == "emulated" and folder.journal.exists():
+        source.off_fabric_s = Totals(read_events(folder.journal)).off_fabric_s
     return source, load_config(overrides.file, overrides.flags, saved)

@@ -35,7 +35,9 @@ class Replay:
         self._config = config
         self.too_short = not traces.has_whole_step(first_step + config.planner.lead)
         self.loop = Loop(config, traces.headers, deliver, extras, too_short=self.too_short, common=common)
-        self.opening_events = self.loop.begin(first_step, injected_outages(config.fabric, first_step))
+        self.opening_events = self.loop.begin(
+            first_step, injected_outages(config.fabric, first_step), traces.off_fabric_s
+        )
 
     def take(self, step: JobStep) -> StepResult:
         return self.loop.take(step, injected_outages(self._config.fabric, step.number + 1))

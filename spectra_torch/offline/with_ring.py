@@ -4,13 +4,12 @@ from spectra_torch.config.schema import Config
 from spectra_torch.loop.loop import StepResult
 from spectra_torch.planning.planner import Planner
 from spectra_torch.planning.schedules import Schedules
+from spectra_torch.runs.answer import SAME_WITHIN
 from spectra_torch.runs.events import Warned
 from spectra_torch.runs.totals import START_UP_STEPS
 from spectra_torch.traffic.demand import DemandBuilder
 from spectra_torch.traffic.rounds import in_order
 from spectra_torch.units import format_seconds
-
-_SAME_WITHIN = 1e-3  # a smaller share would hardly show in the three digits that are printed
 
 
 def more_telling(kept: StepResult | None, result: StepResult) -> StepResult:
@@ -29,7 +28,7 @@ def compare_with_ring(config: Config, builder: DemandBuilder, result: StepResult
         return []
     planner = Planner(Schedules(config.fabric, config.planner.method), builder.placement.racks)
     ring_s = planner.with_hindsight(step.number, in_order(step, builder.with_ring()), step.duration_s).time_s
-    if abs(as_it_is_s - ring_s) <= _SAME_WITHIN * as_it_is_s:
+    if abs(as_it_is_s - ring_s) <= SAME_WITHIN * as_it_is_s:
         effect = "make no difference"
     else:
         effect = f"{'save' if ring_s < as_it_is_s else 'cost'} {format_seconds(abs(as_it_is_s - ring_s))}"

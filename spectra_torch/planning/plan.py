@@ -159,7 +159,7 @@ class Plan(Struct, frozen=True, omit_defaults=True, kw_only=True):
             if version == 2:
                 return _with_repeats_in_full(text)
         except (msgspec.DecodeError, RecursionError) as error:
-            raise InputError(f"{path} is not a plan: {error}") from None
+            raise InputError(f"{path} is not a plan: {error}. `spectra plan --out` writes one") from None
         raise InputError(
             f"{path} has plan format {version}, and this release reads up to {_NEWEST_FORMAT}: upgrade spectra-torch"
         )

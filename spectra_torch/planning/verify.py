@@ -8,6 +8,7 @@ from spectra_torch.planning.plan import Permutation, Plan, Route, Switches
 from spectra_torch.planning.routes import route_faults
 from spectra_torch.scheduling.model import IDLE, Floats
 from spectra_torch.scheduling.verify import TimedSlot, cover_faults, timeline_faults
+from spectra_torch.units import format_bandwidth, format_seconds
 
 _LONGEST_S = 1e15  # far past any real plan, and far enough below the largest float that nothing overflows
 
@@ -97,11 +98,11 @@ def fabric_faults(
     if not faults and len(plan.phases[0].switches) > switches:
         faults.append(f"the plan uses {len(plan.phases[0].switches)} switches, and the fabric has {switches}")
     if plan.reconfiguration_delay_s < delay_s * (1 - 1e-9):
-        faults.append(
-            f"the plan allows {plan.reconfiguration_delay_s:g} s of dark time; the fabric needs {delay_s:g} s"
-        )
+        allowed, needed = format_seconds(plan.reconfiguration_delay_s), format_seconds(delay_s)
+        faults.append(f"the plan allows {allowed} of dark time, and the fabric needs {needed}")
     if plan.port_bandwidth_bps > port_bandwidth_bps * (1 + 1e-9):
-        faults.append(f"the plan needs ports of {plan.port_bandwidth_bps:g} bps, not {port_bandwidth_bps:g}")
+        needed, given = format_bandwidth(plan.port_bandwidth_bps), format_bandwidth(port_bandwidth_bps)
+        faults.append(f"the plan needs ports of {needed}, and the fabric's have {given}")
     if max_hops is not None and (hops := most_hops(plan)) > max_hops:
         faults.append(f"the plan has a path of {hops} hops, and fabric.max_hops is {max_hops}")
     if not has_packets and any(route.fallback for route in all_routes(plan)):

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jinja2
 
-from spectra_torch.offline.remedies import Remedy
 from spectra_torch.report.survey import Survey
 from spectra_torch.runs.answer import Answer
 from spectra_torch.runs.events import StepScored
@@ -29,7 +28,7 @@ _SCRIPTS = ("format.js", "svg.js", "heatmap.js", "gantt.js", "lines.js", "topolo
 _ROUND_ROBIN = "Blind round-robin", "circuits that ignore who talks to whom"
 _PACKETS = "Ideal packet network", "the same capacity, and never dark"
 _PLANS = {
-    "completion_s": ("Achieved", "plans made ahead, played against the real traffic"),
+    "completion_s": ("Achieved", "plans made ahead, played against each step's traffic"),
     "hindsight_s": ("With hindsight", "the same method, had the traffic been known"),
     "paper_s": ("The paper's algorithm", "Spectra as published, with hindsight and no relays"),
     "lower_bound_s": ("Lower bound", "no schedule on this fabric is faster"),
@@ -39,7 +38,6 @@ _OTHER_NETWORKS_IN_ORDER = {"round_robin_in_order_s": _ROUND_ROBIN, "packet_in_o
 # A bar fades out past this many times the first, so that one slow baseline cannot flatten the rest.
 _LONGEST_BAR = 4
 _MOST_MEASURED_STEPS = 1000  # about one a pixel
-_SAME_WITHIN = 1e-3  # of the time in order, which is shown to three digits
 
 
 class _Bar(NamedTuple):
@@ -68,14 +66,6 @@ def _comparison(totals: Totals, is_summed: bool) -> list[_Bar]:
     if totals.is_too_short:
         return _bars({"hindsight_s": ("These circuits", "planned with hindsight")} | _OTHER_NETWORKS, totals)
     return _bars({"completion_s": ("These circuits", _PLANS["completion_s"][1])} | _OTHER_NETWORKS, totals)
-
-
-def _effect(remedy: Remedy, as_it_is: Answer) -> str:
-    """On the time in order."""
-    saved_s = as_it_is.circuits_s - remedy.answer.circuits_s
-    if abs(saved_s) <= _SAME_WITHIN * as_it_is.circuits_s:
-        return "would make no difference"
-    return f"would save {format_seconds(saved_s)}" if saved_s > 0 else f"would cost {format_seconds(-saved_s)}"
 
 
 def _sampling(survey: Survey) -> str:
@@ -109,7 +99,7 @@ def render(survey: Survey, folder: RunFolder) -> bytes:
         answer = replace(answer, traffic_is_missing=True)
     is_summed = job.window == "iteration"
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters.update(seconds=format_seconds, bytes=format_bytes, counted=counted, effect=_effect)
+    environment.filters.update(seconds=format_seconds, bytes=format_bytes, counted=counted)
     data = {
         "steps": [fields_of(step) for step in survey.steps],
         "details": survey.details,
@@ -130,6 +120,7 @@ def render(survey: Survey, folder: RunFolder) -> bytes:
         comparison=_comparison(totals, is_summed),
         plan_bars=_bars(_PLANS | _OTHER_NETWORKS if is_summed else _PLANS, totals),
         remedies=survey.remedies,
+        remedy_sample=survey.remedy_sample,
         origin=describe_origin(job.described) if job.estimated else None,
         one_sum=describe_one_sum(answer.circuits_s) if is_summed else ONE_SUM_CAVEAT,
         warnings=list(dict.fromkeys([*totals.notices, *live.warnings.values()])),

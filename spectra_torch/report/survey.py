@@ -13,7 +13,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.loop.collapse import CollapseWatch
 from spectra_torch.loop.loop import Common, StepResult, builder_for
 from spectra_torch.loop.scorer import Extras
-from spectra_torch.offline.remedies import MOST_CHANGES, Remedies, try_remedies
+from spectra_torch.offline.remedies import MOST_CHANGES, Remedies, Stretches, try_remedies
 from spectra_torch.offline.replay import Replay
 from spectra_torch.planning.recent import Shared
 from spectra_torch.report import what_if
@@ -29,18 +29,23 @@ from spectra_torch.traffic.steps import JobStep, StepSource
 _STRETCH_STEPS = 16  # long enough for the headroom to settle
 _FEWEST_STEPS = 64
 _MOST_STEPS = 1000
+_MOST_STEPS_FOR_REMEDIES = 128  # which are replayed four or five times, once with relaying
 _MOST_CELLS = 4_000_000  # of all replayed steps' matrices
 _CELLS_A_RECORD = 16  # reading a rank's record costs about as much as this many cells
 _MOST_DETAILS = 60
 _DETAIL_BYTES = 6_000_000
 
 
-def stretches_to_replay(steps: int, racks: int, ranks: int) -> list[range]:
-    affordable = min(max(_MOST_CELLS // max(racks**2, _CELLS_A_RECORD * ranks), _FEWEST_STEPS), _MOST_STEPS)
+def _spread(affordable: int, steps: int) -> list[range]:
     if steps <= affordable:
         return [range(steps)]
     firsts = np.linspace(0, steps - _STRETCH_STEPS, affordable // _STRETCH_STEPS).astype(int).tolist()
     return [range(first, first + _STRETCH_STEPS) for first in firsts]
+
+
+def stretches_to_replay(steps: int, racks: int, ranks: int) -> list[range]:
+    affordable = min(max(_MOST_CELLS // max(racks**2, _CELLS_A_RECORD * ranks), _FEWEST_STEPS), _MOST_STEPS)
+    return _spread(affordable, steps)
 
 
 @dataclass
@@ -53,6 +58,7 @@ class Survey:
     axes: dict[str, Any] = field(default_factory=dict)
     against_delay: dict[str, Any] = field(default_factory=dict)
     remedies: Remedies | None = None
+    remedy_sample: int | None = None  # its steps, if the remedies had fewer than the verdict
 
     @property
     def replayed(self) -> int:
@@ -69,8 +75,10 @@ class Surveyor:
         if not count:
             raise InputError("the run holds no step")
         self._survey = Survey(count, stretches_to_replay(count, len(self._racks), traces.world_size))
-        self._steps_for_remedies = range(0 if count <= _FEWEST_STEPS else count - _STRETCH_STEPS, count)
-        self.work = self._survey.replayed + what_if.MOST_POINTS + MOST_CHANGES * len(self._steps_for_remedies)
+        if self._survey.replayed > _MOST_STEPS_FOR_REMEDIES:
+            self._survey.remedy_sample = _MOST_STEPS_FOR_REMEDIES
+        remedy_steps = MOST_CHANGES * min(self._survey.replayed, _MOST_STEPS_FOR_REMEDIES)
+        self.work = self._survey.replayed + remedy_steps + what_if.MOST_POINTS
         self._every = math.ceil(self._survey.replayed / _MOST_DETAILS)
         self._eligible = 0
         self._collapse = CollapseWatch()  # across the stretches, of which each loop sees only one
@@ -117,22 +125,26 @@ class Surveyor:
         assert last
         return last
 
-    def run(self, advance: Callable[[], None]) -> Survey:
-        survey, traces = self._survey, self._traces
-        stretch_of = {number: stretch for stretch in survey.stretches for number in stretch}
+    def _read(self, stretches: list[range]) -> Stretches:
+        stretch_of = {number: stretch for stretch in stretches for number in stretch}
         # Ranks that went on longer than the lowest belong to the last stretch.
-        wanted = traces.steps(
-            lambda number: number in stretch_of or (len(survey.stretches) == 1 and number < 2 * _MOST_STEPS)
+        wanted = self._traces.steps(
+            lambda number: number in stretch_of or (len(stretches) == 1 and number < 2 * _MOST_STEPS)
         )
-        for stretch, members in groupby(wanted, key=lambda step: stretch_of.get(step.number, survey.stretches[-1])):
+        return groupby(wanted, key=lambda step: stretch_of.get(step.number, stretches[-1]))
+
+    def run(self, advance: Callable[[], None]) -> Survey:
+        survey = self._survey
+        for stretch, members in self._read(survey.stretches):
             last = self._replay(stretch, members, advance)
         if collapse := self._collapse.warning(has_ended=True):
             survey.totals.add(Warned(COLLAPSE, collapse))
-        answer, steps = Answer.of(survey.totals), self._steps_for_remedies
+        answer = Answer.of(survey.totals)
         if answer and answer.packet_s:
-            is_same = steps.start == 0 and len(survey.steps) == len(steps)
+            sample = survey.remedy_sample
+            stretches, known = (_spread(sample, survey.step_count), None) if sample else (survey.stretches, answer)
             survey.remedies = try_remedies(
-                traces, self._config, self._common, steps, answer if is_same else None, advance
+                self._traces, self._config, self._common, self._read(stretches), known, advance
             )
         survey.against_delay = what_if.against_delay(self._config, self._racks, last, self._common.searches, advance)
         return survey

@@ -1,6 +1,5 @@
 """The user's question: how much slower does the job get on these circuits than on an ideal packet network?"""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
 
@@ -17,6 +16,7 @@ _BEARABLE_RATIO = 2.0
 # A round-robin this close needs no forecast, no signal and no controller, which is worth the difference.
 _ROUND_ROBIN_MARGIN = 1.25
 _ROUNDING = 1 + 1e-9
+SAME_WITHIN = 1e-3  # of a time in order: a smaller share would hardly show in the three digits that are printed
 
 
 class Verdict(Enum):
@@ -40,11 +40,10 @@ def _percent(share: float) -> str:
     return f"{percent:.1f}%" if percent < 10 else f"{percent:,.0f}%"
 
 
-def _on_packets_s(mean: Mapping[str, float]) -> float | None:
-    """What an emulated step would take with the packet network in place of the fabric. A replay cannot tell."""
-    if "measured_s" not in mean:
-        return None
-    return max(mean["step_s"] - mean["measured_s"], 0.0) + mean["packet_in_order_s"]
+def _on_packets_s(totals: Totals) -> float | None:
+    """What an emulated step would take with the packet network in place of the fabric."""
+    off_fabric_s = totals.off_fabric_s
+    return None if off_fabric_s is None else off_fabric_s + totals.mean["packet_in_order_s"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +68,7 @@ class Answer:
             circuits_s=mean["completion_s" if was_played else "in_order_s"],
             packet_s=mean["packet_in_order_s"],
             round_robin_s=mean["round_robin_in_order_s"],
-            step_s=_on_packets_s(mean) if totals.job.emulated else mean.get("step_s"),
+            step_s=_on_packets_s(totals) if totals.job.emulated else mean.get("step_s"),
             with_hindsight=not was_played,
             traffic_is_missing=any(map(is_gap, totals.warnings)),
         )

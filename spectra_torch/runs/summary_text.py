@@ -20,7 +20,7 @@ def describe_origin(described: bool) -> str:
 
 
 def describe_models(models: Sequence[str], estimated: bool, described: bool) -> str:
-    text = ", ".join(models) or "none needed, as all traffic goes straight from sender to receiver"
+    text = ", ".join(models) or "none needed, as any traffic here goes straight from sender to receiver"
     return f"{text}; the traffic is {describe_origin(described)}" if estimated else text
 
 

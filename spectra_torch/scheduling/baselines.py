@@ -8,7 +8,7 @@ from spectra_torch.scheduling import paper
 from spectra_torch.scheduling.auto.pack import pack
 from spectra_torch.scheduling.graph import Cover, Graph, graph_of
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE, Assignment, Floats, Ints, Schedule, loads, to_schedule
+from spectra_torch.scheduling.model import IDLE, Assignment, Floats, Ints, Schedule, to_schedule
 
 # The solver's shares are rounded to this many decimals, so that its noise leaves no sliver of an entry to cost
 # a slot. A round figure, not tuned.
@@ -98,28 +98,13 @@ def _sparse_share(demand: Floats, shares: int) -> Floats:
     return part
 
 
-def _turns(demand: Floats, switches: int, delay: float) -> tuple[Ints, Assignment]:
-    """The cyclic shifts [k] that round-robin plays, and the time that each switch gives to each."""
-    first = 0 if demand.diagonal().any() else 1
-    end = len(demand) if demand.any() else 0
-    shifts = np.arange(first, end)
+def round_robin(demand: Floats, switches: int, delay: float) -> Schedule:
+    """Every cyclic shift in turn, each for as long as the largest entry. The identity only if it is needed."""
+    n = len(demand)
+    shifts = np.arange(0 if demand.diagonal().any() else 1, n if demand.any() else 0)
     assignment: Assignment = [{} for _ in range(switches)]
     if len(shifts):
         slots, switch_of, pieces = pack(np.full(len(shifts), demand.max()), switches, delay, most_tries=1)
         for slot, switch, piece in zip(slots.tolist(), switch_of.tolist(), pieces.tolist()):
             assignment[switch][slot] = piece
-    return shifts, assignment
-
-
-def round_robin(demand: Floats, switches: int, delay: float) -> Schedule:
-    """Every cyclic shift in turn, each for as long as the largest entry. The identity only if it is needed."""
-    shifts, assignment = _turns(demand, switches, delay)
-    n = len(demand)
-    permutations = (shifts[:, None] + np.arange(n)) % n
-    return to_schedule(assignment, permutations, delay)
-
-
-def round_robin_makespan(demand: Floats, switches: int, delay: float) -> float:
-    """The makespan of `round_robin` on `demand` [n, n], without building its permutations."""
-    _, assignment = _turns(demand, switches, delay)
-    return max(loads(assignment, delay))
+    return to_schedule(assignment, (shifts[:, None] + np.arange(n)) % n, delay)

@@ -26,8 +26,8 @@ _MOST_UNPACKED_CELLS = 2_000_000
 # No host has more GPUs, so a larger group on one host has lost its hosts' names, as in containers that share one.
 _MOST_RANKS_ON_A_HOST = 16
 _ESTIMATED = (
-    "NCCL_ALGO does not pin NCCL to an algorithm that is modelled, so each call's is an estimate. "
-    "NCCL_ALGO=Ring makes it certain and gives a rack fewer peers; `spectra replay` says what that would save"
+    "NCCL_ALGO does not pin NCCL to an algorithm that is modelled, so each call's algorithm is an estimate. "
+    "NCCL_ALGO=Ring makes it certain and gives a rack fewer peers"
 )
 _HOSTS_UNKNOWN = (
     "the ranks' hosts are not known, so NCCL is taken to use a ring. Unless the job set NCCL_ALGO=Ring, it may use "

@@ -228,6 +228,7 @@ class StepSource(ABC):
 
     headers: dict[int, RankHeader]
     world_size: int
+    off_fabric_s: float | None = None  # of an emulated run: its mean step, less the time measured on the fabric
 
     @property
     def estimated(self) -> bool:

@@ -54,6 +54,13 @@ def test_the_demand_of_a_long_run_is_summarised(tmp_path, spectra):
     assert spectra("demand", write_run(tmp_path / "short", steps[:10])).stdout.count("between racks") == 10
 
 
+def test_idle_pairs_are_not_among_the_heaviest(tmp_path, spectra):
+    run = write_run(tmp_path, [exchange(pairs(17, {(3, 5): 1000})), exchange(pairs(17, {}))])
+    text = spectra("demand", run).stdout
+    assert [line.split() for line in text.splitlines() if "->" in line] == [["r3", "->", "r5", "1", "kB"]]
+    assert "no pair sends anything" in text
+
+
 def chart_of(spectra, tmp_path, sizes, delay):
     np.save(tmp_path / "m.npy", pairs(len(sizes) + 1, {(0, 1 + index): size for index, size in enumerate(sizes)}))
     text = spectra("plan", tmp_path / "m.npy", "--switches", 1, "--bandwidth", "8bps", "--delay", delay).stdout

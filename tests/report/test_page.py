@@ -195,10 +195,10 @@ def test_each_remedy_is_what_a_replay_with_its_flag_gives(tmp_path, open_report,
     flags = ["--window", window, "--switches", 2, "--delay", "15ms"]
     page = open_report(run, *flags)
     shown = remedies_on(page)
-    times_s = {how: spectra("replay", run, "--json", *flags, *how.split()).json["totals"]["mean"][key] for how in shown}
+    means = {how: spectra("replay", run, "--json", *flags, *how.split()).json["totals"]["mean"] for how in shown}
     assert sorted(shown) == ["--delay 10us", "--max-hops 3", "--switches 4"]
-    assert shown == {how: format_seconds(time_s) for how, time_s in times_s.items()}
-    assert list(shown) == sorted(shown, key=times_s.get)
+    assert shown == {how: format_seconds(mean[key]) for how, mean in means.items()}
+    assert list(shown) == sorted(shown, key=lambda how: means[how][key] - means[how]["packet_in_order_s"])
     assert page.locator("#remedies").bounding_box()["y"] + page.locator("#remedies").bounding_box()["height"] < 600
 
 
@@ -208,5 +208,24 @@ def test_a_remedy_that_does_nothing_is_said_to(tmp_path, open_report):
     page = open_report(run, "--window", "collective", "--switches", 1)
     assert remedies_on(page) == {"--switches 2": "1 ms", "--max-hops 3": "2 ms", "--delay 1us": "2 ms"}
     assert page.inner_text("#remedies").count("would make no difference") == 2
-    assert "--switches 2 would save 1 ms" in page.inner_text("#remedies .lead")
-    assert "a replay of the last 16 steps" in page.inner_text("#remedies")
+    assert "--switches 2 would save 1 ms on either network" in page.inner_text("#remedies .lead")
+
+
+@pytest.mark.parametrize(("steps", "label", "tolerance"), [(100, "As it is", 0.005), (300, "sample of 128", 0.05)])
+def test_remedies_speak_for_the_whole_of_a_run_whose_traffic_fades(tmp_path, open_report, steps, label, tolerance):
+    # 50 MB takes 1 ms, so the steps after warm-up take from steps - 4 down to 1 ms.
+    run = write_run(tmp_path, [exchange(pairs(2, {(0, 1): 50_000_000 * (steps - step)})) for step in range(steps)])
+    page = open_report(run, "--window", "collective", "--switches", 1)
+    shown_ms = float(remedies_on(page)["--delay 1us"].removesuffix(" ms"))
+    assert shown_ms == pytest.approx((steps - 3) / 2, rel=tolerance)
+    assert label in page.inner_text(".as-it-is")
+
+
+def test_the_remedy_that_cuts_what_circuits_add_comes_before_more_capacity(tmp_path, open_report):
+    # Three rings of 20 ms in turn, on one switch. A second switch halves both networks' times, but not the dark time.
+    rings = [10**9 * np.roll(np.eye(4, dtype=int), shift, axis=1) for shift in (1, 2, 3)]
+    run = write_run(tmp_path, [rounds_of(*rings)] * 6)
+    page = open_report(run, "--window", "collective", "--switches", 1, "--delay", "1ms")
+    assert next(iter(remedies_on(page).items())) == ("--delay 10us", "60 ms")
+    assert remedies_on(page)["--switches 2"] == "32 ms"
+    assert "--delay 10us would add 1.98 ms less" in page.inner_text("#remedies .lead")

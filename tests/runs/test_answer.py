@@ -34,6 +34,17 @@ def test_an_emulated_step_is_judged_without_the_emulated_fabrics_time():
     assert Answer.of(Totals([job, step])).cost_sentence() == "That adds at most 1 s (500%) to a step of 200 ms"
 
 
+def test_a_replay_of_an_emulated_run_judges_it_by_the_same_step(tmp_path, spectra):
+    run = with_keys(write_run(tmp_path, [STEP] * 6), lambda step: {"duration_s": 0.1})
+    (run / "config.yaml").write_text("fabric: {backend: {type: emulated}}")
+    assert "the step's own duration is not known" in spectra("replay", run, *FLAGS).stdout
+    steps = spectra("replay", run, *FLAGS, "--json").json["steps"]
+    (run / "journal.jsonl").write_text("".join(json.dumps(step | {"measured_s": 0.074}) + "\n" for step in steps))
+    # 26 ms off the fabric, and 4 ms on the packet network.
+    assert "adds at most 15 ms (50%) to a step of 30 ms" in spectra("replay", run, *FLAGS).stdout
+    assert "The step itself takes 30 ms." in spectra("sweep", run, *FLAGS).stdout
+
+
 @pytest.mark.parametrize(
     ("circuits_s", "step_s", "verdict"),
     [

@@ -221,4 +221,4 @@ def _the(count: int, noun: str) -> str:
 
 def _divides(part: int, whole: int, part_text: str, whole_text: str) -> None:
     if whole % part:
-        raise InputError(f"{part_text} does not divide {whole_text}")
+        raise InputError(f"{part_text} does not divide {whole_text}: change one of them in the description")

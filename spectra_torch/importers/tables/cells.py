@@ -143,7 +143,7 @@ def _from_nested(value: Any, labels: Any) -> Table:
     try:
         stack = np.array(value)
     except ValueError:
-        raise InputError("it is not square: its rows differ in length: give each a number for every rack") from None
+        raise InputError("it is not square, as its rows differ in length: give each a number for every rack") from None
     if stack.ndim not in (3, 4) or not stack.size:
         stack = checked_demand(stack)[None]
         if labels is None:

@@ -98,7 +98,10 @@ def load_predictor(name: str | None) -> Callable[[], Predictor] | None:
     try:
         found = getattr(import_module(module), attribute)
     except Exception as error:
-        raise InputError(f"planner.predictor: cannot load {name!r}, which must be module:Class ({error})") from None
+        raise InputError(
+            f"planner.predictor: cannot load {name!r} ({error}). It must be module:Class, "
+            "with the module in this folder or on PYTHONPATH"
+        ) from None
     if not (isinstance(found, type) and hasattr(found, "observe") and hasattr(found, "forecast")):
         raise InputError(f"planner.predictor: {name} is not a class with observe() and forecast()")
     return found

@@ -29,7 +29,8 @@ function drawGantt(holder, timeline, switches, chosenPhase, onPoint) {
     slot.onmouseenter = slot.onfocus = () => {
       const circuits = [...unpack(outputs, Int16Array).entries()].filter(([, receiver]) => receiver >= 0);
       const where = owner === null ? "Fallback network" : `Switch ${owner}, ${kind}`;
-      onPoint(circuits, `${where}: ${seconds(duration)} from ${seconds(start)}${outputs ? `, ${circuits.length} circuits` : ""}`);
+      const count = circuits.length === 1 ? "1 circuit" : `${circuits.length} circuits`;
+      onPoint(circuits, `${where}: ${seconds(duration)} from ${seconds(start)}${outputs ? `, ${count}` : ""}`);
     };
     slot.onmouseleave = slot.onblur = () => onPoint([], "");
   }
