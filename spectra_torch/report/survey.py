@@ -25,7 +25,7 @@ from spectra_torch.traffic.gaps import COLLAPSE
 from spectra_torch.traffic.steps import JobStep, StepSource
 
 # These trade how much of a long run the page covers against the time to make it and its size. They are round figures
-# that keep benchmarks/large_report.py within half a minute and a few MB.
+# that keep benchmarks/large_report.py within about a minute and a few MB.
 _STRETCH_STEPS = 16  # long enough for the headroom to settle
 _FEWEST_STEPS = 64
 _MOST_STEPS = 1000
