@@ -2,6 +2,7 @@
 
 import json
 import os
+import secrets
 import socket
 import subprocess
 import sys
@@ -32,9 +33,12 @@ def public_data(relative):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Below the ports that Linux hands to outgoing connections, one of which could take it before the job binds it."""
+    while True:
+        port = secrets.choice(range(10_000, 32_768))  # not `random`, which tests seed alike
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def start(command, env=None, **options):
