@@ -3,9 +3,9 @@
 import dataclasses
 import inspect
 import json
-import subprocess
-import sys
 import tempfile
+import typing
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pydantic
@@ -14,9 +14,11 @@ import typer.main
 import spectra_torch
 import spectra_torch.fabric
 from spectra_torch.cli.main import app
-from spectra_torch.config import backends, schema
+from spectra_torch.config.schema import Config
+from spectra_torch.importers.jobs.description import Description
 
 RUN = Path(__file__).parents[1] / "fixtures" / "format-1"
+DESCRIBED = RUN.with_name("job-format-1")
 
 
 def parameters(function):
@@ -57,18 +59,39 @@ def flags():
     }
 
 
-def config_keys():
-    """Each key's default."""
-    titles = {field.annotation: name.title() for name, field in schema.Config.model_fields.items()}
+def sections_in(annotation):
+    if inspect.isclass(annotation) and issubclass(annotation, pydantic.BaseModel):
+        return [annotation]
+    return [section for part in typing.get_args(annotation) for section in sections_in(part)]
+
+
+def words_in(annotation):
+    if typing.get_origin(annotation) is typing.Literal:
+        return list(typing.get_args(annotation))
+    return [word for part in typing.get_args(annotation) for word in words_in(part)]
+
+
+def keys_of(section, path=""):
+    """Each key as users write it, with its default. One of several kinds of section is named by its `type`."""
     found = {}
-    for module in (schema, backends):
-        for section in vars(module).values():
-            if inspect.isclass(section) and issubclass(section, pydantic.BaseModel):
-                for name, field in section.model_fields.items():
-                    is_section = isinstance(field.default, pydantic.BaseModel)
-                    title = titles.get(section, section.__name__)
-                    found[f"{title}.{field.alias or name}"] = None if is_section else repr(field.default)
+    for name, field in section.model_fields.items():
+        key, inner = path + (field.alias or name), sections_in(field.annotation)
+        if field.is_required():
+            found[key] = "required"
+        else:
+            found[key] = "section" if isinstance(field.default, pydantic.BaseModel) else repr(field.default)
+        for kind in inner:
+            tag = "".join(words_in(kind.model_fields["type"].annotation)) or "plugin" if len(inner) > 1 else ""
+            found |= keys_of(kind, f"{key}[{tag}]." if tag else f"{key}.")
     return found
+
+
+def config_keys():
+    return keys_of(Config)
+
+
+def description_keys():
+    return keys_of(Description)
 
 
 def key_paths(value, path=""):
@@ -79,25 +102,40 @@ def key_paths(value, path=""):
     return set()
 
 
-def output_keys():
-    def spectra(*words):
-        command = [sys.executable, "-m", "spectra_torch", *map(str, words)]
-        return subprocess.run(command, capture_output=True, check=True, timeout=240).stdout
+def printed(*words):
+    """What a command prints, run in this process."""
+    with tempfile.TemporaryFile("w+") as output, redirect_stdout(output):
+        app(list(map(str, words)), standalone_mode=False)
+        output.seek(0)
+        return output.read()
 
+
+def output_keys():
+    relaying = ["--max-hops", 2, "--fallback", "1Gbps", "--delay", "15ms", "--switches", 1]
     found = set()
-    for command in ("demand", "replay", "sweep"):
-        found |= key_paths(json.loads(spectra(command, RUN, "--json")), command)
-    with tempfile.TemporaryDirectory() as folder:
-        spectra("plan", RUN, "--window", "collective", "--out", Path(folder, "plan.json"))
-        found |= key_paths(json.loads(Path(folder, "plan.json").read_text()), "plan")
+    for run, flags in [(RUN, []), (RUN, relaying), (DESCRIBED, [])]:
+        found |= key_paths(json.loads(printed("demand", run, "--json")), "demand")
+        for command in ("replay", "sweep"):
+            found |= key_paths(json.loads(printed(command, run, "--json", *flags)), command)
+        with tempfile.TemporaryDirectory() as folder:
+            printed("plan", run, "--window", "collective", "--out", Path(folder, "plan.json"), *flags)
+            found |= key_paths(json.loads(Path(folder, "plan.json").read_text()), "plan")
     return sorted(found)
 
 
 def sweep_columns():
-    command = [sys.executable, "-m", "spectra_torch", "sweep", str(RUN), "--csv"]
-    return subprocess.run(command, capture_output=True, check=True, text=True, timeout=240).stdout.split()[0].split(",")
+    return printed("sweep", RUN, "--csv").split()[0].split(",")
+
+
+def one_entry_a_line(parts):
+    def entries(part):
+        if isinstance(part, list):
+            return json.dumps(part)
+        return "{\n" + ",\n".join(f"  {json.dumps(key)}: {json.dumps(part[key])}" for key in sorted(part)) + "\n }"
+
+    return "{\n" + ",\n".join(f" {json.dumps(name)}: {entries(parts[name])}" for name in sorted(parts)) + "\n}"
 
 
 if __name__ == "__main__":
-    parts = (python_names, flags, config_keys, output_keys, sweep_columns)
-    print(json.dumps({part.__name__: part() for part in parts}, sort_keys=True))
+    parts = (python_names, flags, config_keys, description_keys, output_keys, sweep_columns)
+    print(one_entry_a_line({part.__name__: part() for part in parts}))

@@ -4,38 +4,48 @@ import json
 
 import pytest
 
+from spectra_torch import Plan
 from tests.harness import JOBS, ROOT, spectra_run, summary
-from tests.release import surface
+from tests.release import golden, surface
 
-RELEASED = json.loads((ROOT / "tests/fixtures/surface-0.1.0.json").read_text())
-
-
-@pytest.mark.parametrize("name", RELEASED["python_names"])
-def test_names_and_signatures(name):
-    released, now = RELEASED["python_names"][name], surface.python_names()[name]
-    if released is not None:
-        by_position = [parameter for parameter in released if parameter[1] != "KEYWORD_ONLY"]
-        assert now[: len(by_position)] == by_position
-        assert [parameter for parameter in released if parameter not in now] == []
-        assert [parameter for parameter in now if parameter not in released and parameter[2] == "required"] == []
+FIXTURES = ROOT / "tests" / "fixtures"
+RELEASES = {version: json.loads((FIXTURES / f"surface-{version}.json").read_text()) for version in ("0.1.0", "0.2.0")}
+REPLAYS = json.loads((FIXTURES / "replays-0.2.0.json").read_text())
 
 
-def test_flags():
+@pytest.fixture(params=RELEASES)
+def released(request):
+    return RELEASES[request.param]
+
+
+def test_names_and_signatures(released):
+    names = surface.python_names()
+    for name, then in released["python_names"].items():
+        now = names[name]
+        if then is not None:
+            by_position = [parameter for parameter in then if parameter[1] != "KEYWORD_ONLY"]
+            assert now[: len(by_position)] == by_position, name
+            assert [parameter for parameter in then if parameter not in now] == [], name
+            assert [parameter for parameter in now if parameter not in then and parameter[2] == "required"] == [], name
+
+
+def test_flags(released):
     now = surface.flags()
-    assert {flag: now.get(flag) for flag in RELEASED["flags"]} == RELEASED["flags"]
-    released_commands = {flag.split()[0] for flag in RELEASED["flags"]}
-    new = [flag for flag in now if flag not in RELEASED["flags"] and flag.split()[0] in released_commands]
+    assert {flag: now.get(flag) for flag in released["flags"]} == released["flags"]
+    released_commands = {flag.split()[0] for flag in released["flags"]}
+    new = [flag for flag in now if flag not in released["flags"] and flag.split()[0] in released_commands]
     assert [flag for flag in new if now[flag]["required"]] == []
 
 
-def test_config_keys_and_their_defaults():
-    now = surface.config_keys()
-    assert {key: now.get(key, "gone") for key in RELEASED["config_keys"]} == RELEASED["config_keys"]
+@pytest.mark.parametrize("part", [surface.config_keys, surface.description_keys])
+def test_keys_and_their_defaults(released, part):
+    then, now = released[part.__name__], part()
+    assert {key: now.get(key, "gone") for key in then} == then
 
 
-def test_keys_of_offline_outputs():
-    assert set(RELEASED["output_keys"]) - set(surface.output_keys()) == set()
-    assert surface.sweep_columns()[: len(RELEASED["sweep_columns"])] == RELEASED["sweep_columns"]
+def test_keys_of_offline_outputs(released):
+    assert set(released["output_keys"]) - set(surface.output_keys()) == set()
+    assert surface.sweep_columns()[: len(released["sweep_columns"])] == released["sweep_columns"]
 
 
 def test_keys_of_a_live_summary_and_journal(tmp_path):
@@ -45,6 +55,24 @@ def test_keys_of_a_live_summary_and_journal(tmp_path):
     spectra_run(tmp_path, "--switches=2", JOBS / "by_hand.py", ranks=4)
     assert surface.key_paths(summary(surface.RUN)) - surface.key_paths(summary(tmp_path)) == set()
     assert journal_keys(surface.RUN) - journal_keys(tmp_path) == set()
+
+
+@pytest.mark.parametrize("case", golden.CASES)
+def test_a_stored_run_replays_as_it_did(case):
+    then, now = REPLAYS[case], golden.replayed(case)
+    for step_then, step_now in zip(then["steps"], now["steps"], strict=True):
+        for key, value in step_then.items():
+            assert step_now[key] == (pytest.approx(value, rel=1e-9) if isinstance(value, float) else value), key
+    for key in then.keys() - {"steps", "totals"}:
+        assert now[key] == then[key], key
+
+
+def test_a_live_run_of_0_2_0_opens_whole(spectra, tmp_path):
+    run = FIXTURES / "run-0.2.0"
+    assert Plan.load(run / "plans/step-000004.json").format == 2
+    spectra("verify", run / "plans/step-000004.json", "--demand", run)
+    spectra("report", run, "--out", tmp_path / "page.html")
+    assert "<b>0 of 2</b>" in (tmp_path / "page.html").read_text()
 
 
 def test_the_order_of_a_sweeps_rows(spectra):
