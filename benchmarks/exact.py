@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
-from spectra_torch.planning.plan import Phase
-from spectra_torch.scheduling.model import Floats
+from spectra_torch.arrays import Floats
+from spectra_torch.plan.format import Phase
 
 
 def best_table_time(

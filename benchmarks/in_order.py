@@ -22,7 +22,9 @@ from benchmarks.scale import TENSOR, rig_for
 from benchmarks.targets import Targets
 from spectra_torch import lower_bound
 from spectra_torch.config.loading import load_config
-from spectra_torch.traffic.records import (
+from spectra_torch.demand.traces import Traces
+from spectra_torch.records.trace import TraceWriter, encode_line
+from spectra_torch.records.transfers import (
     TRACE_FORMAT,
     Call,
     Group,
@@ -31,7 +33,6 @@ from spectra_torch.traffic.records import (
     index_calls,
     pack_ranks,
 )
-from spectra_torch.traffic.trace import Traces, TraceWriter, encode_line
 
 RELEASE = "11f6450"
 RANKS, STAGES, EXPERTS = 2048, 4, 8

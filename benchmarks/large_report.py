@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.targets import Targets
+from spectra_torch.arrays import Floats
 from spectra_torch.importers.tables.series import write_series
-from spectra_torch.scheduling.model import Floats
 
 RACKS, STEPS = 256, 10_000
 

@@ -13,14 +13,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spectra_torch import lower_bound, schedule
+from spectra_torch.analysis.run_demand import RunDemand
+from spectra_torch.arrays import Floats
 from spectra_torch.config.loading import load_config
-from spectra_torch.importers.jobs.loading import load_job
-from spectra_torch.importers.jobs.source import DescribedJob
-from spectra_torch.offline.run_demand import RunDemand
+from spectra_torch.importers.descriptions import load_job
+from spectra_torch.jobs.source import DescribedJob
 from spectra_torch.scheduling import workloads
 from spectra_torch.scheduling.bounds import paper_bound
 from spectra_torch.scheduling.graph import degree_of, graph_of
-from spectra_torch.scheduling.model import Floats
 
 DELAYS, SWITCHES, FLOWS = (0.001, 0.005, 0.01, 0.02, 0.04), (2, 4), (4, 8, 12, 16, 24, 32)
 BOUNDS = {"paper's bound": paper_bound, "our bound": lower_bound}

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from spectra_torch.scheduling.model import Floats, loads
+from spectra_torch.arrays import Floats
+from spectra_torch.scheduling.model import loads
 from spectra_torch.scheduling.paper import assign, equalize
 
 

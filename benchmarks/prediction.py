@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.routing import replay_series, routing_layers, summed
 from benchmarks.targets import Targets
 from spectra_torch import schedule
-from spectra_torch.scheduling.model import Floats
+from spectra_torch.arrays import Floats
 
 STRETCHES = [(0, 151), (0, 30), (30, 151), (30, 70), (70, 110), (110, 151)]
 # A token then takes 1 µs, so that δ is short enough for the change between steps to be free, as the paper has it.

@@ -17,11 +17,12 @@ from scipy.sparse import bmat, csr_array
 from benchmarks.scheduler import FABRICS, Workload, seconds
 from benchmarks.targets import Targets
 from spectra_torch import schedule
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling import workloads
 from spectra_torch.scheduling.api import warm_up
 from spectra_torch.scheduling.auto import search
 from spectra_torch.scheduling.auto.refit import refit
-from spectra_torch.scheduling.model import IDLE, Floats, Ints
+from spectra_torch.scheduling.model import IDLE
 
 # HiGHS's default of 1e-7 would blur the comparison of the optima.
 HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}

@@ -14,16 +14,16 @@ from numpy.random import Generator
 from benchmarks.exact import best_table_time
 from benchmarks.routing import replay_series, routing_rounds
 from benchmarks.targets import Targets
+from spectra_torch.arrays import Floats
 from spectra_torch.config.loading import load_config
+from spectra_torch.demand.matrix import Demand
+from spectra_torch.demand.rounds import Round, Rounds
 from spectra_torch.loop.warming import warm_up_for
-from spectra_torch.planning.ahead.forecast import Forecast
-from spectra_torch.planning.plan import Plan
-from spectra_torch.planning.planner import Planner
-from spectra_torch.planning.schedules import Schedules
-from spectra_torch.scheduling.model import Floats
-from spectra_torch.traffic.records import Collective
-from spectra_torch.traffic.rounds import Round, Rounds
-from spectra_torch.traffic.sparse import Demand
+from spectra_torch.plan.format import Plan
+from spectra_torch.planner.ahead.forecast import Forecast
+from spectra_torch.planner.planner import Planner
+from spectra_torch.planner.schedules import Schedules
+from spectra_torch.records.transfers import Collective
 
 MEMS = {"delay": "15ms", "window": "collective"}
 BYTES_A_SECOND = 50e9

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from spectra_torch.analysis.replay import Replay
+from spectra_torch.arrays import Floats
 from spectra_torch.config.loading import load_config
+from spectra_torch.demand.traces import Traces
 from spectra_torch.importers.tables.series import write_series
 from spectra_torch.loop.scorer import Extras
-from spectra_torch.offline.replay import Replay
 from spectra_torch.runs.journal import fields_of
-from spectra_torch.scheduling.model import Floats
-from spectra_torch.traffic.trace import Traces
 
 BYTES_A_TOKEN = 8192.0
 

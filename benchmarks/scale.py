@@ -17,14 +17,14 @@ import torch.distributed as dist
 from benchmarks.targets import Targets
 from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
-from spectra_torch.protocol.messages import Session, Start, StoreAddress
-from spectra_torch.protocol.store import connect
 from spectra_torch.rank.store_link import StoreLink
 from spectra_torch.rank.supervisor import Supervisor
+from spectra_torch.records.trace import TraceWriter, encode_line
+from spectra_torch.records.transfers import TRACE_FORMAT, Call, Group, RankHeader, RankStep, index_calls, pack_ranks
 from spectra_torch.runs.folder import RunFolder
+from spectra_torch.runs.messages import Session, Start, StoreAddress
+from spectra_torch.runs.store import connect
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.records import TRACE_FORMAT, Call, Group, RankHeader, RankStep, index_calls, pack_ranks
-from spectra_torch.traffic.trace import TraceWriter, encode_line
 
 TENSOR = 8
 

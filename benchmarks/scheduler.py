@@ -18,10 +18,10 @@ from benchmarks.plain import plain_makespan
 from benchmarks.routing import routing_layers, summed
 from benchmarks.targets import Targets
 from spectra_torch import lower_bound, schedule
+from spectra_torch.arrays import Floats
 from spectra_torch.scheduling import workloads
 from spectra_torch.scheduling.api import warm_up
 from spectra_torch.scheduling.bounds import paper_bound
-from spectra_torch.scheduling.model import Floats
 from spectra_torch.scheduling.verify import schedule_faults
 
 FABRICS = list(product([2, 4, 8], [0.001, 0.01, 0.04]))

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from spectra_torch.errors import InputError
-    from spectra_torch.planning.ahead.predict import Predictor
-    from spectra_torch.planning.plan import Plan
+    from spectra_torch.plan.format import Plan
+    from spectra_torch.planner.ahead.predict import Predictor
     from spectra_torch.rank.autoattach import attach_on_init
     from spectra_torch.rank.plugin import Plugin, attach
     from spectra_torch.scheduling.api import lower_bound, schedule
@@ -31,9 +31,9 @@ __all__ = [
 # Loaded on first use: ranks must not import the solvers, nor offline commands torch.
 _HOMES = {
     "InputError": "errors",
-    "Plan": "planning.plan",
+    "Plan": "plan.format",
     "Plugin": "rank.plugin",
-    "Predictor": "planning.ahead.predict",
+    "Predictor": "planner.ahead.predict",
     "Schedule": "scheduling.model",
     "Slot": "scheduling.model",
     "attach": "rank.plugin",

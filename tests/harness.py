@@ -13,8 +13,8 @@ import numpy as np
 import psutil
 import pytest
 
-from spectra_torch.traffic.records import TRACE_FORMAT, Group, RankHeader, RankStep, index_calls, pack_ranks
-from spectra_torch.traffic.trace import TraceWriter, encode_line
+from spectra_torch.records.trace import TraceWriter, encode_line
+from spectra_torch.records.transfers import TRACE_FORMAT, Group, RankHeader, RankStep, index_calls, pack_ranks
 
 ROOT = Path(__file__).parent.parent
 JOBS = ROOT / "tests" / "jobs"

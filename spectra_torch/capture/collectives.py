@@ -7,7 +7,7 @@ import torch.distributed as dist
 
 from spectra_torch.capture import torch_private
 from spectra_torch.capture.sizing import NO_PAYLOAD, SIZERS
-from spectra_torch.traffic.records import OUTSIDE, Call, Group, pack_ranks
+from spectra_torch.records.transfers import OUTSIDE, Call, Group, pack_ranks
 
 
 def describe_group(group: dist.ProcessGroup, device: str) -> tuple[Group, list[int]]:

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 
 from spectra_torch.capture import torch_private
-from spectra_torch.traffic.records import Call, Group, pack_ranks
+from spectra_torch.records.transfers import Call, Group, pack_ranks
 from spectra_torch.units import counted
 
 

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from spectra_torch.traffic.records import (
+from spectra_torch.records.transfers import (
     MAX_STEPS_TAKEN_BACK,
     OUTSIDE,
     Call,

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch import Tensor
 
-from spectra_torch.traffic.records import Call, Group, Op
+from spectra_torch.records.transfers import Call, Group, Op
 
 Args = tuple[Any, ...]
 Sizer = Callable[[Args, Group, Sequence[int]], Call]

@@ -19,12 +19,12 @@ def apply(
 ) -> None:
     """Verify a plan against the configured fabric, and push it to the backend. Exits 1 if either fails."""
     from spectra_torch.config.loading import load_config
+    from spectra_torch.fabric.applying import apply_plan
     from spectra_torch.fabric.backend import BackendError
     from spectra_torch.fabric.registry import backend_faults, requests_for
-    from spectra_torch.offline.applying import apply_plan
-    from spectra_torch.planning.plan import Plan
-    from spectra_torch.planning.verify import configured_faults
-    from spectra_torch.runs.summary_text import describe_origin
+    from spectra_torch.loop.summary_text import describe_origin
+    from spectra_torch.plan.format import Plan
+    from spectra_torch.plan.soundness import configured_faults
 
     plan = Plan.load(plan_file)
     fabric = load_config(overrides.file, overrides.flags).fabric

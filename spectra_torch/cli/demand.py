@@ -17,9 +17,9 @@ from spectra_torch.config.flags import Overrides
 from spectra_torch.errors import InputError
 
 if TYPE_CHECKING:
-    from spectra_torch.offline.run_demand import RunDemand
-    from spectra_torch.scheduling.model import Floats
-    from spectra_torch.traffic.steps import JobStep
+    from spectra_torch.analysis.run_demand import RunDemand
+    from spectra_torch.arrays import Floats
+    from spectra_torch.demand.steps import JobStep
 
 Matrices = Iterator[tuple["JobStep", "Floats"]]
 
@@ -30,8 +30,8 @@ class Level(str, Enum):
 
 
 def _export(source: "RunDemand", steps: Matrices, suffix: str, out: Path | None, as_matrix: bool) -> None:
+    from spectra_torch.analysis import demand_export as export
     from spectra_torch.files import atomic_writer
-    from spectra_torch.offline import demand_export as export
 
     with atomic_writer(out) if out else nullcontext(sys.stdout.buffer) as output:
         if suffix == ".npy":
@@ -64,8 +64,8 @@ def demand(
     overrides: Overrides,
 ) -> None:
     """Show who sent how many bytes to whom, in each step. A long run is summarised."""
-    from spectra_torch.offline.run_demand import RunDemand
-    from spectra_torch.runs.summary_text import describe_models
+    from spectra_torch.analysis.run_demand import RunDemand
+    from spectra_torch.loop.summary_text import describe_models
 
     asked = {suffix for suffix, wanted in ((".json", as_json), (".csv", as_csv)) if wanted}
     if out:

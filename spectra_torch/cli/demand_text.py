@@ -7,8 +7,8 @@ from spectra_torch.cli.output import table
 from spectra_torch.units import counted, format_bytes
 
 if TYPE_CHECKING:
-    from spectra_torch.scheduling.model import Floats
-    from spectra_torch.traffic.steps import JobStep
+    from spectra_torch.arrays import Floats
+    from spectra_torch.demand.steps import JobStep
 
 MOST_STEPS_SHOWN = 10  # a few screens
 _WIDEST_TABLE = 16  # racks; about 150 columns

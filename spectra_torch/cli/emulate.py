@@ -31,12 +31,12 @@ def emulate(
 
 
 def launch_from(words: Sequence[str]) -> None:
-    from spectra_torch.launch.hosts import leave_the_machines_network
+    from spectra_torch.emulator.hosts import leave_the_machines_network
 
     leave_the_machines_network()  # first, since importing torch starts threads
 
     from spectra_torch.config.loading import load_config
-    from spectra_torch.launch.emulate import emulate
+    from spectra_torch.emulator.launcher import emulate
     from spectra_torch.launch.torchrun import torchrun_takes_value
 
     ours, theirs = split_arguments(words, torchrun_takes_value, ["network"])

@@ -29,10 +29,10 @@ def import_files(
 ) -> None:
     """Make a run from a job's description, from traces or matrices, or from the run folders of one job's hosts."""
     from spectra_torch.importers.findings import Findings
-    from spectra_torch.offline.importing import files_in, import_job, import_run, is_job, merge_runs
-    from spectra_torch.offline.opening import open_steps
+    from spectra_torch.importers.importing import files_in, import_job, import_run, is_job, merge_runs
+    from spectra_torch.importers.stored_runs import open_steps
+    from spectra_torch.loop.summary_text import describe_origin
     from spectra_torch.runs.folder import RunFolder
-    from spectra_torch.runs.summary_text import describe_origin
 
     findings = Findings(assume or [])
     if any(map(is_job, sources)):

@@ -14,8 +14,8 @@ from spectra_torch.errors import InputError
 
 if TYPE_CHECKING:
     from spectra_torch.config.schema import Config
+    from spectra_torch.demand.steps import StepSource
     from spectra_torch.importers.tables.sheet import Reading
-    from spectra_torch.traffic.steps import StepSource
 
 Command = Callable[..., None]
 Run = Annotated[Path, Argument(metavar="RUN", help="A run folder.")]
@@ -73,7 +73,7 @@ def with_config(
 def open_run(run: Path, overrides: Overrides) -> tuple["StepSource", "Config"]:
     """With progress, since a run can have a file for each of many thousand ranks."""
     with progress("Opening"):
-        from spectra_torch.offline import opening
+        from spectra_torch.importers import stored_runs as opening
 
         return opening.open_run(run, overrides)
 

@@ -14,9 +14,9 @@ from spectra_torch.config.flags import Overrides
 from spectra_torch.units import counted, format_bytes, format_seconds
 
 if TYPE_CHECKING:
-    from spectra_torch.fabric.outcome import Playback
-    from spectra_torch.offline.known_demand import KnownDemand
-    from spectra_torch.planning.plan import Plan
+    from spectra_torch.analysis.known_demand import KnownDemand
+    from spectra_torch.plan.format import Plan
+    from spectra_torch.simulator.outcome import Playback
 
 _FAULTS_SHOWN = 10
 
@@ -34,7 +34,7 @@ def _describe_carrying(made: "Plan", playback: "Playback") -> str:
 
 def _describe(known: "KnownDemand", made: "Plan", late_s: float) -> Iterator[tuple[str, str]]:
     """Some rows take as long as the plan did."""
-    from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_models, describe_one_sum
+    from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_models, describe_one_sum
 
     bound_s, rounds = made.lower_bound_s, len(known.rounds.rounds)
     certificate = f", at most {max(made.duration_s / bound_s - 1, 0):.1%} longer than optimal" if bound_s else ""
@@ -67,7 +67,7 @@ def plan(
     overrides: Overrides,
 ) -> None:
     """Make one plan for demand that is known."""
-    from spectra_torch.offline.known_demand import known_demand
+    from spectra_torch.analysis.known_demand import known_demand
     from spectra_torch.report.terminal import gantt
 
     options.refuse_overwriting(source, out)
@@ -104,9 +104,9 @@ def verify(
 
     With --config or fabric flags, the plan must also fit that fabric.
     """
-    from spectra_torch.offline.verifying import verify_plan
-    from spectra_torch.planning.plan import Plan
-    from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_origin
+    from spectra_torch.analysis.verifying import verify_plan
+    from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_origin
+    from spectra_torch.plan.format import Plan
 
     with progress("Verifying"):
         loaded = Plan.load(plan_file)

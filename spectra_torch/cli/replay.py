@@ -20,8 +20,8 @@ def replay(
     overrides: Overrides,
 ) -> None:
     """Run the live loop on a recorded run, against the mock fabric."""
-    from spectra_torch.offline.replay import replay_to
-    from spectra_torch.runs.summary_text import describe
+    from spectra_torch.analysis.replay import replay_to
+    from spectra_torch.loop.summary_text import describe
 
     traces, settings = options.open_run(run, overrides)
     options.mention_run(run, overrides)

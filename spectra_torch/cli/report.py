@@ -44,8 +44,8 @@ def export(
 ) -> None:
     """Write a plan, or a run as the mock plays it, as a Chrome trace for Perfetto."""
     from spectra_torch.files import atomic_writer
-    from spectra_torch.planning.plan import Plan
-    from spectra_torch.planning.verify import plan_faults
+    from spectra_torch.plan.format import Plan
+    from spectra_torch.plan.soundness import plan_faults
     from spectra_torch.report import perfetto
 
     options.refuse_overwriting(source, out)

@@ -15,7 +15,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.units import format_bandwidth, format_seconds
 
 if TYPE_CHECKING:
-    from spectra_torch.offline.sweep import Trial
+    from spectra_torch.analysis.sweep import Trial
 
 # Columns that would only make the table wider.
 _LEFT_OUT_AT = {"hops": "1", "fallback": "none", "wire model": "auto"}
@@ -44,7 +44,7 @@ def _cells(trial: "Trial") -> dict[str, str]:
 
 
 def _as_table(trials: Sequence["Trial"]) -> str:
-    from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_models
+    from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_models
 
     rows = [_cells(trial) for trial in trials]
     for name, default in _LEFT_OUT_AT.items():
@@ -82,7 +82,7 @@ def sweep(
     overrides: Overrides,
 ) -> None:
     """Replay a run on every combination of fabrics, beside round-robin and an ideal packet network."""
-    from spectra_torch.offline.sweep import combinations, try_config
+    from spectra_torch.analysis.sweep import combinations, try_config
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")

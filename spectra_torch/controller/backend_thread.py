@@ -9,7 +9,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.fabric.backend import Backend, BackendError
 from spectra_torch.fabric.registry import open_backend
 from spectra_torch.outbox import Outbox
-from spectra_torch.planning.plan import Plan
+from spectra_torch.plan.format import Plan
 from spectra_torch.runs.events import Event, Loss, Warned
 
 # These are round figures. Each trades the plans that a struggling backend still gets against how long it can lag.

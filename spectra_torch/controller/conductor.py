@@ -10,10 +10,10 @@ from itertools import cycle
 from msgspec.structs import replace
 
 from spectra_torch.controller.backend_thread import BackendThread
-from spectra_torch.planning.plan import Plan
-from spectra_torch.protocol.messages import Signal
+from spectra_torch.plan.format import Plan
+from spectra_torch.records.transfers import Collective, unpack_ranks
 from spectra_torch.runs.events import Event, Loss
-from spectra_torch.traffic.records import Collective, unpack_ranks
+from spectra_torch.runs.messages import Signal
 
 # With no signal for this many steps' time, and this long at least, traffic may be waiting for circuits that no signal
 # will bring. Sooner would take long compute for a stall, and move the mirrors for nothing; later, a stall costs more.

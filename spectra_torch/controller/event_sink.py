@@ -5,10 +5,10 @@ import threading
 from contextlib import suppress
 from typing import BinaryIO
 
-from spectra_torch.protocol.messages import Remark, as_line
 from spectra_torch.runs.events import Event, cannot_write
 from spectra_torch.runs.folder import RunFolder
 from spectra_torch.runs.journal import append_event
+from spectra_torch.runs.messages import Remark, as_line
 from spectra_torch.runs.totals import Totals
 
 

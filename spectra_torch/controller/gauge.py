@@ -3,8 +3,8 @@
 from msgspec.structs import replace
 
 from spectra_torch.fabric.backend import BackendError
-from spectra_torch.fabric.emulated.backend import Connection
-from spectra_torch.fabric.emulated.messages import Measure, SizeSlots
+from spectra_torch.fabric.drivers.emulated import Connection
+from spectra_torch.fabric.drivers.forwarder_messages import Measure, SizeSlots
 from spectra_torch.loop.loop import StepResult
 from spectra_torch.runs.events import Emulated, Event, StepScored, Warned
 

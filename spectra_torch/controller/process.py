@@ -26,20 +26,20 @@ from spectra_torch.controller.event_sink import EventSink, RemarkHandler
 from spectra_torch.controller.gauge import Gauge
 from spectra_torch.controller.signal_thread import SignalThread
 from spectra_torch.controller.store_source import StoreSource
+from spectra_torch.demand.steps import JobStep
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.registry import injected_outages
 from spectra_torch.loop.loop import Loop
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.loop.warming import warm_up_for
-from spectra_torch.planning.plan import Plan
-from spectra_torch.protocol.messages import EARLY_STEPS, SHUTDOWN_S, Cues, JobEnded, Start, StoreMoved, decode_order
-from spectra_torch.protocol.store import connect
+from spectra_torch.plan.format import Plan
+from spectra_torch.records.transfers import Collective
 from spectra_torch.runs.events import ControllerStarted, Event, Loss, Missed, StepsTakenBack, Warned, steps_not_reached
 from spectra_torch.runs.folder import PlanKeeper, RunFolder
+from spectra_torch.runs.messages import EARLY_STEPS, SHUTDOWN_S, Cues, JobEnded, Start, StoreMoved, decode_order
+from spectra_torch.runs.store import connect
 from spectra_torch.runs.summary import write_summary
 from spectra_torch.scheduling.jit import compile_log
-from spectra_torch.traffic.records import Collective
-from spectra_torch.traffic.steps import JobStep
 
 # Shorter makes plans sooner and loads the store more. This is about the time that a small plan takes.
 _POLL_S = 0.002

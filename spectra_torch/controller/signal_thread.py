@@ -10,8 +10,8 @@ import msgspec
 from torch.distributed import DistError
 
 from spectra_torch.controller.conductor import Conductor
-from spectra_torch.protocol.messages import Signals, StoreAddress
-from spectra_torch.protocol.store import Keys, connect, peek
+from spectra_torch.runs.messages import Signals, StoreAddress
+from spectra_torch.runs.store import Keys, connect, peek
 
 # On average half of this is added to each signal's delay. Shorter would load the store and a core for little.
 _POLL_S = 0.001

@@ -6,10 +6,10 @@ from typing import Any
 
 import msgspec
 
-from spectra_torch.protocol.messages import Session
-from spectra_torch.protocol.store import Keys, peek
-from spectra_torch.traffic.records import RankHeader, RankStep
-from spectra_torch.traffic.steps import JobStep
+from spectra_torch.demand.steps import JobStep
+from spectra_torch.records.transfers import RankHeader, RankStep
+from spectra_torch.runs.messages import Session
+from spectra_torch.runs.store import Keys, peek
 
 # How long a rank may trail rank 0 before the step goes ahead without it. Longer would lose fewer reports, and make
 # more plans late. It is a round figure, as long as one request to the store may take.

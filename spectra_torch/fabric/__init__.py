@@ -3,6 +3,6 @@
 from spectra_torch.fabric.backend import Backend, BackendError, BackendSettings
 from spectra_torch.fabric.conformance import BackendConformance
 from spectra_torch.fabric.mock import MockFabric
-from spectra_torch.fabric.outcome import Outcome
+from spectra_torch.simulator.outcome import Outcome
 
 __all__ = ["Backend", "BackendConformance", "BackendError", "BackendSettings", "MockFabric", "Outcome"]

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from spectra_torch.planning.plan import Plan
-from spectra_torch.planning.verify import fabric_faults
+from spectra_torch.plan.format import Plan
+from spectra_torch.plan.soundness import fabric_faults
 
 
 class BackendError(Exception):

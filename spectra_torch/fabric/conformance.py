@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from msgspec.structs import replace
 
 from spectra_torch.fabric.backend import Backend, BackendError, BackendSettings
-from spectra_torch.planning.plan import Permutation, Phase, Plan, PlanSlot
-from spectra_torch.traffic.records import Collective
+from spectra_torch.plan.format import Permutation, Phase, Plan, PlanSlot
+from spectra_torch.records.transfers import Collective
 
 _FORWARD, _BACKWARD = (1, 2, 0), (2, 0, 1)
 _Slots = list[tuple[float, Permutation]]  # of one switch: each slot's start in seconds, and its circuits

@@ -6,13 +6,13 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spectra_torch.demand.matrix import Demand
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.backend import BackendSettings
-from spectra_torch.fabric.model import FabricModel
-from spectra_torch.fabric.outcome import Outcome
-from spectra_torch.planning.plan import Plan
+from spectra_torch.plan.format import Plan
 from spectra_torch.scheduling.demand import checked_demand
-from spectra_torch.traffic.sparse import Demand
+from spectra_torch.simulator.model import FabricModel
+from spectra_torch.simulator.outcome import Outcome
 from spectra_torch.units import counted
 
 

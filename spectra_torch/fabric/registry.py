@@ -6,12 +6,12 @@ from importlib.metadata import entry_points
 from spectra_torch.config.backends import HttpConfig, MockConfig, PolatisConfig
 from spectra_torch.config.schema import Fabric
 from spectra_torch.errors import InputError, suggest
-from spectra_torch.fabric import http, polatis
 from spectra_torch.fabric.backend import Backend, BackendSettings
-from spectra_torch.fabric.emulated.backend import EmulatedBackend
+from spectra_torch.fabric.drivers import http, polatis
+from spectra_torch.fabric.drivers.emulated import EmulatedBackend
+from spectra_torch.fabric.drivers.remote import secret_in, tls_context
 from spectra_torch.fabric.mock import MockFabric
-from spectra_torch.fabric.remote import secret_in, tls_context
-from spectra_torch.planning.plan import Plan
+from spectra_torch.plan.format import Plan
 
 ENTRY_POINT_GROUP = "spectra_torch.backends"
 Factory = Callable[[BackendSettings], Backend]

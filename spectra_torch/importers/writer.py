@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from spectra_torch.traffic.records import RankHeader, RankStep
-from spectra_torch.traffic.trace import encode_line, trace_path
+from spectra_torch.records.trace import encode_line, trace_path
+from spectra_torch.records.transfers import RankHeader, RankStep
 
 # Trades memory against how often every rank's file is opened to append to it. A round figure, not tuned.
 _BUFFER_BYTES = 32_000_000

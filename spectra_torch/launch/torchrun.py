@@ -17,19 +17,19 @@ from spectra_torch.capture import torch_private
 from spectra_torch.config.backends import PolatisConfig
 from spectra_torch.config.hostlists import racks_by_host
 from spectra_torch.config.schema import Config
+from spectra_torch.demand.racks import named_rack
 from spectra_torch.errors import InputError
-from spectra_torch.fabric.polatis import NO_ROUTES_URL
+from spectra_torch.fabric.drivers.polatis import NO_ROUTES_URL
 from spectra_torch.fabric.registry import check_backend
-from spectra_torch.planning.ahead.predict import load_predictor
-from spectra_torch.protocol.mailbox import MAILBOX_VARIABLE, Mailbox
-from spectra_torch.protocol.messages import CONTROLLER_MODULE, SHUTDOWN_S, FolderChosen, FolderControlled, Settings
+from spectra_torch.loop.summary_text import describe
+from spectra_torch.planner.ahead.predict import load_predictor
 from spectra_torch.rank.terminal import tell, tell_torch_lacks
 from spectra_torch.runs.folder import RunFolder, refuse_if_used
 from spectra_torch.runs.journal import read_events
+from spectra_torch.runs.mailbox import MAILBOX_VARIABLE, Mailbox
+from spectra_torch.runs.messages import CONTROLLER_MODULE, SHUTDOWN_S, FolderChosen, FolderControlled, Settings
 from spectra_torch.runs.summary import write_summary
-from spectra_torch.runs.summary_text import describe
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.topology import named_rack
 
 _POLL_S = 0.02  # too short for anyone to notice at the end of a job
 
@@ -126,7 +126,7 @@ def _describe(folder: RunFolder, config: Config, ended_well: bool) -> str:
     from_last_step = None
     if ended_well and config.planner.window == "iteration":
         with suppress(Exception):  # the summary then says how to get it
-            from spectra_torch.offline.last_step import answer_from_last_step
+            from spectra_torch.analysis.last_step import answer_from_last_step
 
             from_last_step = answer_from_last_step(folder, config, totals)
     return describe(totals, folder.path, from_last_step)

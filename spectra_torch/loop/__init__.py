@@ -1,1 +1,1 @@
-"""Private: step -> forecast -> plan, and the scorer."""
+"""Private: forecast, plan, simulate and score one step; and the verdict."""

@@ -1,6 +1,6 @@
 """Notices a job whose traffic collapses after its first steps and stays so, as when its collectives go out of sight."""
 
-from spectra_torch.traffic.steps import JobStep
+from spectra_torch.demand.steps import JobStep
 from spectra_torch.units import counted, format_bytes
 
 # A step has collapsed under this share of the early ones. A CUDA graph leaves a few scalars, which is far less; with

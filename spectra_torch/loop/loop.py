@@ -7,15 +7,20 @@ from typing import Any, NamedTuple
 from msgspec.structs import replace
 
 from spectra_torch.config.schema import Config
-from spectra_torch.fabric.outcome import Playback
+from spectra_torch.demand.builder import DemandBuilder
+from spectra_torch.demand.racks import place
+from spectra_torch.demand.rounds import Rounds, as_one_sum, in_order
+from spectra_torch.demand.steps import JobStep
 from spectra_torch.loop.collapse import CollapseWatch
 from spectra_torch.loop.scorer import Extras, Scorer
-from spectra_torch.planning.ahead.forecast import Forecast, Forecaster
-from spectra_torch.planning.ahead.predict import load_predictor
-from spectra_torch.planning.plan import Plan
-from spectra_torch.planning.planner import Planner
-from spectra_torch.planning.recent import Recent
-from spectra_torch.planning.schedules import Schedules
+from spectra_torch.plan.format import Plan
+from spectra_torch.planner.ahead.forecast import Forecast, Forecaster
+from spectra_torch.planner.ahead.predict import load_predictor
+from spectra_torch.planner.planner import Planner
+from spectra_torch.planner.recent import Recent
+from spectra_torch.planner.schedules import Schedules
+from spectra_torch.records.gaps import COLLAPSE
+from spectra_torch.records.transfers import RankHeader, is_described, is_estimated, notes_of
 from spectra_torch.runs.events import (
     Event,
     JobDescribed,
@@ -26,12 +31,7 @@ from spectra_torch.runs.events import (
     WireModelsUsed,
     unsized_calls,
 )
-from spectra_torch.traffic.demand import DemandBuilder
-from spectra_torch.traffic.gaps import COLLAPSE
-from spectra_torch.traffic.records import RankHeader, is_described, is_estimated, notes_of
-from spectra_torch.traffic.rounds import Rounds, as_one_sum, in_order
-from spectra_torch.traffic.steps import JobStep
-from spectra_torch.traffic.topology import place
+from spectra_torch.simulator.outcome import Playback
 
 # The switches that cannot be used, each with the reason.
 Health = Mapping[int, str]

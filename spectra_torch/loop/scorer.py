@@ -5,16 +5,16 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from spectra_torch.config.schema import Config
-from spectra_torch.fabric.model import model_of
-from spectra_torch.fabric.outcome import Playback
-from spectra_torch.loop.round_robin import RoundRobin
-from spectra_torch.planning.plan import Plan
-from spectra_torch.planning.planner import Hindsight, Planner
-from spectra_torch.planning.schedules import Schedules
-from spectra_torch.planning.timing import idle_s, needs_change
+from spectra_torch.demand.rounds import Rounds
+from spectra_torch.demand.steps import JobStep
+from spectra_torch.plan.format import Plan
+from spectra_torch.plan.timing import idle_s, needs_change
+from spectra_torch.planner.planner import Hindsight, Planner
+from spectra_torch.planner.schedules import Schedules
 from spectra_torch.runs.events import StepScored
-from spectra_torch.traffic.rounds import Rounds
-from spectra_torch.traffic.steps import JobStep
+from spectra_torch.simulator.model import model_of
+from spectra_torch.simulator.outcome import Playback
+from spectra_torch.simulator.round_robin import RoundRobin
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from spectra_torch.config.schema import Fabric
-from spectra_torch.planning.phases import cheapest_choices
-from spectra_torch.relaying.paths import paths_over
-from spectra_torch.relaying.shares import best_shares
-from spectra_torch.relaying.topology import designs, wishes_of
+from spectra_torch.planner.phases import cheapest_choices
 from spectra_torch.scheduling.api import warm_up
 from spectra_torch.scheduling.hybrid import circuit_part
+from spectra_torch.scheduling.relaying.paths import paths_over
+from spectra_torch.scheduling.relaying.shares import best_shares
+from spectra_torch.scheduling.relaying.topology import designs, wishes_of
 
 
 def warm_up_for(fabric: Fabric) -> None:

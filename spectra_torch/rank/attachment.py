@@ -13,7 +13,8 @@ from msgspec.structs import replace
 from spectra_torch.capture import torch_private
 from spectra_torch.capture.nccl_settings import nccl_algo
 from spectra_torch.capture.recorder import RawStep
-from spectra_torch.protocol.messages import FolderChosen, FolderControlled, Session, Start
+from spectra_torch.demand.racks import variables_needed
+from spectra_torch.loop.summary_text import describe
 from spectra_torch.rank import joining
 from spectra_torch.rank.settings import RankSettings
 from spectra_torch.rank.signalling import Signaller
@@ -21,13 +22,12 @@ from spectra_torch.rank.store_thread import StoreThread
 from spectra_torch.rank.supervisor import Supervisor
 from spectra_torch.rank.terminal import tell
 from spectra_torch.rank.trace_thread import TraceThread
+from spectra_torch.records.trace import TraceWriter
+from spectra_torch.records.transfers import TRACE_FORMAT, RankHeader
 from spectra_torch.runs.events import Loss, Missed, Warned, cannot_write
 from spectra_torch.runs.folder import RunFolder, default_root
-from spectra_torch.runs.summary_text import describe
+from spectra_torch.runs.messages import FolderChosen, FolderControlled, Session, Start
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.records import TRACE_FORMAT, RankHeader
-from spectra_torch.traffic.topology import variables_needed
-from spectra_torch.traffic.trace import TraceWriter
 from spectra_torch.units import counted
 
 # Each of these trades lost reports against holding up a job when something of ours hangs. They are round figures,

@@ -10,10 +10,10 @@ from itertools import count
 import torch.distributed as dist
 
 from spectra_torch.capture import torch_private
-from spectra_torch.protocol.messages import Session, StoreAddress
 from spectra_torch.rank.store_link import StoreLink
 from spectra_torch.rank.terminal import tell
 from spectra_torch.runs.folder import RunFolder
+from spectra_torch.runs.messages import Session, StoreAddress
 
 # Polls for the session start quick, for small jobs, and slow down to spare the store of a large one.
 _FIRST_PAUSE_S = 0.005

@@ -23,10 +23,10 @@ from spectra_torch.rank.marker import ATTACHED_VARIABLE
 from spectra_torch.rank.settings import PathLike, RankSettings, resolve
 from spectra_torch.rank.signalling import Signaller
 from spectra_torch.rank.terminal import tell, tell_torch_lacks
+from spectra_torch.records import gaps
+from spectra_torch.records.transfers import Call
 from spectra_torch.runs.events import Warned
 from spectra_torch.runs.journal import fields_of
-from spectra_torch.traffic import gaps
-from spectra_torch.traffic.records import Call
 
 _NO_BOUNDARY = (
     "no iteration boundary was seen, so all traffic is one unfinished step and nothing is planned ahead. "

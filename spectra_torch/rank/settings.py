@@ -8,9 +8,9 @@ from typing import Any
 
 from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
-from spectra_torch.protocol.mailbox import Mailbox
-from spectra_torch.protocol.messages import Settings
 from spectra_torch.rank.terminal import tell
+from spectra_torch.runs.mailbox import Mailbox
+from spectra_torch.runs.messages import Settings
 
 PathLike = str | os.PathLike[str]
 

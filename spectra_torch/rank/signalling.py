@@ -4,9 +4,9 @@ import time
 from collections import Counter, deque
 from contextlib import suppress
 
-from spectra_torch.protocol.messages import EARLY_STEPS, Signal
 from spectra_torch.rank.store_thread import StoreThread
-from spectra_torch.traffic.records import Call, Collective
+from spectra_torch.records.transfers import Call, Collective
+from spectra_torch.runs.messages import EARLY_STEPS, Signal
 
 # Signals that a stalled store has not taken. Only the newest matter, since each implies those before it.
 _MOST_UNSENT = 64

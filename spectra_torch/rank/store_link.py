@@ -10,9 +10,9 @@ from typing import Any
 
 import msgspec
 
-from spectra_torch.protocol.messages import Cues, Session, Signal, Signals, StoreAddress
-from spectra_torch.protocol.store import ATTEMPTS_KEY, SESSION_KEY, Keys, connect, is_reachable, peek
-from spectra_torch.traffic.records import Collective, RankHeader, RankStep
+from spectra_torch.records.transfers import Collective, RankHeader, RankStep
+from spectra_torch.runs.messages import Cues, Session, Signal, Signals, StoreAddress
+from spectra_torch.runs.store import ATTEMPTS_KEY, SESSION_KEY, Keys, connect, is_reachable, peek
 
 # Sooner would lose fewer reports after a blip, and have every rank hammer a store that is in trouble.
 _RECONNECT_EVERY_S = 1.0

@@ -9,12 +9,12 @@ from msgspec.structs import replace
 
 from spectra_torch.capture.recorder import RawStep
 from spectra_torch.outbox import Outbox
-from spectra_torch.protocol.messages import StoreAddress
 from spectra_torch.rank.settings import RankSettings
 from spectra_torch.rank.store_link import StoreLink
 from spectra_torch.rank.terminal import tell
+from spectra_torch.records.transfers import RankHeader
 from spectra_torch.runs.events import Loss, Warned
-from spectra_torch.traffic.records import RankHeader
+from spectra_torch.runs.messages import StoreAddress
 
 # As long as the longest ring of keys in the store: a report that is older would be overwritten unread.
 _QUEUED_STEPS = 256

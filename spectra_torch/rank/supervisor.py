@@ -11,7 +11,11 @@ from typing import IO
 import msgspec
 from msgspec.structs import replace
 
-from spectra_torch.protocol.messages import (
+from spectra_torch.rank.terminal import tell
+from spectra_torch.runs.events import Event, Loss, StepScored, StepsTakenBack, Warned, steps_not_reached
+from spectra_torch.runs.folder import RunFolder
+from spectra_torch.runs.journal import append_event
+from spectra_torch.runs.messages import (
     CONTROLLER_MODULE,
     SHUTDOWN_S,
     JobEnded,
@@ -23,10 +27,6 @@ from spectra_torch.protocol.messages import (
     as_line,
     decode_report,
 )
-from spectra_torch.rank.terminal import tell
-from spectra_torch.runs.events import Event, Loss, StepScored, StepsTakenBack, Warned, steps_not_reached
-from spectra_torch.runs.folder import RunFolder
-from spectra_torch.runs.journal import append_event
 from spectra_torch.runs.summary import write_summary
 from spectra_torch.runs.totals import Totals
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from spectra_torch.capture.recorder import RawStep
 from spectra_torch.outbox import Outbox
+from spectra_torch.records.trace import TraceWriter, encode_line
 from spectra_torch.runs.events import Loss, Warned
-from spectra_torch.traffic.trace import TraceWriter, encode_line
 
 # More would ride out a longer stall of the disk, and hold more calls in the rank's memory. A round figure.
 _QUEUED_STEPS = 256

@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from spectra_torch.arrays import Floats
 from spectra_torch.config.schema import Config
-from spectra_torch.fabric.outcome import HeldLoad
+from spectra_torch.demand.builder import DemandBuilder
+from spectra_torch.demand.matrix import Demand, added, aligned
+from spectra_torch.demand.racks import Placement
+from spectra_torch.demand.rounds import Rounds, in_order
 from spectra_torch.loop.loop import StepResult
-from spectra_torch.planning.ahead.forecast import Start
-from spectra_torch.scheduling.model import IDLE, Floats
-from spectra_torch.traffic.demand import DemandBuilder
-from spectra_torch.traffic.records import RankHeader
-from spectra_torch.traffic.rounds import Rounds, in_order
-from spectra_torch.traffic.sparse import Demand, added, aligned
-from spectra_torch.traffic.topology import Placement
+from spectra_torch.planner.ahead.forecast import Start
+from spectra_torch.records.transfers import RankHeader
+from spectra_torch.scheduling.model import IDLE
+from spectra_torch.simulator.outcome import HeldLoad
 
 MAX_SIDE = 256  # of a heatmap, so that a cell is still a pixel or more; more racks or ranks are summed in blocks
 # These keep the page quick to open: a step's detail, and the slots in its chart. Round figures.

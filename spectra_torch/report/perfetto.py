@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, BinaryIO
 
+from spectra_torch.analysis.replay import Replay
 from spectra_torch.config.schema import Config
-from spectra_torch.fabric.outcome import Interval
+from spectra_torch.demand.steps import StepSource
 from spectra_torch.loop.scorer import Extras
-from spectra_torch.offline.replay import Replay
-from spectra_torch.planning.plan import Plan, Route
-from spectra_torch.runs.summary_text import ONE_SUM_CAVEAT, describe_origin
+from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_origin
+from spectra_torch.plan.format import Plan, Route
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.steps import StepSource
+from spectra_torch.simulator.outcome import Interval
 
 _STEPS_ROW = 1
 _FALLBACK_ROW = 2

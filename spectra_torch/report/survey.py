@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from spectra_torch.analysis.remedies import MOST_CHANGES, Remedies, Stretches, try_remedies
+from spectra_torch.analysis.replay import Replay
 from spectra_torch.config.schema import Config
+from spectra_torch.demand.steps import JobStep, StepSource
 from spectra_torch.errors import InputError
 from spectra_torch.loop.collapse import CollapseWatch
 from spectra_torch.loop.loop import Common, StepResult, builder_for
 from spectra_torch.loop.scorer import Extras
-from spectra_torch.offline.remedies import MOST_CHANGES, Remedies, Stretches, try_remedies
-from spectra_torch.offline.replay import Replay
-from spectra_torch.planning.recent import Shared
+from spectra_torch.loop.verdict import Answer
+from spectra_torch.planner.recent import Shared
+from spectra_torch.records.gaps import COLLAPSE
 from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
-from spectra_torch.runs.answer import Answer
 from spectra_torch.runs.events import StepScored, Warned
 from spectra_torch.runs.totals import Totals
-from spectra_torch.traffic.gaps import COLLAPSE
-from spectra_torch.traffic.steps import JobStep, StepSource
 
 # These trade how much of a long run the page covers against the time to make it and its size. They are round figures
 # that keep benchmarks/large_report.py within about a minute and a few MB.

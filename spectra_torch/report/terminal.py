@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections import Counter
 from typing import NamedTuple
 
-from spectra_torch.planning.plan import Plan
+from spectra_torch.plan.format import Plan
 from spectra_torch.units import counted, format_seconds
 
 _MOST_ROWS = 16

@@ -5,9 +5,9 @@ from typing import Any
 
 from spectra_torch.config.schema import Config
 from spectra_torch.loop.loop import StepResult
-from spectra_torch.planning.planner import Planner
-from spectra_torch.planning.recent import Recent
-from spectra_torch.planning.schedules import Schedules
+from spectra_torch.planner.planner import Planner
+from spectra_torch.planner.recent import Recent
+from spectra_torch.planner.schedules import Schedules
 from spectra_torch.scheduling.methods import MAX_SWITCHES
 
 DELAYS_S = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)  # from PLZT to well past MEMS

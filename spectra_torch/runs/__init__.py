@@ -1,1 +1,1 @@
-"""Private: the run folder, its events and its totals."""
+"""Private: the run folder, its journal and totals, and the messages between processes."""

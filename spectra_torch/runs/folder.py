@@ -15,7 +15,7 @@ from spectra_torch.config.loading import dump_config, keys_set_by, load_config
 from spectra_torch.config.schema import Config
 from spectra_torch.errors import InputError
 from spectra_torch.files import write_atomically
-from spectra_torch.planning.plan import Plan
+from spectra_torch.plan.format import Plan
 
 
 def default_root() -> Path:

@@ -8,13 +8,14 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spectra_torch.arrays import Floats
 from spectra_torch.errors import InputError, suggest
 from spectra_torch.scheduling import baselines, paper
 from spectra_torch.scheduling.auto.search import auto
 from spectra_torch.scheduling.bounds import best_bound
 from spectra_torch.scheduling.demand import check_density, checked_demand
 from spectra_torch.scheduling.methods import MAX_SWITCHES, METHODS
-from spectra_torch.scheduling.model import Floats, Schedule
+from spectra_torch.scheduling.model import Schedule
 
 # "eclipse" and "baseline" solve many matchings for each slot, or a linear program for each switch, and would run for
 # very long past this. It is a round figure, not tuned.

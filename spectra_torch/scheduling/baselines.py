@@ -4,11 +4,12 @@ from bisect import bisect_left
 
 import numpy as np
 
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling import paper
 from spectra_torch.scheduling.auto.pack import pack
 from spectra_torch.scheduling.graph import Cover, Graph, graph_of
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE, Assignment, Floats, Ints, Schedule, to_schedule
+from spectra_torch.scheduling.model import IDLE, Assignment, Schedule, to_schedule
 
 # The solver's shares are rounded to this many decimals, so that its noise leaves no sliver of an entry to cost
 # a slot. A round figure, not tuned.

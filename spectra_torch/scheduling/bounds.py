@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.graph import Graph, graph_of
 from spectra_torch.scheduling.jit import kernel
-from spectra_torch.scheduling.model import Floats, Ints
 
 # Each halves the error of the slot-count bound for one pass over the entries. 48 come near a float's 53 bits;
 # fewer would give a weaker bound that still holds. Not tuned.

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spectra_torch.arrays import Floats
 from spectra_torch.errors import InputError
-from spectra_torch.scheduling.model import Floats
 
 # matching.py packs a column's number into 12 bits.
 MAX_PORTS = 4096

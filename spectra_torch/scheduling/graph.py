@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spectra_torch.scheduling.model import IDLE, Floats, Ints
+from spectra_torch.arrays import Floats, Ints
+from spectra_torch.scheduling.model import IDLE
 
 # Past this share of positive pairs, all n² are listed: longer loops over the entries, but a matching needs no
 # look-up of columns. On random demand with n = 128, halving it saved up to 13% of Decompose's time, and doubling

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.jit import kernel
-from spectra_torch.scheduling.model import Floats, Ints
 
 _BISECTIONS = 12  # to within a part in 4,000 of the packet network's own time
 

@@ -7,8 +7,9 @@ plain minimum, which the compiler vectorises. Among equals a free column comes f
 
 import numpy as np
 
+from spectra_torch.arrays import Ints
 from spectra_torch.scheduling.jit import kernel
-from spectra_torch.scheduling.model import IDLE, Ints
+from spectra_torch.scheduling.model import IDLE
 
 # The weight that stands for 1. Weights may reach 2**14 of these, which leaves room for a key.
 UNIT = 1 << 32

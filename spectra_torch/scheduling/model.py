@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+from spectra_torch.arrays import Floats, Ints
+
 # In place of an output or an entry, for an input that has no circuit.
 IDLE = -1
 # A float holds every whole number below this exactly.

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.graph import Cover, Graph, graph_of, permutations_of
 from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE, Assignment, Floats, Ints, Schedule, loads, to_schedule
+from spectra_torch.scheduling.model import IDLE, Assignment, Schedule, loads, to_schedule
 
 # Algorithm 4 never ends at δ = 0 unless a gap this small, relative to the makespan, counts as closed.
 # A smaller one takes more moves for a makespan that is hardly shorter. A round figure, not tuned.

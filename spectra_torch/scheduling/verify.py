@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spectra_torch.scheduling.model import IDLE, Floats, Schedule
+from spectra_torch.arrays import Floats
+from spectra_torch.scheduling.model import IDLE, Schedule
 
 # The relative error that is forgiven: far above what sums of floats lose, far below a real fault. Not tuned.
 _ROUNDING = 1e-9

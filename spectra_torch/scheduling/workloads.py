@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from spectra_torch.scheduling.model import Floats
+from spectra_torch.arrays import Floats
 
 # The numbers in this file define the workloads: changing one changes every published figure.
 NOISE = 0.003  # the standard deviation of what is added to each positive entry

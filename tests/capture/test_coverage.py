@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from spectra_torch.analysis.run_demand import RunDemand
 from spectra_torch.config.schema import Config
-from spectra_torch.offline.run_demand import RunDemand
-from spectra_torch.traffic.trace import Traces
+from spectra_torch.demand.traces import Traces
 from tests.harness import pairs, torchrun, warnings
 
 CAPTURE_JOBS = Path(__file__).parent / "jobs"

@@ -6,10 +6,10 @@ import pytest
 
 from spectra_torch.controller import conductor as module
 from spectra_torch.controller.conductor import Conductor
-from spectra_torch.planning.plan import Phase, Plan, PlanSlot
-from spectra_torch.protocol.messages import Signal
+from spectra_torch.plan.format import Phase, Plan, PlanSlot
+from spectra_torch.records.transfers import Collective
 from spectra_torch.runs.events import Loss
-from spectra_torch.traffic.records import Collective
+from spectra_torch.runs.messages import Signal
 
 STARTS = [Collective("all_to_all", "0", "0-2", index) for index in range(3)]
 

@@ -15,12 +15,12 @@ import yaml
 from spectra_torch import Plan
 from spectra_torch.config.loading import dump_config, load_config
 from spectra_torch.fabric import BackendConformance, BackendError, MockFabric
-from spectra_torch.fabric.http import HttpBackend, open_http
-from spectra_torch.fabric.polatis import PolatisBackend
+from spectra_torch.fabric.drivers.http import HttpBackend, open_http
+from spectra_torch.fabric.drivers.polatis import PolatisBackend
 from spectra_torch.fabric.registry import MockBackend, open_backend
 from tests.fabric.servers import SECRET, Polatis, Site, polatis_backend
 from tests.harness import EXAMPLES, exchange, free_port, plans, start, write_run
-from tests.planning.schema import plan_schema
+from tests.planner.schema import plan_schema
 
 FABRIC = {"switches": 1, "port_bandwidth": "1kB/s", "reconfiguration_delay": "300ms"}
 

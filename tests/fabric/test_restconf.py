@@ -2,7 +2,7 @@ import pytest
 
 from spectra_torch.config.backends import PolatisConfig
 from spectra_torch.fabric import BackendError
-from spectra_torch.fabric.restconf import Device
+from spectra_torch.fabric.drivers.restconf import Device
 from tests.fabric.servers import Polatis, polatis_backend
 
 FORWARD, BACKWARD = {1: 11, 2: 10, 3: 9}, {1: 9, 2: 12, 3: 11}

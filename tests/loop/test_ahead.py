@@ -6,14 +6,14 @@ import io
 import numpy as np
 import pytest
 
+from spectra_torch.analysis.replay import Replay
 from spectra_torch.config.loading import load_config
+from spectra_torch.demand.traces import Traces
 from spectra_torch.fabric import MockFabric
 from spectra_torch.loop.scorer import Extras
-from spectra_torch.offline.replay import Replay
-from spectra_torch.traffic.trace import Traces
 from spectra_torch.units import format_seconds
 from tests.harness import pairs, plans, public_data
-from tests.planning.series import BASE, noisy, shift
+from tests.planner.series import BASE, noisy, shift
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from spectra_torch import Plan, lower_bound
+from spectra_torch.analysis.replay import Replay
 from spectra_torch.config.loading import load_config
+from spectra_torch.demand.traces import Traces
 from spectra_torch.loop.scorer import Extras
-from spectra_torch.offline.replay import Replay
-from spectra_torch.planning.verify import plan_faults
-from spectra_torch.traffic.trace import Traces
+from spectra_torch.plan.soundness import plan_faults
 from tests.harness import exchange, group, pairs, public_data, rounds_of, with_keys, write_run
 from tests.random_jobs import random_job
 
@@ -127,7 +127,7 @@ def test_a_huge_plan_writes_each_distinct_phase_once(tmp_path, spectra, monkeypa
     np.save(tmp_path / "m.npy", [[pairs(3, {(0, 1): 1e8}), pairs(3, {(0, 2): 1e8})] * 10])
     flags = [tmp_path / "m.npy", "--window", "collective", "--switches", 1, "--out"]
     spectra("plan", *flags, tmp_path / "full.json")
-    monkeypatch.setattr("spectra_torch.planning.plan._MOST_ENTRIES_IN_FULL", 59)
+    monkeypatch.setattr("spectra_torch.plan.format._MOST_ENTRIES_IN_FULL", 59)
     spectra("plan", *flags, tmp_path / "short.json")
     full, short = (json.loads((tmp_path / name).read_text()) for name in ("full.json", "short.json"))
     assert (full["format"], short["format"]) == (1, 2)

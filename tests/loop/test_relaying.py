@@ -9,12 +9,12 @@ import yaml
 from benchmarks.exact import best_table_time
 from benchmarks.relaying import hybrid_step
 from spectra_torch import Plan
+from spectra_torch.analysis.replay import Replay
 from spectra_torch.config.loading import load_config
+from spectra_torch.demand.traces import Traces
 from spectra_torch.loop.scorer import Extras
-from spectra_torch.offline.replay import Replay
-from spectra_torch.planning.verify import configured_faults
-from spectra_torch.relaying.topology import is_connected
-from spectra_torch.traffic.trace import Traces
+from spectra_torch.plan.soundness import configured_faults
+from spectra_torch.scheduling.relaying.topology import is_connected
 from tests.harness import ROOT, pairs, rounds_of, write_run
 from tests.random_jobs import random_job
 

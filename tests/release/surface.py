@@ -15,7 +15,7 @@ import spectra_torch
 import spectra_torch.fabric
 from spectra_torch.cli.main import app
 from spectra_torch.config.schema import Config
-from spectra_torch.importers.jobs.description import Description
+from spectra_torch.jobs.description import Description
 
 RUN = Path(__file__).parents[1] / "fixtures" / "format-1"
 DESCRIBED = RUN.with_name("job-format-1")

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import pytest
 
 from tests import harness
+from tests.emulator.test_emulate import skip_unless_allowed
 from tests.harness import ROOT, finish, free_port, start, summary
-from tests.launch.test_emulate import skip_unless_allowed
 
 BLOCK = re.compile(r"^(<!-- varies -->\n)?```(console|sh|python|text)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 FIGURE = re.compile(r"\d[\d.,]*(?: (?:[mµn]?s|[kMG]?B)\b)?")

@@ -10,10 +10,10 @@ from typing import IO
 
 import numpy as np
 
+from spectra_torch.arrays import Floats
 from spectra_torch.errors import InputError
 from spectra_torch.importers.tables.sheet import check_rows
 from spectra_torch.scheduling.demand import checked_demand
-from spectra_torch.scheduling.model import Floats
 from spectra_torch.units import format_bytes
 
 # These limits are round figures, not tuned.

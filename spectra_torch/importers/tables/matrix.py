@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from spectra_torch.arrays import Floats
 from spectra_torch.errors import InputError
 from spectra_torch.importers.source import Progress, open_source, recognise
 from spectra_torch.importers.tables.arrays import open_series
 from spectra_torch.importers.tables.cells import read_text_table, read_workbook
 from spectra_torch.importers.tables.sheet import Reading
 from spectra_torch.scheduling.demand import checked_demand
-from spectra_torch.scheduling.model import Floats
 
 _ARRAY = "an array, whose rows are the senders"
 

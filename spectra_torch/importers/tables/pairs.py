@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spectra_torch.arrays import Floats
 from spectra_torch.config.hostlists import in_natural_order
 from spectra_torch.errors import InputError
 from spectra_torch.importers.tables.labels import is_total, label_of, roles_in, unless_only_numbered, words_of
@@ -22,7 +23,6 @@ from spectra_torch.importers.tables.sheet import (
     quoted,
     sizes_in,
 )
-from spectra_torch.scheduling.model import Floats
 
 # A short list of pairs can name large matrices, all held at once. This round figure keeps them to 800 MB of float64.
 _MAX_CELLS = 100_000_000

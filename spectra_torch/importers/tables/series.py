@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from spectra_torch.arrays import Floats
 from spectra_torch.importers.writer import RunWriter
-from spectra_torch.scheduling.model import Floats, whole_where_exact
-from spectra_torch.traffic.records import TRACE_FORMAT, Group, RankHeader, RankStep, Transfer, pack_ranks
+from spectra_torch.records.transfers import TRACE_FORMAT, Group, RankHeader, RankStep, Transfer, pack_ranks
+from spectra_torch.scheduling.model import whole_where_exact
 
 # Each row's label is kept in its header as if it were this environment variable, where `topology.rack_env` finds it.
 # Stored runs depend on both the name and the place, in their headers and their config, so neither may change.

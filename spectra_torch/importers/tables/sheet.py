@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spectra_torch.arrays import Floats
 from spectra_torch.errors import InputError
 from spectra_torch.importers.tables.numerals import Cell, DecimalMark, is_number, to_number
 from spectra_torch.scheduling.demand import MAX_ENTRY, MAX_PORTS, SUM_IT
-from spectra_torch.scheduling.model import Floats
 
 SUM_IT_FIRST = f"{SUM_IT} in the file itself, since --ranks-per-rack applies only once it is read"
 _MAX_SCALE = 1e15  # far past a unit of terabytes

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spectra_torch.arrays import Floats
 from spectra_torch.config.hostlists import in_natural_order
 from spectra_torch.errors import InputError
 from spectra_torch.importers.tables.labels import (
@@ -36,7 +37,6 @@ from spectra_torch.importers.tables.sheet import (
     quoted,
     sizes_in,
 )
-from spectra_torch.scheduling.model import Floats
 from spectra_torch.units import counted
 
 _BLANK_ON_THE_DIAGONAL = ("", "-", "–")

@@ -8,7 +8,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.traces.exchange import exchanged_bytes
 from spectra_torch.importers.traces.sightings import ROOTED, Sighting, with_article
-from spectra_torch.traffic.records import Call, Group, Op
+from spectra_torch.records.transfers import Call, Group, Op
 from spectra_torch.units import counted
 
 

@@ -11,7 +11,7 @@ from spectra_torch.importers.traces.execution_trace import read_execution_trace
 from spectra_torch.importers.traces.kineto import read_kineto
 from spectra_torch.importers.traces.reconstruct import Job
 from spectra_torch.importers.writer import RunWriter
-from spectra_torch.traffic.records import TRACE_FORMAT, UNKNOWN_HOST, RankHeader, RankStep, index_calls
+from spectra_torch.records.transfers import TRACE_FORMAT, UNKNOWN_HOST, RankHeader, RankStep, index_calls
 
 
 def import_traces(

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from spectra_torch.arrays import Floats
 from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.traces.sightings import Sighting, Splits
 from spectra_torch.scheduling.demand import check_size
-from spectra_torch.scheduling.model import Floats
 from spectra_torch.units import counted
 
 # Sizes are whole bytes held as floats, so a gap of up to half a byte is rounding and a larger one is a mismatch.

@@ -30,7 +30,7 @@ from spectra_torch.importers.traces.sightings import (
     op_named,
     several_processes,
 )
-from spectra_torch.traffic.records import MAX_RANKS, Op
+from spectra_torch.records.transfers import MAX_RANKS, Op
 
 # The format writes a tensor as [id, storage, offset, elements, bytes per element, device].
 _TENSOR_FIELDS = 6

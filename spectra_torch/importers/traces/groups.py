@@ -7,7 +7,7 @@ from typing import NamedTuple
 from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.traces.sightings import RankFile, Sighting
-from spectra_torch.traffic.records import pack_ranks
+from spectra_torch.records.transfers import pack_ranks
 
 # The threads that gloo starts for each process group, given one network interface.
 _GLOO_WORKERS_PER_GROUP = 2

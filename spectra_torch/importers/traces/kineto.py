@@ -39,7 +39,7 @@ from spectra_torch.importers.traces.sightings import (
     op_named,
     several_processes,
 )
-from spectra_torch.traffic.records import MAX_RANKS, Op
+from spectra_torch.records.transfers import MAX_RANKS, Op
 
 _NS_PER_US = 1e3
 _OTHER_KERNELS = re.compile(

@@ -14,8 +14,8 @@ from spectra_torch.importers.traces.groups import GroupFinder
 from spectra_torch.importers.traces.identity import identify
 from spectra_torch.importers.traces.sightings import POINT_TO_POINT, RankFile, Sighting, with_article
 from spectra_torch.importers.traces.steps import Step, line_up
-from spectra_torch.traffic.gaps import NOTE_OF_MISSING
-from spectra_torch.traffic.records import Call, Group, Op, pack_ranks
+from spectra_torch.records.gaps import NOTE_OF_MISSING
+from spectra_torch.records.transfers import Call, Group, Op, pack_ranks
 from spectra_torch.units import counted
 
 # A step's transfers are all held at once, so this trades the largest job against memory. A round figure, not tuned.

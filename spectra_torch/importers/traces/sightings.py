@@ -13,7 +13,7 @@ from msgspec import Struct
 from msgspec.structs import astuple, replace
 
 from spectra_torch.errors import InputError
-from spectra_torch.traffic.records import Op
+from spectra_torch.records.transfers import Op
 
 # A file's records are all held at once, so this trades the longest trace against memory. A round figure, not tuned.
 MAX_RECORDS = 3_000_000

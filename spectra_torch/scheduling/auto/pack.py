@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.jit import kernel
-from spectra_torch.scheduling.model import Floats, Ints
 
 # Each halves the error in the makespan for one more fill. 7 or 28 moved makespans by under 0.01%.
 _BISECTIONS = 14

@@ -6,10 +6,11 @@ the pieces whose removal lowers a soft form of all those maxima the most, so it 
 
 import numpy as np
 
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.graph import Cover, Graph
 from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE, Floats, Ints
+from spectra_torch.scheduling.model import IDLE
 
 # The cap on an exponent. A higher one tells large pieces apart better, but lets one drown the rest.
 # Halving or doubling it moved makespans by under 0.1%.

@@ -10,8 +10,9 @@ benchmarks/refit.py measures the two side by side, and docs/benchmarks.md has th
 
 import numpy as np
 
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.jit import kernel
-from spectra_torch.scheduling.model import IDLE, Floats, Ints
+from spectra_torch.scheduling.model import IDLE
 
 # The price of total time beside the makespan. It keeps the simplex from stalling, and may cost a sliver of
 # makespan. Halving or doubling it moved makespans by under 0.01%.

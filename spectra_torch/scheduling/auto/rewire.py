@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE, Floats, Ints
+from spectra_torch.scheduling.model import IDLE
 
 # How steeply spare time lowers an entry's claim to a free port. More favours the very tightest entries, and less
 # the filling of many ports. Halving or doubling it moved makespans by about 0.01%.

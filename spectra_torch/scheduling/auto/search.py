@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.errors import InputError
 from spectra_torch.scheduling import paper
 from spectra_torch.scheduling.auto.pack import pack
@@ -21,7 +22,7 @@ from spectra_torch.scheduling.auto.steer import Style, steer
 from spectra_torch.scheduling.auto.swap import swap_chains
 from spectra_torch.scheduling.bounds import own_bound
 from spectra_torch.scheduling.graph import Cover, Graph, entries_of, graph_of, permutations_of
-from spectra_torch.scheduling.model import IDLE, Assignment, Floats, Ints, Schedule, loads, to_schedule
+from spectra_torch.scheduling.model import IDLE, Assignment, Schedule, loads, to_schedule
 
 # The steered decompositions, tried in this order while the budget lasts. Each is one more chance of a better cover,
 # for one more decomposition. Halving or doubling every sharpness, or every share, moved makespans by about 0.1%.

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.graph import Cover, Graph
 from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE, Floats, Ints
+from spectra_torch.scheduling.model import IDLE
 
 # Of the soft maximum of the lines' numbers of entries. More heeds only the fullest line, and less the nearly full
 # too. Halving or doubling it moved makespans by under 0.1%.

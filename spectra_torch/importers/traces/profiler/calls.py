@@ -14,7 +14,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from spectra_torch.importers.traces.sightings import BATCH_RECORD, RankFile, Sighting, complete_batch
-from spectra_torch.traffic.records import Op
+from spectra_torch.records.transfers import Op
 
 # The levels of a collective's events, from the outermost to the innermost. A batch's record follows its calls.
 C10D, RECORD, ANNOTATION, BATCH = range(4)

@@ -18,7 +18,7 @@ from spectra_torch.importers.traces.sightings import (
     Splits,
     is_single_tensor,
 )
-from spectra_torch.traffic.records import MAX_RANKS, Op
+from spectra_torch.records.transfers import MAX_RANKS, Op
 
 # All that `from_record` reads, so two records that agree on these give the same sighting.
 RECORD_KEYS = (

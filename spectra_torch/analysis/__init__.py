@@ -1,0 +1,1 @@
+"""Private: what is worked out from a stored run: its demand, plans, replays and comparisons."""

@@ -1,0 +1,86 @@
+"""Replays one run on many fabrics."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Any
+
+from spectra_torch.analysis.replay import Replay
+from spectra_torch.config.loading import load_config
+from spectra_torch.config.schema import Config
+from spectra_torch.demand.steps import StepSource
+from spectra_torch.errors import InputError
+from spectra_torch.loop.scorer import Extras
+from spectra_torch.loop.verdict import Answer
+from spectra_torch.runs.events import JobDescribed
+from spectra_torch.runs.totals import Totals
+
+# Each is a whole replay, so more is likelier a slip than a plan: at a second each, this is over half an hour.
+_MAX_COMBINATIONS = 2000
+_MEANS = (
+    "bytes",
+    "bytes_on_plan",
+    "planned_s",
+    "completion_s",
+    "hindsight_s",
+    "lower_bound_s",
+    "round_robin_s",
+    "packet_s",
+    "reconfigurations",
+)
+_MEANS_IN_ORDER = ("in_order_s", "packet_in_order_s", "round_robin_in_order_s", "as_one_sum_s", "step_s")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One replay of a sweep."""
+
+    config: Config
+    job: JobDescribed
+    totals: Totals
+    answer: Answer
+
+    def as_row(self) -> dict[str, Any]:
+        """For --json and --csv: its settings, and the means over the steps after warm-up."""
+        fabric, mean = self.config.fabric, self.totals.mean
+        return {
+            "switches": fabric.switches,
+            "reconfiguration_delay_s": fabric.reconfiguration_delay_s,
+            "port_bandwidth_bps": fabric.port_bandwidth_bps,
+            "ranks_per_rack": self.config.topology.ranks_per_rack,
+            "racks": len(self.job.racks),
+            "method": self.job.method,
+            "window": self.job.window,
+            **{key: mean[key] for key in _MEANS},
+            "wire_models": self.totals.wire_models,
+            "estimated": self.job.estimated,
+            **{key: mean.get(key) for key in _MEANS_IN_ORDER},
+            "added_s": self.answer.added_s,
+            "verdict": self.answer.verdict.short,
+            "with_hindsight": self.answer.with_hindsight,
+            "too_short": self.totals.is_too_short,
+            "max_hops": fabric.max_hops,
+            "fallback_bandwidth_bps": fabric.fallback_bandwidth_bps,
+            "wire_model": self.config.capture.wire_model,
+            "bytes_relayed": mean.get("bytes_relayed", 0.0),
+            "bytes_on_fallback": mean.get("bytes_on_fallback", 0.0),
+            "described": self.job.described,
+        }
+
+
+def combinations(base: Config, choices: Mapping[str, Sequence[str]]) -> list[Config]:
+    """`choices` lists the values of each flag. Every config is checked before the first replay."""
+    if prod(map(len, choices.values())) > _MAX_COMBINATIONS:
+        raise InputError(
+            f"the sweep is past the limit of {_MAX_COMBINATIONS:,} combinations: give fewer values, or split it"
+        )
+    return [load_config(None, dict(zip(choices, values)), base) for values in product(*choices.values())]
+
+
+def try_config(traces: StepSource, config: Config, on_step: Callable[[], None]) -> Trial:
+    totals = Totals(Replay(traces, config, Extras(order=True)).events(on_step))
+    answer = Answer.of(totals)
+    if not (totals.job and answer):
+        raise InputError("the run holds no step")
+    return Trial(config, totals.job, totals, answer)

@@ -1,0 +1,138 @@
+"""Checks a plan file: in itself, on a fabric, and against demand."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from spectra_torch.analysis.known_demand import known_demand
+from spectra_torch.config.flags import Overrides
+from spectra_torch.config.loading import load_config
+from spectra_torch.config.schema import MAX_HOPS, Config, Fabric
+from spectra_torch.demand.matrix import Demand, added
+from spectra_torch.demand.rounds import Round, Rounds
+from spectra_torch.importers.tables.sheet import Reading
+from spectra_torch.plan.format import Phase, Plan, PlanSlot
+from spectra_torch.plan.soundness import all_routes, configured_faults, direct_cover_faults, most_hops, plan_faults
+from spectra_torch.planner.schedules import Schedules
+from spectra_torch.simulator.draining import drain_beside_packets
+from spectra_torch.simulator.routes import HeldNetwork
+from spectra_torch.units import counted, format_seconds
+
+_ROUNDING = 1e-6  # the share of its time by which a phase may run over, as shares may have only a few digits
+# For a plan that has routes over a packet network, where neither it nor the user gives that network's rate.
+_ANY_RATE_BPS = 1e18
+
+
+class Verification(NamedTuple):
+    faults: list[str]
+    lower_bound_s: float | None = None  # for the demand, if there was one
+    as_one_sum: bool = False  # it came in rounds, and the plan does not follow them
+
+
+def _fabric_for(plan: Plan, overrides: Overrides) -> Fabric:
+    """The fabric that the plan was made for, as far as the user describes no other."""
+    is_held = any(phase.routes is not None for phase in plan.phases)
+    uses_packets = any(route.fallback for route in all_routes(plan))
+    own = Config().with_fabric(
+        switches=len(plan.phases[0].switches),
+        port_bandwidth_bps=plan.port_bandwidth_bps,
+        reconfiguration_delay_s=plan.reconfiguration_delay_s,
+        max_hops=min(max(most_hops(plan), plan.max_hops, 2 if is_held else 1), MAX_HOPS),
+        fallback_bandwidth_bps=plan.fallback_bandwidth_bps or (_ANY_RATE_BPS if uses_packets else None),
+    )
+    return load_config(overrides.file, overrides.flags, own).fabric
+
+
+def _in_the_plans_order(rounds: Rounds, racks: Sequence[str], plan: Plan) -> Rounds:
+    """Racks are matched by name where the names agree."""
+    if tuple(racks) == plan.racks or sorted(racks) != sorted(plan.racks):
+        return rounds
+    order = [racks.index(rack) for rack in plan.racks]
+    moved = {demand: Demand.of(demand.dense()[np.ix_(order, order)]) for demand in rounds.counts}
+    renamed = [Round(each.starts_with, moved[each.demand], each.number) for each in rounds.rounds]
+    return Rounds(rounds.n, renamed, rounds.number_of)
+
+
+def _held_faults(plan: Plan, phase: Phase, demands: Sequence[Demand], packets_bps: float) -> Iterator[str]:
+    slots = [slots[0] for slots in phase.switches if slots]
+    network = HeldNetwork(len(plan.racks), [slot.permutation for slot in slots], phase.routes or (), packets_bps > 0)
+    needed_s = 0.0
+    for demand, count in Counter(demands).items():
+        carried = network.carry(demand)
+        for sender, receiver in zip(carried.stranded.senders, carried.stranded.receivers):
+            yield f"{plan.racks[sender]} -> {plan.racks[receiver]} is not covered: no path joins them"
+        packets_s = carried.on_packets.heaviest_line * 8 / packets_bps if packets_bps else 0.0
+        needed_s += count * max(carried.busiest_circuit_bytes * 8 / plan.port_bandwidth_bps, packets_s)
+    all_up_s = min((slot.end_s for slot in slots), default=0.0) - max((slot.start_s for slot in slots), default=0.0)
+    yield from _too_short(needed_s, all_up_s)
+
+
+def _hybrid_faults(plan: Plan, phase: Phase, demands: Sequence[Demand], packets_bps: float) -> Iterator[str]:
+    slots = [slot for own in phase.switches for slot in own]
+    if len(demands) > 1 and phase.has_one_setting:  # each round has the circuits in turn, once all are up
+        available_s = phase.duration_s - max((slot.start_s for slot in slots), default=0.0)
+        slots = [PlanSlot(0.0, available_s, slot.permutation) for slot in slots]
+    else:
+        available_s = phase.duration_s
+    needed_s = sum(
+        count * drain_beside_packets(slots, demand, plan.port_bandwidth_bps / 8, packets_bps / 8)[0]
+        for demand, count in Counter(demands).items()
+    )
+    yield from _too_short(needed_s, available_s)
+
+
+def _too_short(needed_s: float, available_s: float) -> Iterator[str]:
+    if needed_s > available_s * (1 + _ROUNDING):
+        needed, available = format_seconds(needed_s, 6), format_seconds(available_s, 6)
+        yield f"its traffic is not covered: it needs {needed}, and has {available}"
+
+
+def _lines_up(plan: Plan, rounds: Rounds) -> bool:
+    return all(phase.starts_with and rounds.number_of(phase.starts_with) is not None for phase in plan.phases)
+
+
+def _cover_faults(plan: Plan, rounds: Rounds, packets_bps: float) -> list[str]:
+    """Phase by phase. Where the demand is one sum, direct circuits can still be added up over the plan."""
+    starts = [phase.starts_with for phase in plan.phases]
+    if len(starts) > 1 and not _lines_up(plan, rounds):
+        if not packets_bps and all(phase.routes is None for phase in plan.phases):
+            return direct_cover_faults(plan, rounds.summed().dense())
+        return ["the demand lacks the collectives that start the plan's phases: give the run or file that it is for"]
+    faults: list[str] = []
+    for index, (phase, demands) in enumerate(zip(plan.phases, rounds.by_phase(starts))):
+        if phase.routes is not None:
+            found = list(_held_faults(plan, phase, demands, packets_bps))
+        elif packets_bps:
+            found = list(_hybrid_faults(plan, phase, demands, packets_bps))
+        else:
+            summed = added(rounds.n, Counter(demands)).dense()
+            found = direct_cover_faults(replace(plan, phases=(phase,)), summed)
+        faults += (f"phase {index}, {fault}" if len(starts) > 1 else fault for fault in found)
+    return faults
+
+
+def verify_plan(
+    plan: Plan, source: Path | None, step: int | None, reading: Reading, overrides: Overrides
+) -> Verification:
+    """`source` is a matrix file or a run that the plan must cover, by default in the plan's own step."""
+    if faults := plan_faults(plan):
+        return Verification(faults)
+    fabric = _fabric_for(plan, overrides)
+    faults = configured_faults(plan, fabric)
+    if source is None:
+        return Verification(faults)
+    known = known_demand(source, plan.step if step is None else step, reading, overrides)
+    if len(known.racks) != len(plan.racks):
+        mismatch = f"the plan has {counted(len(plan.racks), 'rack')}, and the demand {len(known.racks):,}"
+        return Verification([*faults, f"{mismatch}: give the demand and the topology that it was made for"])
+    rounds = _in_the_plans_order(known.rounds, known.racks, plan)
+    as_one_sum = len(rounds.rounds) > 1 and not _lines_up(plan, rounds)
+    if as_one_sum:
+        rounds = Rounds.one_sum(rounds.summed())
+    schedules = Schedules(fabric, "auto")
+    bound_s = sum(count * schedules.bound_s(demand, fabric.switches) for demand, count in rounds.counts.items())
+    return Verification(faults + _cover_faults(plan, rounds, fabric.fallback_bandwidth_bps or 0.0), bound_s, as_one_sum)

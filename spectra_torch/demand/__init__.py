@@ -1,0 +1,1 @@
+"""Private: from records to programs and rounds: order, wire models and racks."""

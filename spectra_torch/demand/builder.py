@@ -1,0 +1,189 @@
+"""From ranks' transfers to bytes between racks."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import repeat
+
+import numpy as np
+
+from spectra_torch.arrays import Floats, Ints
+from spectra_torch.demand import nccl, wire
+from spectra_torch.demand.matrix import Demand
+from spectra_torch.demand.nccl import Choice
+from spectra_torch.demand.programs import Lane, misfit
+from spectra_torch.demand.racks import Placement
+from spectra_torch.records.transfers import CHOSEN_BY_SIZE, UNKNOWN_HOST, Group, Op, RankHeader, Transfer
+from spectra_torch.scheduling.demand import check_size
+
+# A rank, and its part in one operation on one group.
+Part = tuple[int, Group, Transfer]
+# Above any real job's count, so that only a job that keeps making groups ever lays one out twice.
+_MAX_CACHED_GROUPS = 100_000
+# Sums are quickest in lists, which take four times an array's memory. This is 64 MB of them.
+_MOST_UNPACKED_CELLS = 2_000_000
+# No host has more GPUs, so a larger group on one host has lost its hosts' names, as in containers that share one.
+_MOST_RANKS_ON_A_HOST = 16
+_ESTIMATED = (
+    "NCCL_ALGO does not pin NCCL to an algorithm that is modelled, so each call's algorithm is an estimate. "
+    "NCCL_ALGO=Ring makes it certain and gives a rack fewer peers"
+)
+_HOSTS_UNKNOWN = (
+    "the ranks' hosts are not known, so NCCL is taken to use a ring. Unless the job set NCCL_ALGO=Ring, it may use "
+    "trees between hosts: compare with --wire-model nccl-tree"
+)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    members: wire.Members
+    racks: list[int]  # by position
+    crosses_racks: bool
+    choices: dict[Op, Choice]  # filled as they are needed
+
+    @cached_property
+    def by_rack(self) -> tuple[Ints, Ints, Ints]:
+        """The members' positions sorted by rack, the racks that they are in, and where each rack's members begin."""
+        order = np.argsort(self.racks, kind="stable")
+        racks, firsts = np.unique(np.array(self.racks)[order], return_index=True)
+        return order, racks, firsts
+
+
+class DemandBuilder:
+    """`models_used` and `notices`, by kind, grow as transfers are laid out."""
+
+    def __init__(self, placement: Placement, headers: Mapping[int, RankHeader], wire_model: str) -> None:
+        self.n = len(placement.racks)
+        check_size(self.n)
+        self.placement = placement
+        self.models_used: set[str] = set()
+        self.notices: dict[str, str] = {}
+        self._headers = headers
+        self._wire_model = wire_model
+        self._nccl_algo = headers[min(headers)].env.get("NCCL_ALGO", "")
+        self._hosts_are_unknown = placement.host_of[0] in (UNKNOWN_HOST, "")
+        self._layouts: dict[Group, _Layout] = {}
+
+    @property
+    def left_the_ring(self) -> bool:
+        """Whether NCCL, and not the config, has been taken to use another algorithm."""
+        return self._wire_model == "auto" and not self.models_used.isdisjoint({nccl.TREE, nccl.PAT})
+
+    def with_ring(self) -> "DemandBuilder":
+        """As if the job had run with NCCL_ALGO=Ring."""
+        builder = DemandBuilder(self.placement, self._headers, self._wire_model)
+        builder._nccl_algo = "Ring"
+        return builder
+
+    def choice(self, rank: int, lane: Lane) -> Choice:
+        return self._choice(self._layout(rank, lane), lane.op, lane.group)
+
+    def matrix(self, parts: Iterable[Part]) -> Floats:
+        """Bytes [sender rack, receiver rack], with a zero diagonal."""
+        rows: dict[int, list[float]] = defaultdict(lambda: [0.0] * self.n)
+        matrix = np.zeros((self.n, self.n))
+
+        def pack_rows() -> None:
+            while rows:
+                sender, row = rows.popitem()
+                matrix[sender] += row
+
+        for sender, racks, sends in map(self._sends, parts):
+            if sender not in rows and len(rows) * self.n > _MOST_UNPACKED_CELLS:
+                pack_rows()
+            row = rows[sender]
+            for member, size in sends:
+                row[racks[member]] += size
+        pack_rows()
+        np.fill_diagonal(matrix, 0)
+        return matrix
+
+    def sparse(self, parts: Iterable[Part], call_bytes: float | None = None) -> Demand:
+        """The same as `matrix`, at a cost that does not grow with the number of racks.
+
+        With `call_bytes`, each part takes the algorithm that a call of that size would.
+        """
+        sums: dict[int, float] = defaultdict(float)
+        for sender, racks, sends in map(self._sends, parts, repeat(call_bytes)):
+            for member, size in sends:
+                if racks[member] != sender:
+                    sums[sender * self.n + racks[member]] += size
+        pairs = sorted(sums)
+        return Demand.on(self.n, np.array(pairs, np.int64), np.array([sums[pair] for pair in pairs], np.float64))
+
+    def exchanged(self, rank: int, lane: Lane) -> tuple[Ints, Floats]:
+        """For a lane of all-to-alls: the pairs [m] that it sends on, and each call's bytes on them [calls, m]."""
+        layout = self._layout(rank, lane)
+        if rank not in layout.members.position:
+            raise misfit(rank, lane.op, lane.group)
+        order, racks, firsts = layout.by_rack
+        sender = self.placement.rack_of[rank]
+        sizes = np.add.reduceat(lane.all_splits()[:, order], firsts, axis=1)
+        elsewhere = racks != sender
+        return sender * self.n + racks[elsewhere], sizes[:, elsewhere]
+
+    def may_cross(self, rank: int, lane: Lane) -> bool:
+        """False if the lane certainly sends nothing to another rack."""
+        layout = self._layout(rank, lane)
+        if lane.op == "recv" or not layout.crosses_racks:
+            return False
+        if lane.op == "send" and lane.peer is not None and lane.peer in layout.members.position:
+            return self.placement.rack_of[lane.peer] != self.placement.rack_of[rank]
+        return True
+
+    def _layout(self, rank: int, lane: Lane) -> _Layout:
+        try:
+            return self._layouts.get(lane.group) or self._lay_out(lane.group)
+        except LookupError:
+            raise misfit(rank, lane.op, lane.group) from None
+
+    def _lay_out(self, group: Group) -> _Layout:
+        if len(self._layouts) >= _MAX_CACHED_GROUPS:
+            self._layouts.clear()
+        racks = [self.placement.rack_of[rank] for rank in group.members]
+        members = wire.Members(group.members, self.placement.host_of)
+        layout = self._layouts[group] = _Layout(members, racks, len(set(racks)) > 1, {})
+        return layout
+
+    def _choice(self, layout: _Layout, op: Op, group: Group) -> Choice:
+        if op not in layout.choices:
+            layout.choices[op] = self._choose(layout.members, op, group)
+        return layout.choices[op]
+
+    def _choose(self, members: wire.Members, op: Op, group: Group) -> Choice:
+        if self._wire_model != "auto":
+            return Choice.always(self._wire_model)
+        if group.backend == "gloo":
+            return Choice.always("gloo")
+        if op not in CHOSEN_BY_SIZE:
+            return Choice.always(nccl.RING)
+        hosts = len(members.hosts)
+        choice = nccl.choose(op, self._nccl_algo, hosts, members.size)
+        is_free = nccl.RING in (models := nccl.allowed(op, self._nccl_algo)) and len(models) > 1
+        if choice.is_estimate:
+            self.notices["nccl"] = _ESTIMATED
+        elif is_free and hosts == 1 and (members.size > _MOST_RANKS_ON_A_HOST or self._hosts_are_unknown):
+            self.notices["nccl-hosts"] = _HOSTS_UNKNOWN
+        return choice
+
+    def _sends(self, part: Part, call_bytes: float | None = None) -> tuple[int, list[int], wire.Sends]:
+        """The sender's rack, each member's rack, and what is sent to which member."""
+        rank, group, transfer = part
+        try:
+            layout = self._layouts.get(group) or self._lay_out(group)
+            if not layout.crosses_racks:
+                return layout.racks[0], layout.racks, ()
+            if transfer.splits and len(transfer.splits) != len(layout.racks):
+                raise misfit(rank, transfer.op, group)
+            model = "direct"
+            if transfer.op not in wire.EXACT_OPS:
+                choice = self._choice(layout, transfer.op, group)
+                # NCCL makes broadcasts of an uneven call, and those are rings.
+                size = transfer.bytes / transfer.calls if call_bytes is None else call_bytes
+                model = choice.large if transfer.splits else choice.model(size)
+                self.models_used.add(model)
+            me = layout.members.position[rank]
+            return layout.racks[me], layout.racks, wire.sends(model, transfer, me, layout.members)
+        except LookupError:
+            raise misfit(rank, transfer.op, group) from None

@@ -1,0 +1,176 @@
+"""The order of a step's collectives, as every rank would agree on it.
+
+A channel is an op on a group, or the sends from one rank to another. Its k-th call is the same collective on all
+its ranks, and goes in the earliest round after everything that those ranks did before.
+
+Ranks that make the same calls with the same sorts of partner keep the same time. So they are sorted into kinds
+first, and their channels into classes, and the order is worked out once for each.
+"""
+
+from collections import Counter, defaultdict, deque
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from spectra_torch.demand.programs import Lane, Program, possible_senders
+from spectra_torch.records.transfers import Collective
+
+# The op, the group's name, and the ranks: a Collective without its index.
+Channel = tuple[str, str, str]
+# A class of channels, and the index of a call on them.
+_Node = tuple[int, int]
+# Each pass tells apart ranks one link further from the end of a chain, so this covers 128 pipeline stages.
+# A job that needs more has little symmetry to gain from, and each rank is then a kind of its own.
+_MOST_PASSES = 64
+
+
+def channel_of(rank: int, lane: Lane) -> Channel | None:
+    """None for a receive from any source or a send to oneself, which ties no other rank."""
+    if lane.op not in ("send", "recv"):
+        return lane.op, lane.group.name, lane.group.ranks
+    if lane.peer in (None, rank):
+        return None
+    ends = f"{rank},{lane.peer}" if lane.op == "send" else f"{lane.peer},{rank}"
+    return "send", lane.group.name, ends
+
+
+@dataclass(frozen=True)
+class Kind:
+    """Ranks whose calls fall in the same rounds."""
+
+    ranks: list[int]
+    calls: list[list[_Node]]  # for each lane; empty for one that has no channel
+
+
+def _with_sources_named(programs: Mapping[int, Program]) -> Mapping[int, Program]:
+    """A receive from any source is tied to its sender, where only one can be meant."""
+    named = dict(programs)
+    for (rank, group), senders in possible_senders(programs).items():
+        if len(senders) == 1:
+            lanes = (
+                replace(lane, peer=min(senders)) if (lane.op, lane.group, lane.peer) == ("recv", group, None) else lane
+                for lane in named[rank].lanes
+            )
+            named[rank] = replace(named[rank], lanes=tuple(lanes))
+    return named
+
+
+def _numbered(values: Iterable[Hashable]) -> list[int]:
+    numbers: dict[Hashable, int] = {}
+    return [numbers.setdefault(value, len(numbers)) for value in values]
+
+
+def _refined(kinds: list[int], channels_of: Sequence[Sequence[int]], channels: int) -> tuple[list[int], list[int]]:
+    """Splits kinds until all ranks of a kind meet the same kinds. Returns each rank's kind and each channel's class."""
+    users: list[list[tuple[int, int]]] = [[] for _ in range(channels)]
+    for member, own in enumerate(channels_of):
+        for place, channel in enumerate(own):
+            users[channel].append((member, place))
+    for _ in range(_MOST_PASSES):
+        classes = _numbered(frozenset([(kinds[member], place) for member, place in own]) for own in users)
+        finer = _numbered((kind, *map(classes.__getitem__, own)) for kind, own in zip(kinds, channels_of))
+        if finer == kinds:
+            return kinds, classes
+        kinds = finer
+    return list(range(len(kinds))), list(range(channels))
+
+
+class _Clocks:
+    """Runs each kind's calls until every one has a round. Rounds count from 1."""
+
+    def __init__(self, programs: Sequence[Sequence[_Node]]) -> None:
+        self.round_of: dict[_Node, int] = {}
+        self._programs = [deque(program) for program in programs]
+        # A kind is listed twice if, as in a ring, it is at both ends of a send.
+        self._callers: dict[_Node, list[int]] = defaultdict(list)
+        for kind, program in enumerate(programs):
+            for node in program:
+                self._callers[node].append(kind)
+        self._clock = [0] * len(programs)
+        self._waiting: dict[_Node, list[int]] = defaultdict(list)
+        self._runnable = deque(range(len(programs)))
+        while self._runnable or self._waiting:
+            if self._runnable:
+                self._run(self._runnable.popleft())
+            else:
+                self._place(self._deadlock())
+
+    def _run(self, kind: int) -> None:
+        program = self._programs[kind]
+        while program and program[0] in self.round_of:
+            self._clock[kind] = max(self._clock[kind], self.round_of[program.popleft()])
+        if program:
+            node = program[0]
+            self._waiting[node].append(kind)
+            if len(self._waiting[node]) == len(self._callers[node]):
+                self._place([node])
+
+    def _place(self, nodes: list[_Node]) -> None:
+        kinds = [kind for node in nodes for kind in self._waiting.pop(node)]
+        self.round_of.update(dict.fromkeys(nodes, 1 + max(self._clock[kind] for kind in kinds)))
+        self._runnable.extend(kinds)
+
+    def _deadlock(self) -> list[_Node]:
+        """Collectives that wait for each other in a cycle. They were asynchronous, so they share a round."""
+        visited: dict[_Node, int] = {}
+        current = next(iter(self._waiting))
+        while current not in visited:
+            visited[current] = len(visited)
+            heads = (self._programs[kind][0] for kind in self._callers[current])
+            current = next((head for head in heads if head != current), current)
+        return list(visited)[visited[current] :]
+
+
+class Ordering:
+    def __init__(self, programs: Mapping[int, Program]) -> None:
+        programs = _with_sources_named(programs)
+        ranks = list(programs)
+        numbers: dict[Channel, int] = {}
+        channels_of, places_of = [], []
+        for rank, program in programs.items():
+            own: dict[Channel, int] = {}  # each of the rank's channels has a place, which several lanes can share
+            channels = (channel_of(rank, lane) for lane in program.lanes)
+            places_of.append(tuple(own.setdefault(channel, len(own)) if channel else None for channel in channels))
+            channels_of.append([numbers.setdefault(channel, len(numbers)) for channel in own])
+        shapes = (
+            (id(program.order), places, *(lane.op for lane in program.lanes))
+            for program, places in zip(programs.values(), places_of)
+        )
+        kind_of, classes = _refined(_numbered(shapes), channels_of, len(numbers))
+        self._class_of = {channel: classes[number] for channel, number in numbers.items()}
+
+        members: dict[int, list[int]] = defaultdict(list)
+        for member, kind in enumerate(kind_of):
+            members[kind].append(member)
+        self.kinds: list[Kind] = []
+        sequences = []
+        for alike in members.values():
+            first = alike[0]
+            own_classes = [classes[channel] for channel in channels_of[first]]
+            sequence, by_lane = _calls(programs[ranks[first]].order, places_of[first], own_classes)
+            sequences.append(sequence)
+            self.kinds.append(Kind([ranks[member] for member in alike], by_lane))
+        self.round_of_call = _Clocks(sequences).round_of
+
+    def round_of(self, collective: Collective) -> int | None:
+        """None if the step has no such collective."""
+        channel_class = self._class_of.get((collective.op, collective.group, collective.ranks))
+        return None if channel_class is None else self.round_of_call.get((channel_class, collective.index))
+
+
+def _calls(
+    order: Sequence[int], places: Sequence[int | None], classes: Sequence[int]
+) -> tuple[list[_Node], list[list[_Node]]]:
+    """One rank's calls that have a channel: in order, and by lane."""
+    sequence: list[_Node] = []
+    by_lane: list[list[_Node]] = [[] for _ in places]
+    seen: Counter[int] = Counter()
+    for lane in order:
+        place = places[lane]
+        if place is not None:
+            node = classes[place], seen[place]
+            seen[place] += 1
+            sequence.append(node)
+            by_lane[lane].append(node)
+    return sequence, by_lane

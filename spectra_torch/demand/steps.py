@@ -1,0 +1,258 @@
+"""One step of the whole job, put together from its ranks' records."""
+
+from abc import ABC, abstractmethod
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cached_property, lru_cache
+from pathlib import Path
+from statistics import median_low
+from typing import Any
+
+from msgspec.structs import replace
+
+from spectra_torch.demand.agreement import Tally, out_of_step
+from spectra_torch.demand.builder import Part
+from spectra_torch.demand.ordering import Ordering
+from spectra_torch.demand.programs import Lane, Program, ProgramMaker, is_summed, possible_senders
+from spectra_torch.records import gaps
+from spectra_torch.records.transfers import (
+    CACHED_GROUPS,
+    Group,
+    RankHeader,
+    RankStep,
+    Transfer,
+    is_described,
+    is_estimated,
+    notes_of,
+    pack_ranks,
+    unpack_ranks,
+)
+from spectra_torch.units import counted
+
+# A longer record surely has calls to sum, so it is not even checked.
+_FEW_CALLS = 64
+# A row of an imported matrix that is longer than this is packed at once, into a quarter of the memory.
+_FEW_SPLITS = 1024
+
+
+@lru_cache(maxsize=CACHED_GROUPS)
+def _reaches_beyond(ranks: str, world_size: int) -> bool:
+    """Whether the group has processes outside the job. Those are numbered from 0; any other misfit is damage."""
+    members = unpack_ranks(ranks)
+    return len(members) > world_size and members == tuple(range(len(members)))
+
+
+def _without_outside_groups(record: RankStep, world_size: int) -> RankStep:
+    """Release 0.1.0 wrote a group that reaches other processes as if they were the job's ranks."""
+    outside, own = dict(record.outside), []
+    for transfer in record.transfers:
+        group = record.groups[transfer.group]
+        if _reaches_beyond(group.ranks, world_size):
+            outside[group.name] = outside.get(group.name, 0) + transfer.bytes
+        else:
+            own.append(transfer)
+    return replace(record, transfers=tuple(own), outside=outside)
+
+
+def _named(ranks: Sequence[int]) -> str:
+    """Like "rank 3" or "ranks 0-7"."""
+    return f"{'rank' if len(ranks) == 1 else 'ranks'} {pack_ranks(ranks)}"
+
+
+def _is_wide(record: RankStep) -> bool:
+    return len(record.transfers) == 1 and len(record.transfers[0].splits or ()) > _FEW_SPLITS
+
+
+class JobStep:
+    """Make it, and `add` the ranks' records in rank order. Each is packed as it comes, to bound the memory."""
+
+    def __init__(self, world_size: int) -> None:
+        self.world_size = world_size
+        self.records: dict[int, RankStep] = {}  # without their transfers
+        self._programs: dict[int, Program] = {}
+        self._sums: dict[int, RankStep] = {}  # records with nothing left to sum, which are packed only if need be
+        self._maker = ProgramMaker()
+        self._has_any_source = False
+        self._may_disagree = True
+        self.derived: dict[Hashable, Any] = {}  # what has been worked out from its calls
+
+    @staticmethod
+    def of_programs(record: RankStep, programs: dict[int, Program]) -> "JobStep":
+        """For every rank in order, each with that record. They must agree, and receives must name their source."""
+        step = JobStep(len(programs))
+        step._may_disagree = False
+        step.records = dict.fromkeys(programs, record)
+        step.programs = step._programs = programs
+        return step
+
+    def again(self, record: RankStep, resized: dict[int, Program] | None) -> "JobStep":
+        """A later step of the same calls, or of calls that differ only in their sizes."""
+        step = JobStep.of_programs(record, resized or self.programs)
+        step.ordering = self.ordering
+        if resized is None:
+            step.derived = self.derived
+        return step
+
+    def add(self, rank: int, record: RankStep) -> None:
+        if any(_reaches_beyond(group.ranks, self.world_size) for group in record.groups):
+            record = _without_outside_groups(record, self.world_size)
+        self.records[rank] = replace(record, transfers=())
+        if len(record.transfers) <= _FEW_CALLS and not _is_wide(record) and is_summed(record):
+            self._sums[rank] = record
+            lanes: Sequence[Transfer | Lane] = record.transfers
+        else:
+            self._programs[rank] = self._maker.make(rank, record)
+            lanes = self._programs[rank].lanes
+        self._has_any_source |= any(lane.peer is None for lane in lanes if lane.op == "recv")
+
+    @cached_property
+    def programs(self) -> dict[int, Program]:
+        return {rank: self._programs.get(rank) or self._maker.make(rank, self._sums[rank]) for rank in self.records}
+
+    @cached_property
+    def ordering(self) -> Ordering:
+        return Ordering(self.programs)
+
+    @property
+    def groups(self) -> set[Group]:
+        listed = {group for record in self.records.values() for group in record.groups}
+        return listed | {lane.group for program in self._programs.values() for lane in program.lanes}
+
+    @property
+    def number(self) -> int:
+        return next(iter(self.records.values())).step
+
+    @property
+    def partial(self) -> bool:
+        return all(record.partial for record in self.records.values())
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.unsized and not self._programs and not any(record.transfers for record in self._sums.values())
+
+    @property
+    def duration_s(self) -> float | None:
+        """How long the training step itself took, as the middle rank saw it. None if no rank knows."""
+        known = [record.duration_s for record in self.records.values() if record.duration_s]
+        return median_low(known) if known else None
+
+    @property
+    def missing_ranks(self) -> list[int]:
+        """Ranks with no record. After the last boundary, a rank that sent nothing needs none."""
+        if self.partial or len(self.records) == self.world_size:
+            return []
+        return [rank for rank in range(self.world_size) if rank not in self.records]
+
+    @property
+    def unsized(self) -> Counter[str]:
+        return sum((Counter(record.unsized) for record in self.records.values() if record.unsized), Counter())
+
+    @property
+    def outside(self) -> dict[str, float]:
+        """Bytes that ranks passed to groups that are not the job's, by name."""
+        found: dict[str, float] = defaultdict(float)
+        for record in self.records.values():
+            for name, size in record.outside.items():
+                found[name] += size
+        return found
+
+    @property
+    def reduced_share(self) -> float:
+        """The share of all the calls' bytes that went to all-reduces and reduce-scatters."""
+        by_op: dict[str, float] = defaultdict(float)
+        for _rank, _group, op, _calls, size in self._tallies():
+            by_op[op] += size
+        return (by_op["all_reduce"] + by_op["reduce_scatter"]) / (sum(by_op.values()) or 1)
+
+    def _tallies(self) -> Iterator[Tally]:
+        for rank, record in self._sums.items():
+            for transfer in record.transfers:
+                yield rank, record.groups[transfer.group], transfer.op, transfer.calls, transfer.bytes
+        for rank, program in self._programs.items():
+            for lane in program.lanes:
+                yield rank, lane.group, lane.op, lane.calls, sum(lane.sizes)
+
+    def parts(self) -> Iterator[Part]:
+        """Summed as ranks may do before they publish, so that live and offline sums agree to the bit."""
+        for rank, record in self.records.items():
+            if rank in self._sums:
+                for transfer in self._sums[rank].transfers:
+                    yield rank, record.groups[transfer.group], transfer
+            else:
+                for lane in self._programs[rank].lanes:
+                    for transfer in lane.summed():
+                        yield rank, lane.group, transfer
+
+    def warnings(self) -> dict[str, str]:
+        """What this step lacks, by kind."""
+        found = {}
+        ended = [rank for rank, record in self.records.items() if record.partial]
+        if ended and not self.partial:
+            found[gaps.STEP_COUNTS] = (
+                f"step counts disagree: {_named(ended)} ended after {counted(self.number, 'step')} and others "
+                "went on. If ranks step their optimizers differently, mark iterations with plugin.step()"
+            )
+        if missing := self.missing_ranks:
+            whose, who = ("its", "the rank was") if len(missing) == 1 else ("their", "they were")
+            found[gaps.MISSING_RANKS] = (
+                f"step {self.number} has no record from {_named(missing)}, so {whose} traffic is missing: "
+                f"{who} late or lost, or the ranks' step counts disagree"
+            )
+        if self._may_disagree and not ended and (disagreement := out_of_step(self._tallies(), self.records)):
+            op, group, *ranks = disagreement
+            found[gaps.OUT_OF_STEP] = (
+                f"ranks {min(ranks)} and {max(ranks)} are out of step: in step {self.number} their {op} calls on ranks "
+                f"{group.ranks} differ, so steps mix iterations. If ranks skip optimizer steps, as under join(), call "
+                "plugin.step() where all ranks pass"
+            )
+        if outside := self.outside:
+            found[gaps.OUTSIDE_GROUP] = gaps.outside_text(*max(outside.items(), key=lambda item: item[1]))
+        sources = possible_senders(self.programs) if self._has_any_source else {}
+        if unsure := [rank for (rank, _), senders in sources.items() if len(senders) > 1]:
+            found[gaps.ANY_SOURCE] = (
+                f"rank {unsure[0]} receives from any source and has several senders, so what it does next may be "
+                "timed too early: name the source in recv()"
+            )
+        for name in self.unsized:
+            found[gaps.unsized(name)] = f"some {name} calls could not be sized, so their bytes are missing"
+        for record in self.records.values():
+            if record.order_lost and not record.partial:
+                found[gaps.ORDER_LOST] = gaps.ORDER_LOST_TEXT
+            for library in record.bypassed_by:
+                found[gaps.bypass(library)] = gaps.bypass_text(library)
+        return found
+
+
+class StepSource(ABC):
+    """A run's steps: its traces, or its job's description."""
+
+    headers: dict[int, RankHeader]
+    world_size: int
+    off_fabric_s: float | None = None  # of an emulated run: its mean step, less the time measured on the fabric
+
+    @property
+    def estimated(self) -> bool:
+        return is_estimated(self.headers)
+
+    @property
+    def described(self) -> bool:
+        return is_described(self.headers)
+
+    @property
+    def notes(self) -> list[str]:
+        return notes_of(self.headers)
+
+    @abstractmethod
+    def count_steps(self) -> int: ...
+
+    @abstractmethod
+    def has_whole_step(self, first: int) -> bool:
+        """Whether there is a step, numbered `first` or later, that is not just traffic after the last boundary."""
+
+    @abstractmethod
+    def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[JobStep]:
+        """In order. Those that are not `wanted` cost little."""
+
+    @abstractmethod
+    def copy_into(self, run: Path) -> None:
+        """Gives a new run folder the same steps."""

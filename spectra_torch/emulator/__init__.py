@@ -1,0 +1,1 @@
+"""Private: a job's real packets, over an emulated fabric."""

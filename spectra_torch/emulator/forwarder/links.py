@@ -1,0 +1,157 @@
+"""The queues in the racks' switches, and the routes that fill them."""
+
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+from spectra_torch.emulator.forwarder.packets import Packet, Pair
+from spectra_torch.plan.format import Route
+
+# A packet is cut into cells, each stored and forwarded whole at a relay. Smaller ones cut that delay (1.3 ms a hop at
+# 50 Mbit/s) and follow a pair's shares more finely; they cost the forwarder time in proportion.
+_CELL_BYTES = 8192
+
+
+@dataclass(slots=True, eq=False)
+class _Cell:
+    packet: Packet
+    size: int
+    ahead: tuple[int, ...]  # the racks that it has still to reach
+    unpaid: float = 0.0  # of this hop
+
+
+class _Queue:
+    """Cells with further to go are served first, so that the links after this one are not kept idle."""
+
+    def __init__(self) -> None:
+        self._by_hops: dict[int, deque[_Cell]] = {}
+        self.bytes = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self._by_hops)
+
+    def __iter__(self) -> Iterator[_Cell]:
+        return (cell for cells in self._by_hops.values() for cell in cells)
+
+    def add(self, cell: _Cell) -> None:
+        cell.unpaid = cell.size
+        self._by_hops.setdefault(len(cell.ahead), deque()).append(cell)
+        self.bytes += cell.size
+
+    def serve(self, budget: float, finished: list[_Cell]) -> float:
+        """Returns how much of the budget was used."""
+        left = budget
+        while self._by_hops and left > 0:
+            hops = max(self._by_hops)
+            cells = self._by_hops[hops]
+            paid = min(left, cells[0].unpaid)
+            cells[0].unpaid -= paid
+            left -= paid
+            if cells[0].unpaid <= 0:
+                finished.append(cells.popleft())
+                if not cells:
+                    del self._by_hops[hops]
+        self.bytes -= budget - left
+        return budget - left
+
+
+class _Routing:
+    """A held phase's routes, as weighted ECMP would follow them."""
+
+    def __init__(self, routes: Sequence[Route], circuits: Collection[Pair], has_packets: bool) -> None:
+        self._circuits = sorted(circuits)
+        self._has_packets = has_packets
+        self._routes: dict[Pair, list[Route]] = defaultdict(list)
+        for route in routes:
+            if route.share > 0:
+                self._routes[route.path[0], route.path[-1]].append(route)
+        self._sent: Counter[Route] = Counter()
+
+    def choose(self, pair: Pair, size: int) -> Route:
+        if not self._routes[pair]:
+            self._routes[pair].append(self._by_default(pair))
+        route = min(self._routes[pair], key=lambda route: (self._sent[route] + size / 2) / route.share)
+        self._sent[route] += size
+        return route
+
+    def _by_default(self, pair: Pair) -> Route:
+        if pair in self._circuits or self._has_packets:
+            return Route(pair, 1.0, fallback=pair not in self._circuits)
+        sender, receiver = pair
+        path_to: dict[int, tuple[int, ...]] = {sender: (sender,)}
+        frontier = {sender}
+        while frontier and receiver not in path_to:
+            reached = {b: (*path_to[a], b) for a, b in self._circuits if a in frontier and b not in path_to}
+            path_to |= reached
+            frontier = set(reached)
+        return Route(path_to.get(receiver, pair), 1.0)  # with no path, it waits for a catch-up
+
+
+class Links:
+    """`for_circuits` and `for_packets` hold only the queues that have cells. After serving any, call `move_on`."""
+
+    def __init__(self, has_packets: bool, on_arrival: Callable[[Pair], None]) -> None:
+        self.for_circuits: dict[Pair, _Queue] = {}
+        self.for_packets: dict[Pair, _Queue] = {}
+        self.served: dict[Pair, float] = defaultdict(float)  # of each queue for circuits, ever
+        self.is_routed = False
+        self._has_packets = has_packets
+        self._on_arrival = on_arrival
+        self._routing: _Routing | None = None
+        self._finished: list[_Cell] = []
+
+    def __bool__(self) -> bool:
+        return bool(self.for_circuits or self.for_packets)
+
+    def add(self, packet: Packet) -> None:
+        sender, _ = packet.pair
+        for start in range(0, packet.payload, _CELL_BYTES):
+            packet.cells_on_their_way += 1
+            self._route(_Cell(packet, min(_CELL_BYTES, packet.payload - start), ()), sender)
+
+    def set_routes(self, routes: Sequence[Route] | None, circuits: Collection[Pair]) -> None:
+        """With no routes, every pair waits for its own circuit. Waiting cells go on from the rack that they are in."""
+        if routes is None and not self.is_routed:
+            return
+        self.is_routed = routes is not None
+        self._routing = None if routes is None else _Routing(routes, circuits, self._has_packets)
+        queues = [*self.for_circuits.items(), *self.for_packets.items()]
+        self.for_circuits, self.for_packets = {}, {}
+        for (rack, _), queue in queues:
+            for cell in queue:
+                self._route(cell, rack)
+
+    def serve(self, queues: dict[Pair, _Queue], pair: Pair, budget: float) -> float:
+        queue = queues.get(pair)
+        if queue is None:
+            return 0.0
+        used = queue.serve(budget, self._finished)
+        if queues is self.for_circuits:
+            self.served[pair] += used
+        if not queue:
+            del queues[pair]
+        return used
+
+    def move_on(self) -> None:
+        """Cells that have crossed a link join their next queue, or arrive. So none crosses two links at once."""
+        finished, self._finished = self._finished, []
+        for cell in finished:
+            rack, cell.ahead = cell.ahead[0], cell.ahead[1:]
+            if cell.ahead:
+                _queue(self.for_circuits, (rack, cell.ahead[0])).add(cell)
+                continue
+            cell.packet.cells_on_their_way -= 1
+            if not cell.packet.cells_on_their_way:
+                self._on_arrival(cell.packet.pair)
+
+    def _route(self, cell: _Cell, rack: int) -> None:
+        _, receiver = cell.packet.pair
+        route = self._routing.choose((rack, receiver), cell.size) if self._routing else Route((rack, receiver), 1.0)
+        cell.ahead = route.path[1:]
+        _queue(self.for_packets if route.fallback else self.for_circuits, (rack, cell.ahead[0])).add(cell)
+
+
+def _queue(queues: dict[Pair, _Queue], pair: Pair) -> _Queue:
+    if pair not in queues:
+        queues[pair] = _Queue()
+    return queues[pair]

@@ -1,0 +1,1 @@
+"""Private: the backends that talk to a fabric."""

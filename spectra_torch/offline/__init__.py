@@ -1,1 +1,0 @@
-"""Private: the commands that work on files: import, demand, plan, verify, apply, replay and sweep."""

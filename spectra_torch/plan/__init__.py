@@ -1,0 +1,1 @@
+"""Private: the plan, its file formats and its soundness."""

@@ -1,0 +1,1 @@
+"""Private: from a step to a plan: forecasts, candidates and phases."""

@@ -1,0 +1,146 @@
+"""Circuits that give every pair of several rounds its own, all at once, so that no change is needed in between."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from spectra_torch.arrays import Floats, Ints
+from spectra_torch.demand.matrix import Demand, all_pairs
+from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.relaying.colouring import as_permutations
+
+# For each switch, the receiver of each rack or IDLE.
+Circuits = tuple[tuple[int, ...], ...]
+# Each choice costs time in every round of the search for phases. Round figures: a real step has a handful of patterns.
+_MOST_STRETCHES = 24
+_MOST_SINGLES = 8
+# Spare ports go to pairs by their load, times this power of how near they are to being their round's bottleneck.
+# At 0 a light round's slack pairs would count like its bottleneck; far higher, near-ties would be passed over.
+_BOTTLENECK_POWER = 4
+
+
+class RoundTable:
+    """A step's distinct rounds end to end, so that all can be timed on a set of circuits at once."""
+
+    def __init__(self, demands: Sequence[Demand]) -> None:
+        self.n = demands[0].n
+        self.pairs = np.concatenate([demand.pairs for demand in demands])
+        self.bytes = np.concatenate([demand.bytes for demand in demands])
+        lengths = [len(demand.pairs) for demand in demands]
+        self.firsts = np.cumsum([0, *lengths[:-1]])
+        self.round_of = np.repeat(np.arange(len(demands)), lengths)
+        self.all_pairs = all_pairs([demand.pairs for demand in demands])
+
+    def _circuit_counts(self, circuits: Circuits) -> Ints:
+        outputs = np.array(circuits)
+        _, senders = np.nonzero(outputs != IDLE)
+        present = np.sort(senders * self.n + outputs[outputs != IDLE])
+        return np.searchsorted(present, self.pairs, "right") - np.searchsorted(present, self.pairs)
+
+    def direct_bytes(self, circuits: Circuits) -> Floats:
+        """[rounds]: the bytes on each one's busiest circuit. Infinite if one of its pairs has none."""
+        with np.errstate(divide="ignore"):
+            return np.maximum.reduceat(self.bytes / self._circuit_counts(circuits), self.firsts)
+
+    def bytes_beside_packets(self, circuits: Circuits, packet_rate: float) -> Floats:
+        """[rounds]: each one's time, in the bytes of one circuit, if a packet network takes what circuits do not.
+
+        A line needs what its unfinished pairs hold, over their circuits and the packet network. That is Newton's
+        method, and it rises to the answer in a few passes.
+        """
+        counts = self._circuit_counts(circuits)
+        senders, receivers = np.divmod(self.pairs, self.n)
+        lines = np.concatenate([senders, self.n + receivers]) + np.tile(2 * self.n * self.round_of, 2)
+        size = 2 * self.n * len(self.firsts)
+        times = np.zeros(len(self.firsts))
+        while True:
+            is_unfinished = self.bytes > counts * times[self.round_of]
+            waiting = np.bincount(lines, np.tile(self.bytes * is_unfinished, 2), size)
+            rates = np.bincount(lines, np.tile(counts * is_unfinished, 2), size) + packet_rate
+            needed = (waiting / rates).reshape(len(times), -1).max(axis=1)
+            if (needed <= times).all():
+                return times
+            times = np.maximum(times, needed)
+
+
+def _degree(pairs: Ints, n: int) -> int:
+    return int(max(np.bincount(pairs // n).max(), np.bincount(pairs % n).max()))
+
+
+def fit_together(demands: Iterable[Demand], switches: int) -> bool:
+    listed = list(demands)
+    return _degree(all_pairs([demand.pairs for demand in listed]), listed[0].n) <= switches
+
+
+def fitted_circuits(counts: Mapping[Demand, int], switches: int) -> Circuits:
+    """One circuit for each pair of these rounds, which must fit, and the ports left over for their bottlenecks."""
+    table = RoundTable(list(counts))
+    n = table.n
+    pairs, pair_of = np.unique(table.pairs, return_inverse=True)
+    senders, receivers = np.divmod(pairs, n)
+    weights = np.array(list(counts.values()))[table.round_of]
+    circuits = np.ones(len(pairs), np.int64)
+    while True:
+        free_out = switches - np.bincount(senders, circuits, n)
+        free_in = switches - np.bincount(receivers, circuits, n)
+        open_pairs = np.flatnonzero((free_out[senders] > 0) & (free_in[receivers] > 0))
+        if not len(open_pairs):
+            return tuple(map(tuple, as_permutations(senders, receivers, circuits, n, switches).tolist()))
+        load = table.bytes / circuits[pair_of]
+        nearness = load / np.maximum.reduceat(load, table.firsts)[table.round_of]
+        gain = np.bincount(pair_of, weights * load * nearness**_BOTTLENECK_POWER) / (circuits + 1)
+        circuits[_one_for_each_port(open_pairs, gain, senders, receivers)] += 1
+
+
+def _one_for_each_port(open_pairs: Ints, gain: Floats, senders: Ints, receivers: Ints) -> list[int]:
+    """The pairs that gain most, with no rack sending on two of them or receiving on two."""
+    chosen = []
+    sending: set[int] = set()
+    receiving: set[int] = set()
+    best_first = open_pairs[np.argsort(-gain[open_pairs], kind="stable")]
+    for pair, sender, receiver in zip(
+        best_first.tolist(), senders[best_first].tolist(), receivers[best_first].tolist()
+    ):
+        if sender not in sending and receiver not in receiving:
+            chosen.append(pair)
+        # A port whose best pair is blocked waits for the next pass, rather than going to a lesser pair.
+        sending.add(sender)
+        receiving.add(receiver)
+    return chosen
+
+
+def worth_sharing(rounds: Sequence[Demand], switches: int) -> list[Counter[Demand]]:
+    """Sets of rounds whose circuits can all be up at once. They do not depend on δ."""
+    numbers: dict[bytes, int] = {}
+    pattern_of = {demand: numbers.setdefault(demand.pairs.tobytes(), len(numbers)) for demand in dict.fromkeys(rounds)}
+    example_of = {pattern: demand for demand, pattern in pattern_of.items()}
+    runs = [(pattern, Counter(alike)) for pattern, alike in groupby(rounds, pattern_of.__getitem__)]
+    fits: dict[frozenset[int], bool] = {}
+
+    def fit(patterns: frozenset[int]) -> bool:
+        if patterns not in fits:
+            fits[patterns] = fit_together((example_of[pattern] for pattern in patterns), switches)
+        return fits[patterns]
+
+    def longest_stretches(ordered: Sequence[tuple[int, Counter[Demand]]]) -> Iterator[tuple[frozenset[int], Counter]]:
+        patterns, counts = frozenset[int](), Counter[Demand]()
+        for pattern, alike in ordered:
+            if pattern not in patterns and not fit(patterns | {pattern}):
+                yield patterns, counts
+                patterns, counts = frozenset(), Counter()
+            if pattern in patterns or fit(patterns | {pattern}):
+                patterns |= {pattern}
+                counts.update(alike)
+        yield patterns, counts
+
+    found: dict[frozenset[int], Counter[Demand]] = {}
+    neighbours = [(frozenset({a, b}), first + second) for (a, first), (b, second) in pairwise(runs)]
+    singles = [(frozenset({pattern}), alike) for pattern, alike in runs]
+    for patterns, counts in (*longest_stretches(runs), *longest_stretches(runs[::-1]), *neighbours, *singles):
+        if patterns and fit(patterns):
+            found.setdefault(patterns, Counter()).update(counts)
+    stretches = sorted((counts for patterns, counts in found.items() if len(patterns) > 1), key=Counter.total)
+    alone = sorted((counts for patterns, counts in found.items() if len(patterns) == 1), key=Counter.total)
+    return [*stretches[-_MOST_STRETCHES:], *alone[-_MOST_SINGLES:]]

@@ -1,0 +1,180 @@
+"""Gathers the sets of circuits that a step's rounds might share, each with every round's time on it."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from spectra_torch.arrays import Floats
+from spectra_torch.demand.matrix import Demand, added, aligned
+from spectra_torch.plan.format import Route
+from spectra_torch.planner.recent import Recent
+from spectra_torch.planner.schedules import Schedules
+from spectra_torch.planner.sharing.direct import Circuits, RoundTable, fit_together, fitted_circuits, worth_sharing
+from spectra_torch.planner.sharing.stretches import sample_of, worth_holding
+from spectra_torch.planner.sharing.tables import Table, fit_table
+from spectra_torch.scheduling.relaying.paths import paths_over
+from spectra_torch.scheduling.relaying.topology import designs, is_connected, unsearched, wishes_of
+
+# Circuits are searched for afresh once this share of the bytes has moved to other pairs since their own search.
+# Less would follow the drift more closely, at the cost of a search; routes follow it in any case.
+_DRIFT_FOR_NEW_SEARCH = 0.05
+# Where schedules, with all their δ, could come this near the ports' own limit, no search is worth its time.
+_NOTHING_TO_GAIN = 1.01
+
+
+@dataclass(frozen=True, eq=False)
+class Option:
+    circuits: Circuits
+    times_s: Floats  # for each distinct round; infinite for one that it cannot carry
+    is_held: bool = False  # it has routes, and so can carry pairs that were not foreseen
+    table: Table | None = None  # None if every pair takes its own circuit
+
+    def routes(self, demands: Sequence[Demand]) -> tuple[Route, ...] | None:
+        if self.table:
+            return self.table.routes(demands)
+        return () if self.is_held else None
+
+
+class _Design(NamedTuple):
+    hops: int
+    profile: Demand  # each pair's share of the bytes that it was searched for
+    circuits: Circuits
+
+
+def _drift(one: Demand, other: Demand) -> float:
+    _, (first, second) = aligned([one, other])
+    return float(np.abs(first - second).sum() / 2)
+
+
+class Sharing:
+    """Call `options` once for each step, and then `refitted` as needed. Each step starts from the last one's work."""
+
+    def __init__(self, schedules: Schedules, always_holds: bool) -> None:
+        self.always_holds = always_holds
+        self._schedules = schedules
+        self._fabric = schedules.fabric
+        self._seconds_a_byte = 8 / self._fabric.port_bandwidth_bps
+        self._fitted: Recent[Circuits] = Recent()
+        self._designs: list[_Design] = []
+        self._tables: dict[Circuits, Table] = {}
+        self._last_tables: dict[Circuits, Table] = {}
+
+    def options(self, rounds: Sequence[Demand], step: RoundTable, up_now: Circuits) -> list[Option]:
+        """`step` holds the distinct rounds, and `up_now` the circuits of the working switches."""
+        self._fitted.next_step()
+        self._last_tables, self._tables = self._tables, {}
+        fabric, switches = self._fabric, len(up_now)
+        direct = [up_now]
+        for counts in worth_sharing(rounds, switches):
+            direct.append(self._fitted.get((switches, *counts.items()), partial(fitted_circuits, counts, switches)))
+        if fabric.is_direct or self._has_nothing_to_gain(rounds, switches):
+            return [self._direct(circuits, step) for circuits in dict.fromkeys(direct)]
+
+        whole, *parts = worth_holding(rounds)
+        stretches = [whole, *(counts for counts in parts if not fit_together(counts, switches))]
+        earlier, self._designs = self._designs, []
+        if fabric.fallback_bandwidth_bps:
+            direct += [self._design(counts, step, switches, 1, earlier) for counts in stretches]
+        held: dict[Circuits, Option | None] = {}
+        if fabric.max_hops > 1:
+            for counts in stretches:
+                circuits = self._design(counts, step, switches, fabric.max_hops, earlier)
+                if circuits not in held:
+                    held[circuits] = self._held(circuits, step, counts)
+            if up_now not in held:
+                held[up_now] = self._held(up_now, step, whole)
+        return [*filter(None, held.values()), *(self._direct(circuits, step) for circuits in dict.fromkeys(direct))]
+
+    def refitted(self, option: Option, step: RoundTable, counts: Mapping[Demand, int]) -> Option:
+        """The option, with routes that are best for the rounds that it has been given after all."""
+        if option.table is None or option.table.fitted_to == counts:
+            return option
+        return self._held(option.circuits, step, counts) or option
+
+    def _has_nothing_to_gain(self, rounds: Sequence[Demand], switches: int) -> bool:
+        if self.always_holds:
+            return False
+        scheduled_s = limit_s = 0.0
+        for demand, count in Counter(rounds).items():
+            scheduled_s += count * (
+                self._schedules.scheduled_floor_s(demand, switches) + self._fabric.reconfiguration_delay_s
+            )
+            limit_s += count * demand.heaviest_line * 8 / self._fabric.capacity_bps(switches)
+        return scheduled_s <= _NOTHING_TO_GAIN * limit_s
+
+    def _direct(self, circuits: Circuits, step: RoundTable) -> Option:
+        fabric = self._fabric
+        if fabric.fallback_bandwidth_bps:
+            return Option(circuits, step.bytes_beside_packets(circuits, fabric.packet_rate) * self._seconds_a_byte)
+        is_held = fabric.max_hops > 1 and is_connected(np.array(circuits))
+        return Option(circuits, step.direct_bytes(circuits) * self._seconds_a_byte, is_held)
+
+    def _held(self, circuits: Circuits, step: RoundTable, counts: Mapping[Demand, int]) -> Option | None:
+        if not (self._fabric.fallback_bandwidth_bps or is_connected(np.array(circuits))):
+            return None
+        earlier = self._tables.get(circuits) or self._last_tables.get(circuits)
+        table = self._table(circuits, step, counts, earlier)
+        if table is None:
+            return None
+        self._tables[circuits] = table
+        return Option(circuits, table.busiest_bytes(step) * self._seconds_a_byte, True, table)
+
+    def _table(
+        self, circuits: Circuits, step: RoundTable, counts: Mapping[Demand, int], earlier: Table | None
+    ) -> Table | None:
+        fit = partial(fit_table, circuits, step, counts, self._fabric, earlier)
+        if earlier:
+            return fit()
+        key = circuits, self._fabric.max_hops, step.all_pairs.tobytes(), *counts.items()
+        return self._schedules.searches.get(key, fit)
+
+    def _design(
+        self, counts: Counter[Demand], step: RoundTable, switches: int, hops: int, earlier: Sequence[_Design]
+    ) -> Circuits:
+        summed = added(step.n, counts)
+        profile = summed.scaled(1 / summed.total)
+        # Alike in their bytes, two stretches can still differ in a light round whose pairs must be within reach.
+        alike = (
+            design
+            for design in earlier
+            if (design.hops, len(design.circuits)) == (hops, switches)
+            and _drift(design.profile, profile) < _DRIFT_FOR_NEW_SEARCH
+            and self._serves(design, profile)
+        )
+        design = min(alike, key=lambda design: _drift(design.profile, profile), default=None)
+        if design is None:
+            search = partial(self._search, counts, step, switches, hops)
+            design = _Design(hops, profile, self._schedules.searches.get((switches, hops, *counts.items()), search))
+        self._designs.append(design)
+        return design.circuits
+
+    def _serves(self, design: _Design, profile: Demand) -> bool:
+        new_pairs = np.setdiff1d(profile.pairs, design.profile.pairs, assume_unique=True)
+        if self._fabric.fallback_bandwidth_bps or not len(new_pairs):
+            return True
+        return bool(np.diff(paths_over(np.array(design.circuits), new_pairs, design.hops, 0.0).firsts).all())
+
+    def _search(self, counts: Counter[Demand], step: RoundTable, switches: int, hops: int) -> Circuits:
+        """The search goes by a stand-in for time, so its few results are timed in earnest."""
+        fabric, sample, own = self._fabric, sample_of(counts), RoundTable(list(counts))
+        wishes = wishes_of(step.n, *sample, switches, hops, fabric.packet_rate)
+        found = designs(wishes, switches, hops, connected=not fabric.fallback_bandwidth_bps)
+        if hops > 1:
+            plain = unsearched(wishes, switches)
+            found += [plain] if fabric.fallback_bandwidth_bps or is_connected(plain) else []
+
+        def cost(circuits: Circuits) -> tuple[int, float]:
+            if hops == 1:
+                busiest = own.bytes_beside_packets(circuits, fabric.packet_rate)
+            else:
+                table = fit_table(circuits, own, counts, fabric, None)
+                busiest = table.busiest_bytes(own) if table else np.full(len(counts), np.inf)
+            is_carried = np.isfinite(busiest)
+            times = np.array(list(counts.values()))
+            return int(times[~is_carried].sum()), float(times[is_carried] @ busiest[is_carried])
+
+        return min(dict.fromkeys(tuple(map(tuple, circuits.tolist())) for circuits in found), key=cost)

@@ -1,1 +1,0 @@
-"""Private: prediction, phases, and the plan with its file format."""

@@ -1,1 +1,0 @@
-"""Private: every message between processes."""

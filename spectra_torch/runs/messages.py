@@ -1,0 +1,124 @@
+"""Every message between our processes.
+
+    launcher   -> ranks       Settings                        a file in the mailbox
+    ranks      -> launcher    FolderChosen, FolderControlled  files in the mailbox
+    rank 0     -> ranks       Session                         the job's store
+    ranks      -> controller  RankHeader, RankStep            the job's store
+    controller -> ranks       Cues                            the job's store
+    ranks      -> controller  Signals                         the job's store
+    rank 0     -> controller  Order                           a line on its standard input
+    controller -> rank 0      Event, Remark                   a line on its standard output
+
+Records and events are also stored in files, so they are defined beside those: in traffic/ and in runs/.
+The emulator's forwarder is a backend's own affair, and its messages are in fabric/emulated/messages.py.
+"""
+
+import json
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from spectra_torch.records.transfers import Collective
+from spectra_torch.runs.events import Event
+
+CONTROLLER_MODULE = "spectra_torch.controller.process"
+# Once its input closes, the controller is gone within this time, whatever hangs. It covers one wait for a late rank
+# (3 s) and closing the backend (5 s), and stays under the 30 s after which torchrun kills a rank.
+SHUTDOWN_S = 12.0
+# Step 0 is reported only once step 1 has begun, so the plans for this many steps may come after they have started.
+EARLY_STEPS = 4
+
+
+class _Message(Struct, frozen=True, tag=True):
+    pass
+
+
+class Settings(_Message, frozen=True):
+    config: dict[str, Any]  # as a user would write it
+    out: str | None  # None lets rank 0 choose
+    capture_only: bool
+
+
+class FolderChosen(_Message, frozen=True):
+    """From any rank on the launcher's host."""
+
+    path: str
+
+
+class FolderControlled(_Message, frozen=True):
+    """From rank 0, which has started a controller for this run folder."""
+
+    path: str
+
+
+class Session(_Message, frozen=True):
+    """What rank 0 decides for one attempt of a job."""
+
+    token: str
+    world_size: int
+    root: str
+    attempt: int
+
+
+class StoreAddress(Struct, frozen=True):
+    host: str = ""
+    port: int = 0
+    path: str = ""  # of a FileStore
+
+
+class Cues(_Message, frozen=True):
+    """The collectives that start phases, of those that one rank must signal."""
+
+    collectives: frozenset[Collective]
+
+
+class Signal(Struct, frozen=True):
+    step: int
+    collective: Collective
+    rank: int
+    at: float  # Unix time on the rank's host
+
+
+class Signals(_Message, frozen=True):
+    number: int  # among all ranks' batches, from 1
+    signals: list[Signal]
+
+
+class Start(_Message, frozen=True):
+    """Always the first order."""
+
+    config: dict[str, Any]
+    session: Session
+    store: StoreAddress
+    next_step: int = 0  # after a controller has died
+    steps_taken_back: bool = False
+
+
+class StoreMoved(_Message, frozen=True):
+    """The process group was made again."""
+
+    store: StoreAddress
+
+
+class JobEnded(_Message, frozen=True):
+    """The last order. If rank 0 dies, the controller's input closes without it."""
+
+    steps: int
+
+
+class Remark(_Message, frozen=True):
+    """For rank 0's terminal alone. It is no event of the run, and does not mean that the controller is ready."""
+
+    text: str
+
+
+Order = Start | StoreMoved | JobEnded
+
+decode_order = msgspec.json.Decoder(Order).decode
+decode_report = msgspec.json.Decoder(Event | Remark).decode
+
+
+def as_line(message: Order | Event | Remark) -> bytes:
+    # A backend's error or a file's name can hold bytes that are not UTF-8, which msgspec would refuse to write.
+    return json.dumps(msgspec.to_builtins(message), ensure_ascii=False).encode(errors="replace") + b"\n"

@@ -1,0 +1,82 @@
+"""How ranks and the controller meet in the job's c10d store: connecting to it, and our keys in it."""
+
+import socket
+from datetime import timedelta
+from typing import Any
+
+import torch.distributed as dist
+
+from spectra_torch.runs.messages import Session, StoreAddress
+
+SESSION_KEY = "spectra/session"
+ATTEMPTS_KEY = "spectra/attempts"
+# Of one request. A healthy store answers in milliseconds; a longer wait would only hold up a rank's exit.
+_TIMEOUT_S = 3.0
+# A longer ring lets the controller fall further behind, and takes more of the store's memory: about 64 MB for
+# 32,768 reports of 2 kB. The shortest holds the step being read, the one being written, and one to spare for each.
+_RING_KEYS = 32_768
+_SHORTEST_RING = 4
+_LONGEST_RING = 256
+
+
+def is_reachable(address: StoreAddress) -> bool:
+    """Asked first because torch retries a dead server, and logs a stack trace each time."""
+    if address.path:
+        return True
+    try:
+        socket.create_connection((address.host, address.port), _TIMEOUT_S).close()
+    except OSError:
+        return False
+    return True
+
+
+def connect(address: StoreAddress) -> Any:
+    """A connection of our own: a wait on a shared one would block the training's."""
+    if not is_reachable(address):
+        raise ConnectionError(f"nothing answers at {address.host}:{address.port}")
+    timeout = timedelta(seconds=_TIMEOUT_S)
+    if not address.path:
+        return dist.TCPStore(address.host, address.port, timeout=timeout, wait_for_workers=False)
+    store = dist.FileStore(address.path, -1)
+    store.set_timeout(timeout)
+    return store
+
+
+def peek(store: Any, key: str) -> bytes | None:
+    """A key's value, without waiting for it."""
+    return store.get(key) if store.check([key]) else None
+
+
+class Keys:
+    """One session's keys. Steps go round a ring of keys, so nothing grows and little is deleted."""
+
+    def __init__(self, session: Session, *, steps_taken_back: bool = False) -> None:
+        self._prefix = f"spectra/{session.token}"
+        # Steps count from 0 a second time when plugin.step() takes the first ones back.
+        self._steps = f"{self._prefix}/{steps_taken_back:d}"
+        self.ring_steps = max(_SHORTEST_RING, min(_LONGEST_RING, _RING_KEYS // session.world_size))
+        self.hellos = f"{self._prefix}/hellos"  # how many ranks have sent their header
+        self.signal_count = f"{self._prefix}/signals"
+        self.newest = f"{self._steps}/newest"  # the last step that rank 0 published
+        self.planned = f"{self._steps}/planned"  # the last step whose plan the backend answered
+
+    def claim(self, rank: int) -> str:
+        return f"{self._prefix}/claim/{rank}"
+
+    def hello(self, rank: int) -> str:
+        return f"{self._prefix}/hello/{rank}"
+
+    def record(self, step: int, rank: int) -> str:
+        return f"{self._steps}/{step % self.ring_steps}/{rank}"
+
+    def count(self, step: int) -> str:
+        return f"{self._steps}/count/{step}"
+
+    def cues(self, rank: int) -> str:
+        return f"{self._prefix}/cues/{rank}"
+
+    def signal(self, number: int) -> str:
+        return f"{self._prefix}/signal/{number % _LONGEST_RING}"
+
+    def warned(self, kind: str) -> str:
+        return f"{self._prefix}/warned/{kind}"

@@ -1,0 +1,1 @@
+"""Private: how long a step takes."""

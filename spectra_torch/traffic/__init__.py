@@ -1,1 +1,0 @@
-"""Private: transfer records, trace files, wire models, topology and demand matrices."""

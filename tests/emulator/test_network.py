@@ -1,0 +1,193 @@
+"""The forwarder on made-up packets and a made-up clock, which needs no namespace."""
+
+import socket
+import struct
+
+import numpy as np
+import pytest
+
+from spectra_torch.emulator.forwarder.log import Log
+from spectra_torch.emulator.forwarder.network import Network
+from spectra_torch.fabric.drivers.forwarder_messages import Wiring
+from spectra_torch.plan.format import Phase, Plan, PlanSlot, Route
+from tests.emulator.audit import audit, read_log
+
+RACKS = 4
+RATE = 1e6  # bytes a second
+DELAY_S = 0.05
+FORWARD, ACROSS, BACKWARD = (1, 2, 3, 0), (2, 3, 0, 1), (3, 0, 1, 2)
+SEND_READY, RECEIVE_READY = 2, 3
+
+
+def address(rack):
+    return f"10.77.0.{rack + 1}"
+
+
+def notice(opcode, slot=8 << 56):
+    return struct.pack("=6Q", 48, opcode, slot, 0, 0, 0)
+
+
+class Bench:
+    def __init__(self, path, network="circuits", switches=1, packet_rate=0.0):
+        wiring = Wiring(
+            network=network,
+            switches=switches,
+            port_bandwidth_bps=8 * RATE,
+            reconfiguration_delay_s=DELAY_S,
+            fallback_bandwidth_bps=8 * packet_rate or None,
+            devices=list(range(RACKS)),
+            counters=[],
+            data_addresses=[address(rack) for rack in range(RACKS)],
+            control_addresses=[],
+            namespaces=[],
+            scratch="",
+            spared_module="",
+            log=str(path / "log"),
+        )
+        self._path, self._log = path / "log", Log(wiring.log)
+        self._packet_rate = packet_rate + (switches * RATE if network == "packet" else 0)
+        self.arrivals = []  # time, sender, receiver, payload
+        self.network = Network(wiring, self._arrive, self._log)
+
+    def _arrive(self, rack, data):
+        self.arrivals.append((self.network.now, data[15] - 1, rack, data[40:]))
+
+    def send(self, sender, receiver, payload):
+        ends = socket.inet_aton(address(sender)) + socket.inet_aton(address(receiver))
+        ports = struct.pack("!HH", 1000 + sender, 1000 + receiver)
+        head = b"\x45" + bytes(8) + b"\x06" + bytes(2) + ends + ports + bytes(8) + b"\x50\x10" + bytes(6)
+        self.network.sorter.take(sender, head + payload, self.network.now)
+
+    def stream(self, sender, receiver, size):
+        for number, start in enumerate(range(0, size, 10_000)):
+            self.send(sender, receiver, number.to_bytes(4, "big").ljust(min(10_000, size - start), b"x"))
+
+    def play(self, *phases):
+        racks = tuple("abcd")
+        plan = Plan(
+            format=2,
+            step=0,
+            based_on_step=None,
+            racks=racks,
+            port_bandwidth_bps=8 * RATE,
+            reconfiguration_delay_s=DELAY_S,
+            phases=phases,
+        )
+        self.network.player.stage(plan)
+        self.network.player.begin(0, 0, 0.0)
+        for tick in range(200):  # as the idle forwarder does
+            self.network.advance(tick * 0.005)
+
+    def drain(self):
+        """The time until the last arrival, once the log has passed its audit."""
+        began = self.network.now
+        self.network.advance(began + 20)
+        assert not self.network.links
+        self._log.close(self.network.sorter.delivered_bytes)
+        self.lines = read_log(self._path)
+        self.delivered = audit(self.lines, RATE, DELAY_S, self._packet_rate)
+        return self.arrivals[-1][0] - began
+
+
+def slots(*durations_and_circuits):
+    found, start_s = [], 0.0
+    for duration_s, permutation in durations_and_circuits:
+        found.append(PlanSlot(start_s, duration_s, permutation))
+        start_s += duration_s + DELAY_S
+    return tuple(found)
+
+
+def test_a_schedule_takes_its_slots_and_one_dark_time(tmp_path):
+    bench = Bench(tmp_path)
+    bench.play(Phase((slots((0.2, FORWARD), (0.1, ACROSS)),)))
+    bench.stream(0, 1, 200_000)
+    bench.stream(0, 2, 100_000)
+    assert bench.drain() == pytest.approx(0.35, abs=0.005)
+    assert [line["cause"] for line in bench.lines if "cause" in line] == ["plan", "plan"]
+
+
+def test_a_pair_that_no_plan_has_gets_a_catch_up(tmp_path):
+    bench = Bench(tmp_path)
+    bench.play(Phase((slots((0.2, FORWARD)),)))
+    bench.stream(0, 3, 100_000)
+    assert bench.drain() == pytest.approx(0.03 + DELAY_S + 0.1, abs=0.005)
+    assert "catch-up" in [line.get("cause") for line in bench.lines]
+
+
+def test_a_pair_split_over_two_paths_uses_both_and_arrives_in_order(tmp_path):
+    bench = Bench(tmp_path, switches=2)
+    routes = (Route((0, 2), 0.5), Route((0, 1, 2), 0.5))
+    bench.play(Phase((slots((1, FORWARD)), slots((1, ACROSS))), routes=routes))
+    bench.stream(0, 2, 1_000_000)
+    assert bench.drain() == pytest.approx(0.5, abs=0.02)
+    assert [int.from_bytes(payload[:4], "big") for *_, payload in bench.arrivals] == list(range(100))
+
+
+def test_an_unlisted_pair_takes_a_shortest_path_of_any_length(tmp_path):
+    bench = Bench(tmp_path)
+    bench.play(Phase((slots((1, FORWARD)),), routes=()))
+    bench.stream(0, 3, 100_000)
+    bench.drain()
+    assert {tuple(line["pair"]) for line in bench.lines if "pair" in line} == {(0, 1), (1, 2), (2, 3)}
+
+
+def test_the_packet_network_works_beside_a_circuit(tmp_path):
+    bench = Bench(tmp_path, packet_rate=RATE / 2)
+    bench.play(Phase((slots((1, FORWARD)),)))
+    bench.stream(0, 1, 300_000)
+    assert bench.drain() == pytest.approx(0.2, abs=0.005)
+
+
+def test_the_ideal_packet_network_waits_only_for_its_busiest_rack(tmp_path):
+    bench = Bench(tmp_path, "packet", switches=2)
+    for sender in (1, 2, 3):
+        bench.stream(sender, 0, 200_000)
+    assert bench.drain() == pytest.approx(0.3, abs=0.005)
+
+
+@pytest.mark.parametrize("network", ["circuits", "round-robin", "packet"])
+@pytest.mark.parametrize("seed", range(4))
+def test_whatever_is_sent_and_signalled_everything_arrives(tmp_path, network, seed):
+    rng = np.random.default_rng(seed)
+    bench = Bench(tmp_path, network, switches=2, packet_rate=RATE / 4 * (seed == 3))
+    if network == "circuits":
+        scheduled = Phase((slots((0.05, FORWARD), (0.02, ACROSS)), slots((0.1, BACKWARD))))
+        held = Phase((slots((1, FORWARD)), ()), routes=(Route((0, 1, 2), 1.0),))
+        bench.play(scheduled, held, scheduled, Phase((slots((0.1, ACROSS)), ())))
+    sent = np.zeros((RACKS, RACKS), int)
+    for _ in range(30):
+        sender, receiver = rng.choice(RACKS, 2, replace=False).tolist()
+        sent[sender, receiver] += (size := int(rng.integers(1, 9)) * 10_000)
+        bench.stream(sender, receiver, size)
+        if bench.network.player and rng.random() < 0.2:
+            bench.network.player.begin(0, int(rng.integers(5)), bench.network.now)
+        bench.network.advance(bench.network.now + rng.exponential(0.03))
+    bench.drain()
+    assert bench.delivered == {pair: size for pair, size in np.ndenumerate(sent) if size}
+
+
+@pytest.mark.parametrize("order", [(SEND_READY, RECEIVE_READY), (RECEIVE_READY, SEND_READY)])
+def test_a_rank_hears_that_its_peer_is_ready_only_once_it_is_too(tmp_path, order):
+    """Otherwise its own notice would wait behind its data, and gloo's all-to-all would be half duplex."""
+    bench = Bench(tmp_path)
+    for opcode in order:
+        bench.send(0, 1, notice(opcode))
+    assert notice(RECEIVE_READY) not in [payload for *_, payload in bench.arrivals]
+    bench.send(1, 0, notice(RECEIVE_READY))
+    assert [payload for _, sender, _, payload in bench.arrivals if sender == 0] == list(map(notice, order))
+
+
+@pytest.mark.parametrize(
+    ("change", "fault"),
+    [
+        ({"pair": [0, 2]}, "absent circuit"),
+        ({"start_s": 0.01}, "dark circuit"),
+        ({"bytes": 100_100}, "over the rate"),
+        ({"bytes": 50_000}, "without crossing"),
+    ],
+)
+def test_the_audit_catches_each_fault(change, fault):
+    setting = {"switch": 0, "dark_s": 0, "up_s": DELAY_S, "circuits": [[0, 1]]}
+    stretch = {"switch": 0, "pair": [0, 1], "start_s": 0.1, "end_s": 0.2, "bytes": 100_000}
+    with pytest.raises(AssertionError, match=fault):
+        audit([setting, stretch | change, {"delivered": [[0, 1, 100_000]]}], RATE, DELAY_S)

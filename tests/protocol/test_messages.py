@@ -1,6 +1,0 @@
-from spectra_torch.protocol.messages import as_line, decode_report
-from spectra_torch.runs.events import Warned
-
-
-def test_a_warning_that_is_not_utf_8_still_reaches_rank_0():
-    assert decode_report(as_line(Warned("backend", "caf\udce9 µs\n"))) == Warned("backend", "caf? µs\n")

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+from spectra_torch.config.schema import Config
+from spectra_torch.demand.matrix import Demand
+from spectra_torch.demand.rounds import Round, Rounds
+from spectra_torch.simulator.round_robin import _STARTS, RoundRobin
+from tests.harness import pairs
+
+
+def round_robin(switches):
+    """At one byte a second, with δ = 1 s."""
+    return RoundRobin(Config().with_fabric(switches=switches, port_bandwidth_bps=8, reconfiguration_delay_s=1).fabric)
+
+
+def rounds(*matrices):
+    return Rounds(len(matrices[0]), [Round(None, Demand.of(matrix)) for matrix in matrices])
+
+
+def slot_by_slot(matrices, switches, began):
+    """Slots of 9 s, each followed by 1 s of dark."""
+    n, clock = len(matrices[0]), began
+    for matrix in matrices:
+        left = matrix * (1 - np.eye(n))
+        while left.any():
+            slot = int(clock // 10)
+            up = sum(np.roll(np.eye(n), (slot * switches + w) % (n - 1) + 1, axis=1) for w in range(switches))
+            room = max(slot * 10 + 9 - clock, 0)
+            clock = clock + left.max() if (left <= up * room).all() else slot * 10 + 10
+            left = np.maximum(left - up * room, 0)
+    return clock - began
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_closed_form_agrees_with_playing_every_slot(seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(4, 9))
+    switches = int(rng.integers(1, n - 1))
+    matrices = rng.uniform(0, 40, (4, n, n)) * (rng.random((4, n, n)) < 0.3) + pairs(n, {(0, 1): 1})
+    expected = np.mean([slot_by_slot(matrices, switches, start * (n - 1) * 10) for start in _STARTS])
+    assert round_robin(switches).time_s(rounds(*matrices)) == pytest.approx(expected)
+
+
+def test_its_slots_are_sized_from_earlier_steps_alone():
+    small, large = rounds(np.full((9, 9), 0.01)), rounds(np.full((9, 9), 5000.0))
+    used_to_small, used_to_large = round_robin(2), round_robin(2)
+    for _ in range(2):
+        used_to_small.time_s(small)
+        used_to_large.time_s(large)
+    assert used_to_large.time_s(large) < 1.02 * 4 * 5000
+    assert used_to_small.time_s(large) > 10 * 4 * 5000
+
+
+def test_with_a_switch_for_every_shift_it_is_never_dark():
+    assert round_robin(3).time_s(rounds(pairs(3, {(0, 1): 8}), pairs(3, {(0, 2): 8}))) == 8 / 2 + 8
