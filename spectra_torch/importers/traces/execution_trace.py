@@ -5,7 +5,7 @@ Nodes are numbered as they start, so their ids give the order.
 """
 
 import json
-from datetime import UTC, datetime
+from datetime import datetime, timezone
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -161,7 +161,7 @@ def _note_header(file: RankFile, header: dict[str, Any]) -> None:
     began_us = float(header["start_ts"]) * _US_PER_MS
     file.span_us = (began_us, max(began_us, float(header["finish_ts"] or 0) * _US_PER_MS))
     try:
-        began_at = datetime.fromisoformat(str(header["time"])).replace(tzinfo=UTC)
+        began_at = datetime.fromisoformat(str(header["time"])).replace(tzinfo=timezone.utc)
     except ValueError:
         return
     if header["finish_ts"]:
