@@ -11,6 +11,7 @@ from spectra_torch.fabric.registry import open_backend
 from spectra_torch.outbox import Outbox
 from spectra_torch.plan.format import Plan
 from spectra_torch.runs.events import Event, Loss, Warned
+from spectra_torch.runs.timeouts import TIMEOUTS
 
 # These are round figures. Each trades the plans that a struggling backend still gets against how long it can lag.
 _QUEUED_CALLS = 256
@@ -18,9 +19,6 @@ _REOPEN_EVERY_S = 10.0  # opening may interrupt circuits, as Polatis's latency p
 # A call that has waited this long, and whose step is over, is dropped so that the backend can catch up.
 _PATIENCE_S = 2.0
 _HEALTH_S = 0.02  # enough for a local backend to answer, and little beside a step
-# At the end, for the plans still queued and then for the backend to close. Together they must fit in SHUTDOWN_S.
-_LAST_PLANS_S = 1.0
-_CLOSE_S = 4.0
 
 
 class BackendThread:
@@ -135,10 +133,10 @@ class BackendThread:
             self._backend.close()
 
     def close(self) -> None:
-        self._outbox.flush(_LAST_PLANS_S)
+        self._outbox.flush(TIMEOUTS.last_plans_s)
         self._current_step = float("inf")  # every plan is stale, which ends any retrying
         self._outbox.put(self._close_backend, always=True)
-        if not self._outbox.close(_CLOSE_S):
+        if not self._outbox.close(TIMEOUTS.backend_close_s):
             self._report(BackendError("it does not answer"))
             if unanswered := self._staged - self._answered:
                 self._emit(Loss.PLANS_NOT_ACCEPTED.times(unanswered))

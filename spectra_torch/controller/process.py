@@ -36,16 +36,15 @@ from spectra_torch.plan.format import Plan
 from spectra_torch.records.transfers import Collective
 from spectra_torch.runs.events import ControllerStarted, Event, Loss, Missed, StepsTakenBack, Warned, steps_not_reached
 from spectra_torch.runs.folder import PlanKeeper, RunFolder
-from spectra_torch.runs.messages import EARLY_STEPS, SHUTDOWN_S, Cues, JobEnded, Start, StoreMoved, decode_order
+from spectra_torch.runs.messages import EARLY_STEPS, Cues, JobEnded, Start, StoreMoved, decode_order
 from spectra_torch.runs.store import connect
 from spectra_torch.runs.summary import write_summary
+from spectra_torch.runs.timeouts import TIMEOUTS
 from spectra_torch.scheduling.jit import compile_log
 
 # Shorter makes plans sooner and loads the store more. This is about the time that a small plan takes.
 _POLL_S = 0.002
 _RECONNECT_S = 0.2
-# Rank 0 waits this long at most for the backend to open. A slower one only misses the first plans.
-_BACKEND_STARTUP_S = 5.0
 
 
 class Controller:
@@ -88,7 +87,7 @@ class Controller:
     def run(self) -> None:
         compile_log.addHandler(RemarkHandler(self._events))
         warm_up_for(self._config.fabric)
-        self._backend.flush(_BACKEND_STARTUP_S)
+        self._backend.flush(TIMEOUTS.backend_open_s)
         try:
             self._serve()
         except InputError as error:
@@ -228,7 +227,7 @@ class Controller:
 
 def _obey_then_exit(controller: Controller) -> None:
     controller.obey(sys.stdin.buffer)
-    time.sleep(SHUTDOWN_S)
+    time.sleep(TIMEOUTS.shutdown_s)
     os._exit(1)
 
 

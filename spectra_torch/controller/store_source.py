@@ -10,10 +10,8 @@ from spectra_torch.demand.steps import JobStep
 from spectra_torch.records.transfers import RankHeader, RankStep
 from spectra_torch.runs.messages import Session
 from spectra_torch.runs.store import Keys, peek
+from spectra_torch.runs.timeouts import TIMEOUTS
 
-# How long a rank may trail rank 0 before the step goes ahead without it. Longer would lose fewer reports, and make
-# more plans late. It is a round figure, as long as one request to the store may take.
-_PATIENCE_S = 3.0
 # A short wait even for ranks that missed the last step lets one that has come back be seen.
 _PATIENCE_FOR_ABSENT_S = 0.02
 # The controller skips to the newest step once working off its backlog would take longer than this, and it is at
@@ -69,7 +67,7 @@ class StoreSource:
     def poll_headers(self, store: Any) -> dict[int, RankHeader] | None:
         if int(peek(store, self.keys.hellos) or 0) < self._world_size:
             self._read_newest(store)
-            if self.newest < 0 or not self._out_of_patience(_PATIENCE_S):
+            if self.newest < 0 or not self._out_of_patience(TIMEOUTS.late_rank_s):
                 return None
         self._waiting_since = None
         found = _fetch(store, [self.keys.hello(rank) for rank in range(self._world_size)])
@@ -95,7 +93,7 @@ class StoreSource:
         count = int(peek(store, self.keys.count(step)) or 0)
         if count < self._world_size:
             if count < self._world_size - self._absent:
-                patience_s = _PATIENCE_S
+                patience_s = TIMEOUTS.late_rank_s
             else:
                 patience_s = _PATIENCE_FOR_ABSENT_S if self.newest == step else 0.0
             if not self._out_of_patience(patience_s):

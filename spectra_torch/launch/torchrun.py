@@ -27,8 +27,9 @@ from spectra_torch.rank.terminal import tell, tell_torch_lacks
 from spectra_torch.runs.folder import RunFolder, refuse_if_used
 from spectra_torch.runs.journal import read_events
 from spectra_torch.runs.mailbox import MAILBOX_VARIABLE, Mailbox
-from spectra_torch.runs.messages import CONTROLLER_MODULE, SHUTDOWN_S, FolderChosen, FolderControlled, Settings
+from spectra_torch.runs.messages import CONTROLLER_MODULE, FolderChosen, FolderControlled, Settings
 from spectra_torch.runs.summary import write_summary
+from spectra_torch.runs.timeouts import TIMEOUTS
 from spectra_torch.runs.totals import Totals
 
 _POLL_S = 0.02  # too short for anyone to notice at the end of a job
@@ -111,7 +112,7 @@ def _is_controller(pid: int) -> bool:
 def _await_controller(folder: RunFolder) -> None:
     """It outlives a rank 0 that was killed, to finish the last steps and the summary."""
     pid = Totals(read_events(folder.journal)).controller_pid
-    give_up_at = time.monotonic() + SHUTDOWN_S
+    give_up_at = time.monotonic() + TIMEOUTS.shutdown_s
     while pid and _is_controller(pid):
         if time.monotonic() > give_up_at:
             os.kill(pid, signal.SIGKILL)

@@ -27,16 +27,9 @@ from spectra_torch.records.transfers import TRACE_FORMAT, RankHeader
 from spectra_torch.runs.events import Loss, Missed, Warned, cannot_write
 from spectra_torch.runs.folder import RunFolder, default_root
 from spectra_torch.runs.messages import FolderChosen, FolderControlled, Session, Start
+from spectra_torch.runs.timeouts import TIMEOUTS
 from spectra_torch.runs.totals import Totals
 from spectra_torch.units import counted
-
-# Each of these trades lost reports against holding up a job when something of ours hangs. They are round figures,
-# far above what a healthy run needs; docs/failure-behaviour.md adds them up.
-_FLUSH_S = 5.0
-_STARTUP_S = 60.0  # the controller may have to compile the scheduler, which takes about half of this
-_CONNECT_S = 15.0  # torch looks up host names as it connects, which can stall for seconds
-_SESSION_PATIENCE_S = 10.0  # for rank 0's session, from this rank's first step
-_SESSION_PATIENCE_AT_EXIT_S = 1.0
 
 
 class Attachment:
@@ -68,11 +61,11 @@ class Attachment:
     def start(self) -> None:
         """Connects, and on rank 0 waits for the controller, so that the first steps are not missed."""
         # Other ranks may be waiting for this one in a collective, so stay well inside its timeout.
-        limit_s = min(_STARTUP_S, (torch_private.default_timeout_s() or float("inf")) / 2)
+        limit_s = min(TIMEOUTS.controller_start_s, (torch_private.default_timeout_s() or float("inf")) / 2)
         give_up_at = time.monotonic() + limit_s
         outbox = self._store.outbox
         outbox.put(self._join if self.rank == 0 else self._store.link.try_to_connect)
-        outbox.flush(min(limit_s, _CONNECT_S))
+        outbox.flush(min(limit_s, TIMEOUTS.connect_s))
         if self.rank != 0:
             outbox.put(self._join)
         self._trace.open(self._open_trace)
@@ -88,14 +81,14 @@ class Attachment:
 
     def ship(self, step: RawStep) -> float:
         """Hands the step to the background threads. Returns the seconds spent waiting for the next plan."""
-        patience_s = _SESSION_PATIENCE_AT_EXIT_S if step.partial else _SESSION_PATIENCE_S
+        patience_s = TIMEOUTS.session_at_exit_s if step.partial else TIMEOUTS.session_s
         self._give_up_joining_at = min(self._give_up_joining_at, time.monotonic() + patience_s)
         self._steps = step.step if step.partial else step.step + 1
         if not step.partial or step.calls or step.unsized:
             self._trace.write(step)
         if step.partial:
             self._store.store_may_be_gone = True
-            self._trace.finish(_FLUSH_S)  # first, since the last report also counts what the trace missed
+            self._trace.finish(TIMEOUTS.flush_s)  # first, since the last report also counts what the trace missed
         if not self._settings.capture_only:
             self._store.publish(step)
         if step.partial:
@@ -107,9 +100,9 @@ class Attachment:
 
     def group_ending(self) -> None:
         """The store may go with the process group, so the controller must have its steps first."""
-        self._store.outbox.flush(_FLUSH_S)
+        self._store.outbox.flush(TIMEOUTS.flush_s)
         if self.supervisor and not joining.store_is_torchruns():
-            self.supervisor.wait_for_step(self._steps - 1, _FLUSH_S)
+            self.supervisor.wait_for_step(self._steps - 1, TIMEOUTS.flush_s)
         self._store.store_may_be_gone = True
 
     def group_made_again(self) -> None:
@@ -120,13 +113,13 @@ class Attachment:
             self.supervisor.move_to(self._address)
 
     def close(self) -> None:
-        self._store.outbox.flush(_FLUSH_S)
+        self._store.outbox.flush(TIMEOUTS.flush_s)
         if self.supervisor:
             for what, count in (+self._missed).items():
                 if what != Loss.STEPS_NOT_SENT:  # those count as steps that the controller never reached
                     self.supervisor.note(Missed(what, count))
             self.supervisor.close(self._steps)
-        self._store.close(_FLUSH_S)
+        self._store.close(TIMEOUTS.flush_s)
         self._trace.close()
         if self.rank == 0 and self._folder:
             self._sum_up(self._folder)

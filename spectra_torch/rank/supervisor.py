@@ -17,7 +17,6 @@ from spectra_torch.runs.folder import RunFolder
 from spectra_torch.runs.journal import append_event
 from spectra_torch.runs.messages import (
     CONTROLLER_MODULE,
-    SHUTDOWN_S,
     JobEnded,
     Order,
     Remark,
@@ -28,6 +27,7 @@ from spectra_torch.runs.messages import (
     decode_report,
 )
 from spectra_torch.runs.summary import write_summary
+from spectra_torch.runs.timeouts import TIMEOUTS
 from spectra_torch.runs.totals import Totals
 
 # In a row, with no step planned in between. That outlasts a stray kill, and spares the host a crash loop.
@@ -89,7 +89,7 @@ class Supervisor:
             self._closing = True
         self._send(JobEnded(steps))
         _close(self._process.stdin)
-        self._thread.join(SHUTDOWN_S)
+        self._thread.join(TIMEOUTS.shutdown_s)
         if self._thread.is_alive():
             self._process.kill()
             self._thread.join(_KILL_S)

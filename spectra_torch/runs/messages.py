@@ -23,9 +23,6 @@ from spectra_torch.records.transfers import Collective
 from spectra_torch.runs.events import Event
 
 CONTROLLER_MODULE = "spectra_torch.controller.process"
-# Once its input closes, the controller is gone within this time, whatever hangs. It covers one wait for a late rank
-# (3 s) and closing the backend (5 s), and stays under the 30 s after which torchrun kills a rank.
-SHUTDOWN_S = 12.0
 # Step 0 is reported only once step 1 has begun, so the plans for this many steps may come after they have started.
 EARLY_STEPS = 4
 

@@ -7,11 +7,10 @@ from typing import Any
 import torch.distributed as dist
 
 from spectra_torch.runs.messages import Session, StoreAddress
+from spectra_torch.runs.timeouts import TIMEOUTS
 
 SESSION_KEY = "spectra/session"
 ATTEMPTS_KEY = "spectra/attempts"
-# Of one request. A healthy store answers in milliseconds; a longer wait would only hold up a rank's exit.
-_TIMEOUT_S = 3.0
 # A longer ring lets the controller fall further behind, and takes more of the store's memory: about 64 MB for
 # 32,768 reports of 2 kB. The shortest holds the step being read, the one being written, and one to spare for each.
 _RING_KEYS = 32_768
@@ -24,7 +23,7 @@ def is_reachable(address: StoreAddress) -> bool:
     if address.path:
         return True
     try:
-        socket.create_connection((address.host, address.port), _TIMEOUT_S).close()
+        socket.create_connection((address.host, address.port), TIMEOUTS.store_request_s).close()
     except OSError:
         return False
     return True
@@ -34,7 +33,7 @@ def connect(address: StoreAddress) -> Any:
     """A connection of our own: a wait on a shared one would block the training's."""
     if not is_reachable(address):
         raise ConnectionError(f"nothing answers at {address.host}:{address.port}")
-    timeout = timedelta(seconds=_TIMEOUT_S)
+    timeout = timedelta(seconds=TIMEOUTS.store_request_s)
     if not address.path:
         return dist.TCPStore(address.host, address.port, timeout=timeout, wait_for_workers=False)
     store = dist.FileStore(address.path, -1)
