@@ -19,9 +19,8 @@ def apply(
 ) -> None:
     """Verify a plan against the configured fabric, and push it to the backend. Exits 1 if either fails."""
     from spectra_torch.config.loading import load_config
-    from spectra_torch.fabric.applying import apply_plan
+    from spectra_torch.fabric.applying import apply_plan, backend_faults, requests_for
     from spectra_torch.fabric.backend import BackendError
-    from spectra_torch.fabric.registry import backend_faults, requests_for
     from spectra_torch.loop.summary_text import describe_origin
     from spectra_torch.plan.format import Plan
     from spectra_torch.plan.soundness import configured_faults

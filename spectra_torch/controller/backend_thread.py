@@ -8,9 +8,10 @@ from spectra_torch.config.schema import Fabric
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.backend import Backend, BackendError
 from spectra_torch.fabric.registry import open_backend
+from spectra_torch.loop.loop import StepResult
 from spectra_torch.outbox import Outbox
 from spectra_torch.plan.format import Plan
-from spectra_torch.runs.events import Event, Loss, Warned
+from spectra_torch.runs.events import Event, Loss, StepScored, Warned
 from spectra_torch.runs.timeouts import TIMEOUTS
 
 # These are round figures. Each trades the plans that a struggling backend still gets against how long it can lag.
@@ -100,6 +101,14 @@ class BackendThread:
     @property
     def catches_up(self) -> bool:
         return getattr(self._backend, "catches_up", False)
+
+    def measure(self, result: StepResult, figures: StepScored) -> tuple[StepScored, list[Event]]:
+        """Returns the figures with what the backend measured of the step, and its warnings. Only the emulator measures.
+
+        This one call is made on the caller's thread, so that it does not wait behind plans.
+        """
+        measure_step = getattr(self._backend, "_measure_step", None)
+        return measure_step(result, figures) if measure_step else (figures, [])
 
     def begin_phase(self, step: int, index: int, on_told: Callable[[], None] | None = None) -> None:
         def tell(backend: Any) -> None:

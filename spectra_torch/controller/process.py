@@ -23,7 +23,6 @@ from spectra_torch.config.schema import Config
 from spectra_torch.controller.backend_thread import BackendThread
 from spectra_torch.controller.conductor import Conductor
 from spectra_torch.controller.event_sink import EventSink, RemarkHandler
-from spectra_torch.controller.gauge import Gauge
 from spectra_torch.controller.signal_thread import SignalThread
 from spectra_torch.controller.store_source import StoreSource
 from spectra_torch.demand.steps import JobStep
@@ -34,7 +33,7 @@ from spectra_torch.loop.scorer import Extras
 from spectra_torch.loop.warming import warm_up_for
 from spectra_torch.plan.format import Plan
 from spectra_torch.records.transfers import Collective
-from spectra_torch.runs.events import ControllerStarted, Event, Loss, Missed, StepsTakenBack, Warned, steps_not_reached
+from spectra_torch.runs.events import ControllerStarted, Loss, Missed, StepsTakenBack, Warned, steps_not_reached
 from spectra_torch.runs.folder import PlanKeeper, RunFolder
 from spectra_torch.runs.messages import EARLY_STEPS, Cues, JobEnded, Start, StoreMoved, decode_order
 from spectra_torch.runs.store import connect
@@ -63,7 +62,6 @@ class Controller:
         )
         self._signal_thread: SignalThread | None = None
         self._cues: dict[int, set[Collective]] = {}
-        self._gauge = Gauge() if self._config.fabric.backend.type == "emulated" else None
         self._ranks_wait = self._config.planner.lead == 1
         self._address = start.store
         self._store: Any = None
@@ -194,9 +192,7 @@ class Controller:
             figures = replace(figures, signal_delay_s=fmean(signals.delays_s))
         if (unheard := signals.expected - len(signals.heard)) > 0 and not step.partial and step.number >= EARLY_STEPS:
             self._events.emit(Loss.SIGNALS_LOST.times(unheard))
-        measured: list[Event] = []
-        if self._gauge:
-            figures, measured = self._gauge.measure(result, figures)
+        figures, measured = self._backend.measure(result, figures)
         self._events.emit(*result.notices, *measured, figures)
         self._next_to_score = step.number + 1
 

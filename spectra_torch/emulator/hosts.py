@@ -12,8 +12,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+from spectra_torch.emulator import namespaces
 from spectra_torch.errors import InputError
-from spectra_torch.launch import namespaces
 
 DEVICE = "fabric0"
 _TUN_NODE = "/dev/net/tun"
@@ -37,7 +37,7 @@ _COMMAND_TIMEOUT_S = 30
 
 
 class Host(NamedTuple):
-    """File descriptors: of its network namespace, its TUN device and its /proc/net/snmp."""
+    """A test host, as the file descriptors of its network namespace, its TUN device and its /proc/net/snmp."""
 
     namespace: int
     device: int
@@ -64,7 +64,7 @@ def _ip_command() -> str:
 
 
 def leave_the_machines_network() -> None:
-    """Call it before any thread exists, as the kernel then refuses a user namespace."""
+    """Moves this process to a new network namespace. Once it has threads, the kernel refuses a user namespace."""
     if sys.platform != "linux":
         raise _missing("it needs Linux's network namespaces")
     _ip_command()
@@ -79,7 +79,7 @@ def leave_the_machines_network() -> None:
 
 
 def _become_root_of_own_namespaces() -> None:
-    """That gives no right outside them: files are still read and written as the user."""
+    """Enters a user namespace, which gives no right outside it: files are still read and written as the user."""
     user, group = os.geteuid(), os.getegid()
     try:
         namespaces.unshare(namespaces.NEW_USER | namespaces.NEW_NETWORK)
@@ -94,7 +94,7 @@ def _become_root_of_own_namespaces() -> None:
 
 
 def make_hosts(racks: int) -> list[Host]:
-    """A test host for each rack. Afterwards this thread is on the first of them."""
+    """Returns a new test host for each rack. Afterwards this thread is on the first of them."""
     try:
         hosts = [_make_host(rack, racks) for rack in range(racks)]
         namespaces.enter_network(hosts[0].namespace)

@@ -11,10 +11,9 @@ from pathlib import Path
 
 from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
-from spectra_torch.emulator import hosts
+from spectra_torch.emulator import hosts, namespaces
+from spectra_torch.emulator.messages import Network, Wiring, as_line
 from spectra_torch.errors import InputError
-from spectra_torch.fabric.drivers.forwarder_messages import Network, Wiring, as_line
-from spectra_torch.launch import namespaces
 from spectra_torch.launch.torchrun import launch, parse_torchrun
 from spectra_torch.rank.terminal import tell
 from spectra_torch.runs.folder import RunFolder, default_root
@@ -106,7 +105,7 @@ def _count_racks(hosts_asked: str, ranks_asked: str, ranks_per_rack: int) -> int
 
 @contextmanager
 def _folder_if_used(out: Path) -> Iterator[None]:
-    """A job that never starts, as with a mistyped script, leaves --out free for the next try."""
+    """Makes the run folder, and removes it again if the job never starts, so that --out is free for the next try."""
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:

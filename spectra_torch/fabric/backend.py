@@ -25,7 +25,7 @@ class Backend(Protocol):
 
     It may also have `begin_phase(step, index)`. With `window: collective` that is called as the job launches the
     collective that starts each phase: after the step's `start`, and in order. If a step stalls, its phases are begun
-    again in turn, and a blind plan is staged for it in between.
+    again in turn, and a blind plan is staged for it in between. `spectra apply` begins each when the last has ended.
 
     Calls come from one thread, in step order. A call may block, but only for a bounded time.
     """

@@ -1,20 +1,16 @@
 """Makes the backend that a config names."""
 
-from collections.abc import Callable, Iterator, Mapping
-from importlib.metadata import entry_points
+from collections.abc import Callable, Mapping
+from importlib.metadata import EntryPoint, entry_points
 
 from spectra_torch.config.backends import HttpConfig, MockConfig, PolatisConfig
 from spectra_torch.config.schema import Fabric
 from spectra_torch.errors import InputError, suggest
 from spectra_torch.fabric.backend import Backend, BackendSettings
-from spectra_torch.fabric.drivers import http, polatis
-from spectra_torch.fabric.drivers.emulated import EmulatedBackend
 from spectra_torch.fabric.drivers.remote import secret_in, tls_context
 from spectra_torch.fabric.mock import MockFabric
-from spectra_torch.plan.format import Plan
 
 ENTRY_POINT_GROUP = "spectra_torch.backends"
-Factory = Callable[[BackendSettings], Backend]
 
 
 class MockBackend(MockFabric):
@@ -37,17 +33,19 @@ class MockBackend(MockFabric):
         return self._config.failed_in(self._step)
 
 
-_BUILT_IN: dict[str, Factory] = {
-    "mock": MockBackend,
-    "http": http.open_http,
-    "polatis": polatis.PolatisBackend,
-    "emulated": EmulatedBackend,
+# They are named as entry points are, so that a backend may live in any layer: the emulator's is above this one.
+_BUILT_IN = {
+    "mock": "spectra_torch.fabric.registry:MockBackend",
+    "http": "spectra_torch.fabric.drivers.http:open_http",
+    "polatis": "spectra_torch.fabric.drivers.polatis:PolatisBackend",
+    "emulated": "spectra_torch.emulator.backend:EmulatedBackend",
 }
 
 
-def _factory(name: str) -> Factory:
+def load_factory(name: str) -> Callable[[BackendSettings], Backend]:
+    """Returns the class or function that makes the backend of this name. Raises InputError if there is none."""
     if name in _BUILT_IN:
-        return _BUILT_IN[name]
+        return EntryPoint(name, _BUILT_IN[name], ENTRY_POINT_GROUP).load()
     installed = {point.name.lower(): point for point in entry_points(group=ENTRY_POINT_GROUP)}
     if name not in installed:
         raise InputError(f"fabric.backend.type: unknown backend {name!r}: {suggest(name, [*_BUILT_IN, *installed])}")
@@ -58,7 +56,7 @@ def _factory(name: str) -> Factory:
 
 
 def injected_outages(fabric: Fabric, step: int) -> Mapping[int, str]:
-    """The switches that the config takes out in `step`. Only the mock's can."""
+    """Returns the switches that the config takes out in `step`. Only the mock's can."""
     return fabric.backend.failed_in(step) if isinstance(fabric.backend, MockConfig) else {}
 
 
@@ -68,7 +66,7 @@ def check_backend(fabric: Fabric, *, with_secrets: bool) -> None:
     `with_secrets` also requires the secret's variable and the CA file, which only a real request needs.
     """
     backend = fabric.backend
-    _factory(backend.type)
+    load_factory(backend.type)
     if isinstance(backend, PolatisConfig) and len(backend.switches) != fabric.switches:
         raise InputError(
             f"fabric.switches is {fabric.switches}, but the backend lists {len(backend.switches)}: "
@@ -79,11 +77,6 @@ def check_backend(fabric: Fabric, *, with_secrets: bool) -> None:
         if isinstance(backend, PolatisConfig):
             secret_in(backend.routes_token_env)
         tls_context(backend.ca_file)
-
-
-def backend_faults(fabric: Fabric, plan: Plan) -> list[str]:
-    """What the backend would refuse in a sound plan, as far as that can be told without contacting anything."""
-    return polatis.faults(fabric.backend, plan) if isinstance(fabric.backend, PolatisConfig) else []
 
 
 def open_backend(fabric: Fabric, is_stale: Callable[[int], bool] = lambda step: False) -> Backend:
@@ -98,15 +91,4 @@ def open_backend(fabric: Fabric, is_stale: Callable[[int], bool] = lambda step: 
         max_hops=fabric.max_hops,
         fallback_bandwidth_bps=fabric.fallback_bandwidth_bps,
     )
-    return _factory(fabric.backend.type)(settings)
-
-
-def requests_for(fabric: Fabric, plan: Plan) -> Iterator[str]:
-    """What applying `plan` would send, without secrets."""
-    check_backend(fabric, with_secrets=False)
-    if isinstance(fabric.backend, HttpConfig):
-        yield from http.describe(fabric.backend, plan)
-    elif isinstance(fabric.backend, PolatisConfig):
-        yield from polatis.describe(fabric.backend, plan)
-    else:
-        yield f"{fabric.backend.type}: stage(plan), start({plan.step}), close()"
+    return load_factory(fabric.backend.type)(settings)

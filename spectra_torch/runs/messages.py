@@ -9,8 +9,8 @@
     rank 0     -> controller  Order                           a line on its standard input
     controller -> rank 0      Event, Remark                   a line on its standard output
 
-Records and events are also stored in files, so they are defined beside those: in traffic/ and in runs/.
-The emulator's forwarder is a backend's own affair, and its messages are in fabric/emulated/messages.py.
+Records and events are also stored in files, so they are defined beside those: in records/ and in runs/.
+The emulator's forwarder is a backend's own affair, and its messages are in emulator/messages.py.
 """
 
 import json

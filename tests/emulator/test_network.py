@@ -8,7 +8,7 @@ import pytest
 
 from spectra_torch.emulator.forwarder.log import Log
 from spectra_torch.emulator.forwarder.network import Network
-from spectra_torch.fabric.drivers.forwarder_messages import Wiring
+from spectra_torch.emulator.messages import Wiring
 from spectra_torch.plan.format import Phase, Plan, PlanSlot, Route
 from tests.emulator.audit import audit, read_log
 

@@ -303,16 +303,76 @@ def test_each_later_failure_is_told_too(tmp_path, spectra):
     assert [told.count(text) for text in ("switch 0 failed", "switch 1 failed", "no switch is left")] == [1, 1, 1]
 
 
-def test_a_backend_registers_through_an_entry_point(tmp_path, monkeypatch, apply):
-    (tmp_path / "theirs-1.dist-info").mkdir()
-    (tmp_path / "theirs-1.dist-info/METADATA").write_text("Name: theirs\nVersion: 1\n")
-    (tmp_path / "theirs-1.dist-info/entry_points.txt").write_text("[spectra_torch.backends]\ntheirs = theirs:make\n")
-    (tmp_path / "theirs.py").write_text(
-        "from spectra_torch.fabric import MockFabric\n"
-        "def make(settings):\n print(settings.options['colour'])\n return MockFabric(1, 8000, 0.3)\n"
-    )
-    monkeypatch.syspath_prepend(tmp_path)
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Installs a module whose `make` is the backend of the same name."""
+
+    def call(name, source):
+        (tmp_path / f"{name}-1.dist-info").mkdir()
+        (tmp_path / f"{name}-1.dist-info/METADATA").write_text(f"Name: {name}\nVersion: 1\n")
+        (tmp_path / f"{name}-1.dist-info/entry_points.txt").write_text(f"[spectra_torch.backends]\n{name}={name}:make")
+        (tmp_path / f"{name}.py").write_text(f"from spectra_torch.fabric import MockFabric\n{source}")
+        monkeypatch.syspath_prepend(tmp_path)
+
+    return call
+
+
+def test_a_backend_registers_through_an_entry_point(install, apply):
+    install("theirs", "def make(settings):\n print(settings.options['colour'])\n return MockFabric(1, 8000, 0.3)")
     assert apply({"type": "theirs", "colour": "teal"}).stdout.startswith("teal\n")
+
+
+@pytest.fixture
+def two_phases(plan_file):
+    """Rewrites the plan: step 5 has r0 -> r1 for 0.2 s, and then a phase with r0 -> r2, from 0.3 s to 0.5 s."""
+    plan = json.loads(plan_file.read_text()) | {"step": 5}
+    plan["phases"] = [
+        {
+            "switches": [[{"start_s": start_s, "duration_s": 0.2, "permutation": [index + 1, None, None, None]}]],
+            "starts_with": {"op": "all_to_all", "group": "0", "ranks": "0-3", "index": index},
+        }
+        for index, start_s in enumerate([0, 0.3])
+    ]
+    plan_file.write_text(json.dumps(plan))
+
+
+def test_apply_begins_each_phase_over_http_and_a_dry_run_shows_the_same_requests(serve, apply, two_phases):
+    site = serve(Site)
+    backend = site.backend(start_url=f"{site.url}/start", phase_url=f"{site.url}/phase")
+    shown = re.findall(r"(?ms)^POST (\S+)\n.*?\n\n(.*?)$", apply(backend, "--dry-run").stdout)
+    apply(backend)
+    sent = [(site.url + path.partition("?")[0], body.decode().strip()) for _, path, _, body, _ in site.requests]
+    assert shown == sent
+    assert [(url.removeprefix(site.url), json.loads(body)) for url, body in sent[1:]] == [
+        ("/start", {"step": 5}),
+        ("/phase", {"step": 5, "phase": 0}),
+        ("/phase", {"step": 5, "phase": 1}),
+    ]
+    first_at, second_at = (at for *_, at in site.requests[2:])
+    assert second_at - first_at >= 0.2
+
+
+def test_apply_begins_each_phase_of_a_plugin_and_a_dry_run_shows_the_same_calls(install, apply, two_phases):
+    source = """
+class make(MockFabric):
+    def __init__(self, settings): super().__init__(1, 8000, 0.3)
+    def stage(self, plan): print("stage(plan)", end=", ")
+    def start(self, step): print(f"start({step})", end=", ")
+    def begin_phase(self, step, index): print(f"begin_phase({step}, {index})", end=", ")
+    def close(self): print("close()")
+"""
+    install("phased", source)
+    calls = "stage(plan), start(5), begin_phase(5, 0), begin_phase(5, 1), close()"
+    assert apply({"type": "phased"}).stdout.splitlines()[0] == calls
+    assert apply({"type": "phased"}, "--dry-run").stdout == f"phased: {calls}\n"
+    assert apply({"type": "mock"}, "--dry-run").stdout == "mock: stage(plan), start(5), close()\n"
+
+
+def test_apply_plays_each_phase_on_polatis_for_its_whole_time(serve, apply, two_phases):
+    device = serve(Polatis)
+    apply(polatis_backend([device], on_exit="clear"))
+    played = [(ingress, egress, down - up >= 0.2) for ingress, egress, up, down in device.log[-2:]]
+    assert played == [(1, 11, True), (1, 10, True)]
 
 
 def test_the_example_receiver_takes_a_plan(apply, monkeypatch):

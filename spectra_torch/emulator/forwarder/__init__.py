@@ -1,6 +1,5 @@
-"""Private: a fabric that carries real packets. It shares no code with the mock, since it is the mock's check.
+"""Private: a fabric that carries real packets. It shares no code with the simulator, since it is its check.
 
 process.py is the forwarder. It reads each rack's packets (packets.py), queues them on links (links.py), and lets them
 through as the switches allow (network.py), which follow the plans (player.py) or a round-robin (switches.py).
-backend.py is the controller's end.
 """

@@ -21,7 +21,7 @@ class _Cell:
 
 
 class _Queue:
-    """Cells with further to go are served first, so that the links after this one are not kept idle."""
+    """The cells that wait for one link. Those with further to go are served first, to keep later links busy."""
 
     def __init__(self) -> None:
         self._by_hops: dict[int, deque[_Cell]] = {}
@@ -56,7 +56,7 @@ class _Queue:
 
 
 class _Routing:
-    """A held phase's routes, as weighted ECMP would follow them."""
+    """Chooses among a phase's routes for each cell, as weighted ECMP would."""
 
     def __init__(self, routes: Sequence[Route], circuits: Collection[Pair], has_packets: bool) -> None:
         self._circuits = sorted(circuits)
@@ -88,20 +88,23 @@ class _Routing:
 
 
 class Links:
-    """`for_circuits` and `for_packets` hold only the queues that have cells. After serving any, call `move_on`."""
+    """The queues by pair of racks. Only those with cells are kept. After serving any, call `move_on`."""
 
     def __init__(self, has_packets: bool, on_arrival: Callable[[Pair], None]) -> None:
-        self.for_circuits: dict[Pair, _Queue] = {}
-        self.for_packets: dict[Pair, _Queue] = {}
+        self.for_circuits: dict[Pair, _Queue] = defaultdict(_Queue)
+        self.for_packets: dict[Pair, _Queue] = defaultdict(_Queue)
         self.served: dict[Pair, float] = defaultdict(float)  # of each queue for circuits, ever
-        self.is_routed = False
-        self._has_packets = has_packets
+        self.has_packets = has_packets
         self._on_arrival = on_arrival
         self._routing: _Routing | None = None
         self._finished: list[_Cell] = []
 
     def __bool__(self) -> bool:
         return bool(self.for_circuits or self.for_packets)
+
+    @property
+    def is_routed(self) -> bool:
+        return self._routing is not None
 
     def add(self, packet: Packet) -> None:
         sender, _ = packet.pair
@@ -113,10 +116,10 @@ class Links:
         """With no routes, every pair waits for its own circuit. Waiting cells go on from the rack that they are in."""
         if routes is None and not self.is_routed:
             return
-        self.is_routed = routes is not None
-        self._routing = None if routes is None else _Routing(routes, circuits, self._has_packets)
+        self._routing = None if routes is None else _Routing(routes, circuits, self.has_packets)
         queues = [*self.for_circuits.items(), *self.for_packets.items()]
-        self.for_circuits, self.for_packets = {}, {}
+        self.for_circuits.clear()
+        self.for_packets.clear()
         for (rack, _), queue in queues:
             for cell in queue:
                 self._route(cell, rack)
@@ -138,7 +141,7 @@ class Links:
         for cell in finished:
             rack, cell.ahead = cell.ahead[0], cell.ahead[1:]
             if cell.ahead:
-                _queue(self.for_circuits, (rack, cell.ahead[0])).add(cell)
+                self.for_circuits[rack, cell.ahead[0]].add(cell)
                 continue
             cell.packet.cells_on_their_way -= 1
             if not cell.packet.cells_on_their_way:
@@ -148,10 +151,5 @@ class Links:
         _, receiver = cell.packet.pair
         route = self._routing.choose((rack, receiver), cell.size) if self._routing else Route((rack, receiver), 1.0)
         cell.ahead = route.path[1:]
-        _queue(self.for_packets if route.fallback else self.for_circuits, (rack, cell.ahead[0])).add(cell)
-
-
-def _queue(queues: dict[Pair, _Queue], pair: Pair) -> _Queue:
-    if pair not in queues:
-        queues[pair] = _Queue()
-    return queues[pair]
+        queues = self.for_packets if route.fallback else self.for_circuits
+        queues[rack, cell.ahead[0]].add(cell)

@@ -20,7 +20,7 @@ class _Stretch:
 
 
 class Log:
-    """Times are seconds since the forwarder began. A switch of None is the packet network."""
+    """Writes the log. Times are seconds since the forwarder began, and a switch of None is the packet network."""
 
     def __init__(self, path: str) -> None:
         self._file = open(path, "w")  # noqa: SIM115  (it stays open until `close`)

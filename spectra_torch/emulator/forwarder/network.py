@@ -8,8 +8,8 @@ from spectra_torch.emulator.forwarder.links import Links
 from spectra_torch.emulator.forwarder.log import Log
 from spectra_torch.emulator.forwarder.packets import Pair, Sorter
 from spectra_torch.emulator.forwarder.player import Player
-from spectra_torch.emulator.forwarder.switches import RoundRobin, Switch
-from spectra_torch.fabric.drivers.forwarder_messages import Wiring
+from spectra_torch.emulator.forwarder.switches import Rotor, Switch
+from spectra_torch.emulator.messages import Wiring
 
 # While bytes wait, time moves in steps no longer than this. It is the shortest sleep that epoll has.
 TICK_S = 0.001
@@ -18,7 +18,7 @@ _SPANS_KEPT = 100_000  # far more than come between two readings
 
 
 class Spans:
-    """Stretches of time, which are added in order."""
+    """A set of time intervals, which are added in order."""
 
     def __init__(self) -> None:
         self._spans: deque[list[float]] = deque(maxlen=_SPANS_KEPT)
@@ -30,15 +30,16 @@ class Spans:
             self._spans.append([start, end])
 
     def take_s(self, since: float, until: float) -> float:
-        """Their time within a window. Those that ended before it are forgotten."""
+        """Returns the seconds that the intervals cover in a window, and forgets those that ended before it."""
         while self._spans and self._spans[0][1] <= since:
             self._spans.popleft()
         return sum(max(min(end, until) - max(start, since), 0.0) for start, end in self._spans)
 
 
 class Network:
-    """Call `advance` to the present before each new packet or command, so that no byte is carried before it came.
+    """The switches and the packet network, which serve the queues as time advances.
 
+    Call `advance` before each new packet or command, so that no byte is carried before it came.
     Capacity is credited by the time that has passed, so a late call loses none.
     """
 
@@ -53,20 +54,17 @@ class Network:
         if wiring.network == "packet":
             self._packet_bytes_per_s += wiring.switches * self._bytes_per_s
             self._switches = []
-        has_packets = self._packet_bytes_per_s > 0
-        self.links = Links(has_packets, lambda pair: self.sorter.arrived(pair))
+        self.links = Links(self._packet_bytes_per_s > 0, lambda pair: self.sorter.arrived(pair))
         self.sorter: Sorter = Sorter(wiring.data_addresses, wiring.control_addresses, write, self.links.add)
         self.player: Player | None = None
-        self.round_robin: RoundRobin | None = None
+        self.rotor: Rotor | None = None
         if wiring.network == "circuits":
-            self.player = Player(
-                self._switches, self.links, self._bytes_per_s, delay_s, has_packets, lambda: self.sorter.awaits_a_rank
-            )
+            self.player = Player(self._switches, self.links, self.sorter, self._bytes_per_s, delay_s)
         elif wiring.network == "round-robin":
-            self.round_robin = RoundRobin(self._switches, len(wiring.devices), _FIRST_SLOT_IN_DELAYS * delay_s)
+            self.rotor = Rotor(self._switches, len(wiring.devices), _FIRST_SLOT_IN_DELAYS * delay_s)
 
     def advance(self, until: float) -> None:
-        driver = self.player or self.round_robin
+        driver = self.player or self.rotor
         while self.now < until:
             start = self.now
             end = min(until, driver.act(start) if driver else math.inf)
@@ -91,7 +89,7 @@ class Network:
                         self._log.carried(switch.number, pair, start, end, used)
 
     def _serve_packets(self, start: float, end: float) -> None:
-        """Without routes it takes from the circuits' queues: first those with no circuit, and the busiest racks."""
+        """Serves the packet network. Without routes it helps the circuits: pairs with none first, then busy racks."""
         queues = self.links.for_packets if self.links.is_routed else self.links.for_circuits
         on_circuits = {pair for switch in self._switches for pair in switch.circuits}
         sending, receiving = Counter[int](), Counter[int]()

@@ -1,7 +1,7 @@
 """Sorts the racks' IP packets into payload, which needs the fabric, and control, which does not.
 
 TCP's acknowledgements and gloo's notices travel against the data. On one-way circuits they would need a way back, which
-the mock does not model, so they pass at once, unless that would overtake payload of their own connection.
+the simulator does not model, so they pass at once, unless that would overtake payload of their own connection.
 """
 
 import socket
@@ -20,9 +20,9 @@ _HEAD = struct.Struct("=6Q")
 _MOST_NOTICES = 16  # in one packet
 _READY_TO_RECEIVE = 3
 _ALL_TO_ALL = 8  # the slot's top byte
-# How long a notice is held for its opposite: once the peer has been seen in that all-to-all, and in any case.
+# How long a notice is deferred for its opposite: once the peer has been seen in that all-to-all, and in any case.
 _PEER_POSTS_WITHIN_S = 0.05
-_LONGEST_HOLD_S = 10.0
+_LONGEST_DEFERRAL_S = 10.0
 
 
 @dataclass(slots=True, eq=False)
@@ -35,7 +35,7 @@ class Packet:
 
 
 @dataclass(slots=True)
-class _Held:
+class _Deferred:
     slot: int
     until: float
     packets: list[Packet]  # the notice, and any of that all-to-all that have followed it
@@ -43,18 +43,18 @@ class _Held:
 
 @dataclass(slots=True)
 class _Direction:
-    """Of one TCP connection."""
+    """The state of one direction of a TCP connection."""
 
-    held: _Held | None = None
+    deferred: _Deferred | None = None
     posted: deque[int] = field(default_factory=lambda: deque(maxlen=8))  # the latest all-to-alls that it is ready for
 
 
 class Sorter:
-    """Call `take` with each packet that a rack sends, and `arrived` as the fabric finishes each. All leave by `write`.
+    """Takes each packet that a rack sends, has the fabric `carry` its payload, and delivers it by `write`.
 
     Gloo sends only once the receiver says it is ready, and that notice shares a stream with the data going the other
     way. A rank that has heard its peer writes its data first, its own notice waits behind that, and an all-to-all
-    becomes half duplex. So a notice is held until its opposite has been sent.
+    becomes half duplex. So a notice is deferred until its opposite has been sent.
     """
 
     def __init__(
@@ -69,15 +69,15 @@ class Sorter:
         self._write = write
         self._carry = carry
         self._directions: dict[bytes, _Direction] = defaultdict(_Direction)
-        self._holding: set[bytes] = set()
+        self._deferring: set[bytes] = set()
         self._in_order: dict[Pair, deque[Packet]] = defaultdict(deque)
         self._undelivered: Counter[bytes] = Counter()
         self.delivered_bytes: Counter[Pair] = Counter()
 
     @property
     def awaits_a_rank(self) -> bool:
-        """Whether some ranks are in an all-to-all that others have not reached."""
-        return bool(self._holding)
+        """Returns whether some ranks are in an all-to-all that others have not reached."""
+        return bool(self._deferring)
 
     def take(self, rack: int, data: bytes, now: float) -> None:
         if data[0] >> 4 != _IP_VERSION:
@@ -100,15 +100,15 @@ class Sorter:
         from_port, to_port = data[start : start + 2], data[start + 2 : start + 4]
         notices = _notices(data, size)
         packet = Packet(data, (rack, receiver), source + from_port + target + to_port, 0 if notices else size)
-        held = self._directions[packet.connection].held
-        if held and not (notices and all(slot == held.slot for _, slot in notices)):
+        deferred = self._directions[packet.connection].deferred
+        if deferred and not (notices and all(slot == deferred.slot for _, slot in notices)):
             self._release(packet.connection)  # nothing may overtake a notice, nor wait for another collective's
         self._gate(packet, target + to_port + source + from_port, notices, now)
 
     def release_overdue(self, now: float) -> None:
-        for connection in list(self._holding):
-            held = self._directions[connection].held
-            if held and now >= held.until:
+        for connection in list(self._deferring):
+            deferred = self._directions[connection].deferred
+            if deferred and now >= deferred.until:
                 self._release(connection)
 
     def arrived(self, pair: Pair) -> None:
@@ -127,29 +127,29 @@ class Sorter:
         for opcode, slot in notices:
             if slot >> 56 != _ALL_TO_ALL:
                 continue
-            if opposite.held and opposite.held.slot == slot:
-                opposite.held.until = min(opposite.held.until, now + _PEER_POSTS_WITHIN_S)
+            if opposite.deferred and opposite.deferred.slot == slot:
+                opposite.deferred.until = min(opposite.deferred.until, now + _PEER_POSTS_WITHIN_S)
             if opcode == _READY_TO_RECEIVE:
                 own.posted.append(slot)
                 if slot not in opposite.posted:
                     waits_for = slot
-                elif opposite.held and opposite.held.slot == slot:
+                elif opposite.deferred and opposite.deferred.slot == slot:
                     self._release(way_back)
-        if own.held:
-            own.held.packets.append(packet)
+        if own.deferred:
+            own.deferred.packets.append(packet)
         elif waits_for is None:
             self._admit(packet)
         else:
-            own.held = _Held(waits_for, now + _LONGEST_HOLD_S, [packet])
-            self._holding.add(packet.connection)
+            own.deferred = _Deferred(waits_for, now + _LONGEST_DEFERRAL_S, [packet])
+            self._deferring.add(packet.connection)
 
     def _release(self, connection: bytes) -> None:
         direction = self._directions[connection]
-        if direction.held:
-            for packet in direction.held.packets:
+        if direction.deferred:
+            for packet in direction.deferred.packets:
                 self._admit(packet)
-            direction.held = None
-            self._holding.remove(connection)
+            direction.deferred = None
+            self._deferring.remove(connection)
 
     def _admit(self, packet: Packet) -> None:
         _, receiver = packet.pair
@@ -163,7 +163,7 @@ class Sorter:
 
 
 def _notices(data: bytes, size: int) -> list[tuple[int, int]]:
-    """The opcode and slot of each, if the last `size` bytes of a packet are nothing but gloo's notices."""
+    """Returns each notice's opcode and slot, if the last `size` bytes of a packet are nothing but gloo's notices."""
     if size % _HEAD.size or not 0 < size <= _MOST_NOTICES * _HEAD.size:
         return []
     heads = list(_HEAD.iter_unpack(data[-size:]))

@@ -2,14 +2,13 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
-from spectra_torch.emulator.forwarder.catch_up import catch_up
 from spectra_torch.emulator.forwarder.links import Links
-from spectra_torch.emulator.forwarder.packets import Pair
-from spectra_torch.emulator.forwarder.switches import Circuits, Switch
+from spectra_torch.emulator.forwarder.packets import Pair, Sorter
+from spectra_torch.emulator.forwarder.switches import Circuits, Switch, catch_up
 from spectra_torch.plan.format import Phase, Plan
 
 # Ranks take a few ms to write a round, and pause as long between the laps of a ring. So a round is all there, or all
@@ -19,7 +18,7 @@ _SETTLE_S = 0.003
 # longer while a rank is missing from an all-to-all, as the signal may be that rank's.
 _SIGNAL_GRACE_S = 0.03
 _RANK_GRACE_S = 0.25
-# A slot may be held this much longer, or for δ if that is more, to finish pairs that have no later one.
+# A slot may be extended by this much, or by δ if that is more, to finish pairs that have no later one.
 _SHORTEST_OVERTIME_S = 0.01
 # Served bytes are floats, so a queue counts as served once it is within this of its mark.
 _ROUNDING_BYTES = 0.5
@@ -39,23 +38,16 @@ class _Slot(NamedTuple):
 
 
 class Player:
-    """Give it plans by `stage` and signals by `begin`, and call `act` as time passes."""
+    """Sets the switches by the plans that `stage` brings and the signals that `begin` brings, each time it acts."""
 
     def __init__(
-        self,
-        switches: Sequence[Switch],
-        links: Links,
-        bytes_per_s: float,
-        delay_s: float,
-        has_packets: bool,
-        awaits_a_rank: Callable[[], bool],
+        self, switches: Sequence[Switch], links: Links, sorter: Sorter, bytes_per_s: float, delay_s: float
     ) -> None:
         self._switches = switches
         self._links = links
+        self._sorter = sorter
         self._bytes_per_s = bytes_per_s
         self._delay_s = delay_s
-        self._has_packets = has_packets
-        self._awaits_a_rank = awaits_a_rank
         self._plans: dict[int, Plan] = {}
         self._signalled = (-1, -1)  # the latest step and phase
         self._pending: deque[tuple[int, int, float]] = deque()  # step, phase, and when it was signalled
@@ -66,7 +58,7 @@ class Player:
         self._ends_at = [math.inf] * len(switches)
         self._in_overtime = [False] * len(switches)
         self._own_bytes: dict[Pair, float] | None = None  # how far each queue must be served for this phase's round
-        self._stirred_at = 0.0
+        self._active_at = 0.0  # when the phase's queues last changed
         self._pairs_waiting = 0
         self._blocked_since: float | None = None
 
@@ -75,17 +67,17 @@ class Player:
         self._plans = {number: kept for number, kept in self._plans.items() if number >= step} | {plan.step: plan}
 
     def begin(self, step: int, phase: int, now: float) -> None:
-        last_step, _ = self._signalled
+        last_step, last_phase = self._signalled
         # A step number that goes back means that the job counts from 0 again.
-        if step != last_step or (step, phase) > self._signalled:
-            if step != last_step:
-                self._pending.clear()
+        if step != last_step:
+            self._pending.clear()
+        if step != last_step or phase > last_phase:
             self._signalled = step, phase
             self._pending.append((step, phase, now))
             self._mark_own_bytes()
 
     def act(self, now: float) -> float:
-        """Returns when a slot next ends. While bytes wait, it must be asked every tick as well."""
+        """Returns the time at which a slot next ends. While bytes wait, it must be called every tick as well."""
         while self._pending and self._is_finished(now) and self._enter_next(now):
             pass
         if self._mode is _Mode.ARMED:
@@ -115,11 +107,11 @@ class Player:
             }
 
     def _is_finished(self, now: float) -> bool:
-        """The first rank to finish a round signals the next while others are still in it."""
+        """Returns whether the phase is over: the first rank to finish a round signals the next while others send."""
         _, _, signalled_at = self._pending[0]
         if self._phase.has_one_setting:
             is_overdue = now > signalled_at + self._phase.duration_s + _RANK_GRACE_S
-            return is_overdue or (not self._can_serve_more() and now >= self._stirred_at + _SETTLE_S)
+            return is_overdue or (not self._can_serve_more() and now >= self._active_at + _SETTLE_S)
         if self._mode is _Mode.OVER:
             return not self._has_leftovers()
         if self._can_serve_more():
@@ -130,7 +122,7 @@ class Player:
         return not self._has_leftovers()
 
     def _enter_next(self, now: float) -> bool:
-        """False if its plan has not come yet."""
+        """Enters the next signalled phase. Returns False if its plan has not come yet."""
         step, index, _ = self._pending[0]
         if step not in self._plans:
             return False
@@ -147,7 +139,7 @@ class Player:
         self._links.set_routes(phase.routes, {pair for own in self._slots if own for pair in own[0].circuits})
         self._mode = _Mode.OVER if phase.has_one_setting else _Mode.ARMED
         self._own_bytes = None
-        self._stirred_at = now
+        self._active_at = now
         self._pairs_waiting = 0
         self._blocked_since = None
         return True
@@ -159,10 +151,10 @@ class Player:
 
     def _start_when_all_is_there(self, now: float) -> None:
         waiting = len(self._links.for_circuits)
-        if waiting > self._pairs_waiting or not waiting or self._awaits_a_rank():
-            self._stirred_at = now
+        if waiting > self._pairs_waiting or not waiting or self._sorter.awaits_a_rank:
+            self._active_at = now
         self._pairs_waiting = waiting
-        if now >= self._stirred_at + _SETTLE_S:
+        if now >= self._active_at + _SETTLE_S:
             self._start(now)
 
     def _start(self, now: float) -> None:
@@ -191,8 +183,11 @@ class Player:
             self._mode = _Mode.OVER
 
     def _overtime_s(self, ending: _Slot) -> float:
-        """Gloo's heads, and a late rank, leave crumbs. Staying a moment is far cheaper than coming back for them."""
-        if self._has_packets:
+        """Returns how long to extend a slot to drain the residual bytes that gloo's headers or a late rank leave.
+
+        That is far cheaper than another reconfiguration for them.
+        """
+        if self._links.has_packets:
             return 0.0
         others = [slot.circuits for own in self._slots for slot in own if slot is not ending]
         needs_s = (
@@ -206,19 +201,19 @@ class Player:
         waiting = self._links.for_circuits
         if self._phase.has_one_setting:
             if self._can_serve_more():
-                self._stirred_at = now
-            elif not waiting and now >= self._stirred_at + _SIGNAL_GRACE_S:
+                self._active_at = now
+            elif not waiting and now >= self._active_at + _SIGNAL_GRACE_S:
                 self._put_up_first_circuits(now)  # after a catch-up
-        if self._has_packets and not self._links.is_routed:
+        if self._links.has_packets and not self._links.is_routed:
             return
         is_blocked = any(all(pair not in switch.circuits for switch in self._switches) for pair in waiting)
         if not waiting:
             self._blocked_since = None
         elif is_blocked and self._blocked_since is None:
             self._blocked_since = now
-        grace_s = _RANK_GRACE_S if self._awaits_a_rank() else _SIGNAL_GRACE_S
+        grace_s = _RANK_GRACE_S if self._sorter.awaits_a_rank else _SIGNAL_GRACE_S
         if self._has_leftovers() or (self._blocked_since is not None and now >= self._blocked_since + grace_s):
             needs_s = {pair: queue.bytes / self._bytes_per_s for pair, queue in waiting.items()}
             catch_up(self._switches, needs_s, self._delay_s, now)
             if self._phase.has_one_setting:
-                self._stirred_at = now
+                self._active_at = now

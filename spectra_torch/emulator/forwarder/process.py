@@ -4,29 +4,21 @@ import gc
 import os
 import selectors
 import shutil
+import signal
 import socket
 import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 import msgspec
 
+from spectra_torch.emulator import messages
 from spectra_torch.emulator.forwarder.log import Log
 from spectra_torch.emulator.forwarder.network import TICK_S, Network, Spans
-from spectra_torch.emulator.forwarder.orphans import end_processes_in
-from spectra_torch.fabric.drivers.forwarder_messages import (
-    SOCKET_NAME,
-    Begin,
-    Measure,
-    Reading,
-    SizeSlots,
-    Stage,
-    Wiring,
-    as_line,
-    decode_command,
-)
+from spectra_torch.emulator.messages import Begin, Measure, Reading, SizeSlots, Stage, Wiring
 
 _MAX_PACKET_BYTES = 65_536
 # From one rack before the others get their turn and time moves on: about a millisecond's reading.
@@ -37,6 +29,8 @@ _LATE_FROM_S = 0.01
 
 
 class Forwarder:
+    """The event loop, which feeds the network with the racks' packets and the controller's commands."""
+
     def __init__(self, wiring: Wiring) -> None:
         self._wiring = wiring
         self._began = time.monotonic()
@@ -51,7 +45,7 @@ class Forwarder:
             os.set_blocking(device, False)
             self._watch(device, partial(self._read_packets, rack))
         self._server = socket.socket(socket.AF_UNIX)
-        self._server.bind(SOCKET_NAME)
+        self._server.bind(messages.SOCKET_NAME)
         self._server.listen()
         self._watch(self._server, self._accept)
         self._watch(sys.stdin.fileno(), self._read_launcher)
@@ -84,7 +78,7 @@ class Forwarder:
     def _read_launcher(self) -> None:
         self._running = False
         if not os.read(sys.stdin.fileno(), 1):  # a launcher that is alive says goodbye, and cleans up for itself
-            end_processes_in(self._wiring.namespaces, self._wiring.spared_module)
+            _end_orphans(self._wiring)
             shutil.rmtree(self._wiring.scratch, ignore_errors=True)
 
     def _accept(self) -> None:
@@ -107,15 +101,15 @@ class Forwarder:
 
     def _obey(self, line: bytes, client: socket.socket) -> None:
         network = self._network
-        match decode_command(line):
+        match messages.decode_command(line):
             case Stage(plan) if network.player:
                 network.player.stage(plan)
             case Begin(step, phase) if network.player:
                 network.player.begin(step, phase, network.now)
-            case SizeSlots(slot_s) if network.round_robin:
-                network.round_robin.slot_s = slot_s
+            case SizeSlots(slot_s) if network.rotor:
+                network.rotor.slot_s = slot_s
             case Measure(since, until):
-                client.sendall(as_line(self._measure(since, until)))
+                client.sendall(messages.as_line(self._measure(since, until)))
 
     def _measure(self, since: float, until: float) -> Reading:
         began_at = time.time() - (time.monotonic() - self._began)
@@ -123,6 +117,18 @@ class Forwarder:
         before, self._retransmissions = self._retransmissions, sum(map(_retransmitted, self._wiring.counters))
         busy_s, late_s = self._network.busy.take_s(*window), self._late.take_s(*window)
         return Reading(self._wiring.network, busy_s, late_s, self._retransmissions - before)
+
+
+def _end_orphans(wiring: Wiring) -> None:
+    """Kills the processes on the test hosts, which would wait for ever now that their launcher has been killed.
+
+    This process holds the namespaces open, so no other namespace can have been given one of their inodes.
+    """
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):  # it has ended, or is another user's
+            is_ours = (process / "ns" / "net").stat().st_ino in wiring.namespaces and int(process.name) != os.getpid()
+            if is_ours and wiring.spared_module.encode() not in (process / "cmdline").read_bytes():
+                os.kill(int(process.name), signal.SIGKILL)
 
 
 def _retransmitted(counters: int) -> int:

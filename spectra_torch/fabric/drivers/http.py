@@ -22,11 +22,12 @@ def _start_body(step: int) -> bytes:
     return json.dumps({"step": step}).encode()
 
 
-class HttpBackend:
-    """Posts each plan at `stage` and each step's number at `start`. `health` is what the site last reported.
+def _phase_body(step: int, index: int) -> bytes:
+    return json.dumps({"step": step, "phase": index}).encode()
 
-    The calls come in the order that `Backend` gives.
-    """
+
+class HttpBackend:
+    """Posts each plan at `stage` and each step's number at `start`. `health` is what the site last reported."""
 
     def __init__(self, settings: BackendSettings) -> None:
         self._settings = settings
@@ -70,17 +71,14 @@ class HttpBackend:
 
 
 class PhasedHttpBackend(HttpBackend):
-    """For a config with a `phase_url`. Only then is there a `begin_phase`, and only then do ranks send signals."""
+    """Also posts each phase, to `phase_url`. Ranks signal only to a backend that has `begin_phase`."""
 
-    def __init__(self, settings: BackendSettings) -> None:
-        super().__init__(settings)
-        self._phases_begun = 0
+    _phases_begun = 0
 
     def begin_phase(self, step: int, index: int) -> None:
         assert self._config.phase_url
         self._phases_begun += 1  # a stalled step begins a phase again, and that is no retry
-        body = json.dumps({"step": step, "phase": index}).encode()
-        self._post(self._config.phase_url, step, body, f"-{self._phases_begun}")
+        self._post(self._config.phase_url, step, _phase_body(step, index), f"-{self._phases_begun}")
 
 
 def open_http(settings: BackendSettings) -> HttpBackend:
@@ -88,9 +86,10 @@ def open_http(settings: BackendSettings) -> HttpBackend:
 
 
 def describe(config: HttpConfig, plan: Plan) -> Iterator[str]:
-    """The requests that staging and starting `plan` would send, as text without secrets."""
+    """Yields the requests that applying `plan` would send, as text without secrets."""
     authorization = f"Authorization: Bearer ${config.token_env}\n" if config.token_env else ""
-    for url, body in ((config.url, plan.to_json()), (config.start_url, _start_body(plan.step))):
+    phases = [(config.phase_url, _phase_body(plan.step, index)) for index in range(len(plan.phases))]
+    for url, body in [(config.url, plan.to_json()), (config.start_url, _start_body(plan.step)), *phases]:
         if url:
             head = f"POST {without_query(url)}\nContent-Type: application/json\nIdempotency-Key: <new for each run>"
             yield f"{head}\n{authorization}\n{body.decode().strip()}\n"

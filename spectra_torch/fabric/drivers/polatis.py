@@ -12,7 +12,7 @@ from typing import NamedTuple
 from spectra_torch.config.backends import PolatisConfig, PolatisSwitch
 from spectra_torch.fabric.backend import BackendError, BackendSettings
 from spectra_torch.fabric.drivers import http
-from spectra_torch.fabric.drivers.restconf import Circuits, Device, circuits_of, describe_change
+from spectra_torch.fabric.drivers.restconf import CrossConnects, Device, cross_connects_of, describe_change
 from spectra_torch.plan.format import Phase, Plan
 from spectra_torch.units import format_seconds
 
@@ -34,11 +34,11 @@ NO_ROUTES_URL = (
 class _Setting(NamedTuple):
     start_s: float  # from the start of the step
     duration_s: float
-    circuits: Circuits
+    circuits: CrossConnects
 
 
 def _settings_of(plan: Plan, phases: Sequence[Phase], index: int, switch: PolatisSwitch) -> list[_Setting]:
-    """What switch `index` plays for these phases of `plan`, if each follows the last at its planned time."""
+    """Returns what switch `index` plays for these phases of `plan`, if each follows the last at its planned time."""
     for rack in plan.racks:
         if rack not in switch.ports:
             raise BackendError(f"rack {rack} has no ports in the map of switch {index}: add it to that map")
@@ -47,7 +47,7 @@ def _settings_of(plan: Plan, phases: Sequence[Phase], index: int, switch: Polati
     for phase in phases:
         slots = phase.switches[index] if index < len(phase.switches) else ()
         for slot in slots:
-            circuits = circuits_of(switch, plan.racks, slot.permutation)
+            circuits = cross_connects_of(switch, plan.racks, slot.permutation)
             settings.append(_Setting(offset_s + slot.start_s, slot.duration_s, circuits))
         offset_s += phase.duration_s
     return settings
@@ -58,14 +58,14 @@ class _Staged(NamedTuple):
     awaits_signals: bool  # if not, it is all one phase, which the step's start begins
 
 
-def _rotation(device: Device, by: int) -> Circuits:
-    """Circuits from each rack to the one `by` places after it."""
+def _rotation(device: Device, by: int) -> CrossConnects:
+    """Returns the circuits from each rack to the one `by` places after it."""
     racks = list(device.switch.ports)
-    return circuits_of(device.switch, racks, tuple((index + by) % len(racks) for index in range(len(racks))))
+    return cross_connects_of(device.switch, racks, tuple((index + by) % len(racks) for index in range(len(racks))))
 
 
 def _control_latency_s(device: Device) -> float:
-    """The time to replace all our circuits and read them back. What was up is put back afterwards."""
+    """Returns the time to replace all our circuits and read them back. What was up is put back afterwards."""
     before = device.read()
     times = []
     try:
@@ -81,15 +81,11 @@ def _control_latency_s(device: Device) -> float:
 
 
 def _slowest_latency_s(probes: list[Future[float]]) -> float:
-    """Among the switches that answered. If none did, this raises the first one's error."""
+    """Returns the longest latency of the switches that answered. If none did, it raises the first one's error."""
     latencies_s = [probe.result() for probe in probes if not probe.exception()]
     if not latencies_s:
         return probes[0].result()
     return max(latencies_s)
-
-
-def _first_circuits(settings: list[_Setting]) -> Circuits | None:
-    return settings[0].circuits if settings else None
 
 
 def faults(config: PolatisConfig, plan: Plan) -> list[str]:
@@ -111,14 +107,16 @@ class _Clock:
         self._clear_on_exit = clear_on_exit
         self._changed = threading.Condition()
         self._due: tuple[float, list[_Setting]] | None = None  # when the step began, and what to play
-        self._early: Circuits | None = None  # the next step's first circuits, to put up once this one is played
+        self._early: CrossConnects | None = None  # the next step's first circuits, for when this one is played
         self._closing = False
         self._busy = False
         self.fault: str | None = None
         self.thread = threading.Thread(target=self._run, name="spectra-polatis", daemon=True)
         self.thread.start()
 
-    def order(self, *, due: list[_Setting] | None = None, early: Circuits | None = None, close: bool = False) -> None:
+    def order(
+        self, *, due: list[_Setting] | None = None, early: CrossConnects | None = None, close: bool = False
+    ) -> None:
         with self._changed:
             if due is not None:
                 self._due = (time.monotonic(), due)
@@ -228,7 +226,7 @@ class PolatisBackend:
             [_settings_of(plan, together, index, switch) for index, switch in enumerate(self._config.switches)]
             for together in ([[phase] for phase in plan.phases] if awaits_signals else [plan.phases])
         ]
-        # The odd short slot is simply held for longer, and a switch with one slot needs no clock.
+        # The odd short slot is simply extended, and a switch with one slot needs no clock.
         clocked = [setting.duration_s for parts in phases for part in parts if len(part) > 1 for setting in part]
         if clocked and mean(clocked) < self._latency_s:
             what = f"the slots of step {plan.step} average {format_seconds(mean(clocked))}"
@@ -260,13 +258,13 @@ class PolatisBackend:
         for clock, part, early in zip(self._clocks, parts, self._circuits_for_next_step()):
             clock.order(due=part, early=early)
 
-    def _circuits_for_next_step(self) -> list[Circuits | None]:
-        """To go up once this step is played. With signals nobody knows when that is, so they wait for its start."""
+    def _circuits_for_next_step(self) -> list[CrossConnects | None]:
+        """Returns each switch's circuits to put up once this step is played. With signals that moment is unknown."""
         assert self._step is not None
         own, following = self._staged.get(self._step), self._staged.get(self._step + 1)
         if following is None or following.awaits_signals or (own and own.awaits_signals):
             return [None] * len(self._clocks)
-        return [_first_circuits(part) for part in following.phases[0]]
+        return [part[0].circuits if part else None for part in following.phases[0]]
 
     def wait_until_played(self) -> None:
         for clock in self._clocks:
@@ -286,12 +284,12 @@ class PolatisBackend:
 
 
 def describe(config: PolatisConfig, plan: Plan) -> Iterator[str]:
-    """The requests that playing `plan` would send, a line each, with comment lines between them."""
+    """Yields the requests that playing `plan` would send, a line each, with comment lines between them."""
     if site := config.routes_site:
         yield from http.describe(site, plan)
     yield "# First each switch's latency is measured, on our ports. These requests take those ports to be free."
     for index, switch in enumerate(config.switches):
-        present: Circuits = {}
+        present: CrossConnects = {}
         settings = _settings_of(plan, plan.phases, index, switch)
         steps = [(f"for the slot at {format_seconds(setting.start_s)}", setting.circuits) for setting in settings]
         if config.on_exit == "clear":

@@ -58,7 +58,7 @@ class _NotWorthWaiting(Exception):
 
 
 def secret_in(variable: str | None) -> str:
-    """The secret in an environment variable, or "" if none is named. Raises InputError if it is unusable."""
+    """Returns the secret in an environment variable, or "" if none is named. Raises InputError if it is unusable."""
     if variable is None:
         return ""
     secret = os.environ.get(variable, "").strip()
@@ -77,7 +77,7 @@ def tls_context(ca_file: str | None) -> ssl.SSLContext:
 
 
 def _retry_after_s(header: str) -> float:
-    """The pause that a Retry-After header asks for, in seconds or by a date. 0 if it cannot be read."""
+    """Returns the pause that a Retry-After header asks for, in seconds or by a date, or 0 if it cannot be read."""
     in_seconds = header[:1].isdigit()
     try:
         wait_s = float(header) if in_seconds else parsedate_to_datetime(header).timestamp() - time.time()
@@ -87,12 +87,12 @@ def _retry_after_s(header: str) -> float:
 
 
 def _back_off_s(state: tenacity.RetryCallState) -> float:
-    """tenacity's own jitter is a fixed span added to the wait, whereas this one grows with it."""
+    """Returns the next back-off. Its jitter grows with it, whereas tenacity's own is a fixed span."""
     return _FIRST_BACK_OFF_S * 2 ** (state.attempt_number - 1) * random.uniform(1, _MAX_JITTER)
 
 
 def _spellings(secret: str) -> set[str]:
-    """A secret as it is, and as a URL or JSON would escape it."""
+    """Returns a secret as it is, and as a URL or JSON would escape it."""
     in_json = json.dumps(secret).removeprefix('"').removesuffix('"')
     return {secret, secret.replace("/", "\\/"), quote(secret, safe=""), in_json} - {""}
 
@@ -135,7 +135,7 @@ class Client:
             return Reply(response.status_code, received)
 
     def _redacted(self, text: str, url: str) -> str:
-        """`text` as one short line without the secrets or the URL's query, which a server may quote back."""
+        """Returns `text` as one short line without the secrets or the URL's query, which a server may quote back."""
         query = url.partition("?")[2]
         query_values = [part.partition("=")[2] for part in query.split("&")]
         for secret in [*self._secrets, query, *query_values]:

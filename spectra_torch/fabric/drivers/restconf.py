@@ -14,8 +14,8 @@ from spectra_torch.fabric.drivers.remote import Client, secret_in
 from spectra_torch.plan.format import Permutation
 
 MEDIA_TYPE = "application/yang-data+json"
-# Egress port by ingress port.
-Circuits = dict[int, int]
+# A switch's circuits as the device names them: the egress port of each ingress port.
+CrossConnects = dict[int, int]
 Request = tuple[str, str, bytes | None]  # method, URL and body
 _NOT_FOUND, _CONFLICT = 404, 409
 # After these, PATCH is not tried again. The others may pass: an empty list may not exist to be merged into.
@@ -23,7 +23,7 @@ _PATCH_IS_UNSUPPORTED = (400, 403, 405, 415, 422, 501)
 _PATCH_IS_REFUSED = (*_PATCH_IS_UNSUPPORTED, _NOT_FOUND, _CONFLICT, 500)
 
 
-def circuits_of(switch: PolatisSwitch, racks: Sequence[str], permutation: Permutation) -> Circuits:
+def cross_connects_of(switch: PolatisSwitch, racks: Sequence[str], permutation: Permutation) -> CrossConnects:
     ports = [switch.ports[rack] for rack in racks]
     return {
         ports[sender].ingress: ports[receiver].egress
@@ -37,36 +37,33 @@ def list_url(switch: PolatisSwitch) -> str:
     return f"{base}/api/data/optical-switch:cross-connects"
 
 
-def missing(present: Mapping[int, int], wanted: Mapping[int, int]) -> Circuits:
+def missing(present: Mapping[int, int], wanted: Mapping[int, int]) -> CrossConnects:
     return {ingress: egress for ingress, egress in wanted.items() if present.get(ingress) != egress}
 
 
-def removals(switch: PolatisSwitch, present: Circuits, wanted: Mapping[int, int]) -> list[Request]:
-    """They come first, since the device may not refuse an egress that is in use."""
+def removals(switch: PolatisSwitch, present: CrossConnects, wanted: Mapping[int, int]) -> list[Request]:
+    """Returns the DELETE requests. They are sent first, since the device may not refuse an egress that is in use."""
     return [("DELETE", f"{list_url(switch)}/pair={ingress}", None) for ingress in missing(wanted, present)]
 
 
-def _as_pairs(circuits: Circuits) -> list[dict[str, int]]:
+def _as_pairs(circuits: CrossConnects) -> list[dict[str, int]]:
     return [{"ingress": ingress, "egress": egress} for ingress, egress in circuits.items()]
 
 
-def merge(switch: PolatisSwitch, circuits: Circuits) -> Request:
-    return (
-        "PATCH",
-        list_url(switch),
-        json.dumps({"optical-switch:cross-connects": {"pair": _as_pairs(circuits)}}).encode(),
-    )
+def merge(switch: PolatisSwitch, circuits: CrossConnects) -> Request:
+    body = {"optical-switch:cross-connects": {"pair": _as_pairs(circuits)}}
+    return "PATCH", list_url(switch), json.dumps(body).encode()
 
 
-def additions(switch: PolatisSwitch, circuits: Circuits) -> list[Request]:
+def additions(switch: PolatisSwitch, circuits: CrossConnects) -> list[Request]:
     return [
         ("PUT", f"{list_url(switch)}/pair={pair['ingress']}", json.dumps({"optical-switch:pair": [pair]}).encode())
         for pair in _as_pairs(circuits)
     ]
 
 
-def describe_change(switch: PolatisSwitch, present: Circuits, wanted: Circuits) -> Iterator[str]:
-    """The requests that `Device.set` would send, a line each."""
+def describe_change(switch: PolatisSwitch, present: CrossConnects, wanted: CrossConnects) -> Iterator[str]:
+    """Yields the requests that `Device.set` would send, a line each."""
 
     def line(request: Request) -> str:
         method, url, body = request
@@ -81,14 +78,14 @@ def describe_change(switch: PolatisSwitch, present: Circuits, wanted: Circuits) 
     yield f"GET {list_url(switch)}"
 
 
-def _pairs_in(body: bytes) -> Circuits:
+def _pairs_in(body: bytes) -> CrossConnects:
     content = json.loads(body) if body.strip() else {}
     inner = content.get("optical-switch:cross-connects", content.get("cross-connects", {}))
     return {int(pair["ingress"]): int(pair["egress"]) for pair in (inner or {}).get("pair") or []}
 
 
 class Device:
-    """One switch: `read()` and `set()` in any order, one at a time, and then `close()`.
+    """One switch, which takes one `read` or `set` at a time.
 
     It remembers the circuits that it last read, so that `set` sends only the difference. Both raise BackendError.
     """
@@ -101,10 +98,10 @@ class Device:
         self._client = Client(config, headers, [basic, password])
         self._ingresses = {ports.ingress for ports in switch.ports.values()}
         self._egresses = {ports.egress for ports in switch.ports.values()}
-        self._present: Circuits | None = None  # unknown after a failure
+        self._present: CrossConnects | None = None  # unknown after a failure
         self._takes_patches = True
 
-    def read(self) -> Circuits:
+    def read(self) -> CrossConnects:
         """Asks the switch for its circuits, and returns those between the ports in our map."""
         url = list_url(self.switch)
         reply = self._client.request("GET", url, also_fine=[_NOT_FOUND])  # an empty list may be no resource at all
@@ -141,13 +138,13 @@ class Device:
             )
 
     def _delete(self, url: str) -> None:
-        """The circuit may be gone already, as when a DELETE is sent again. RFC 8040 allows 404 or 409 for that."""
+        """Removes a circuit. It may be gone already, as after a retry, for which RFC 8040 allows 404 or 409."""
         reply = self._client.request("DELETE", url, also_fine=[_NOT_FOUND, _CONFLICT])
         if reply.status == _CONFLICT and b"data-missing" not in reply.body and b"error-tag" in reply.body:
             raise BackendError(f"DELETE {url}: 409 Conflict: the circuit is locked or in use")
 
-    def _add(self, circuits: Circuits) -> Circuits:
-        """Returns what the switch then has."""
+    def _add(self, circuits: CrossConnects) -> CrossConnects:
+        """Adds circuits, and returns all of ours that the switch then has."""
         if circuits and self._takes_patches:
             reply = self._client.request(*merge(self.switch, circuits), also_fine=_PATCH_IS_REFUSED)
             found = self.read()  # even a refused one may have been done in part

@@ -17,7 +17,7 @@ def _run_the_one_that_this_hides() -> None:
 
 def _enter_own_rack() -> None:
     try:
-        from spectra_torch.launch.namespaces import enter_own_rack
+        from spectra_torch.emulator.namespaces import enter_own_rack
 
         enter_own_rack()
     except Exception as error:

@@ -25,7 +25,7 @@ def unshare(kinds: int) -> None:
 
 
 def enter_network(descriptor: int) -> None:
-    """Moves this thread, and whatever it starts from now on."""
+    """Moves this thread, and whatever it starts from now on, into a network namespace."""
     _call("setns", descriptor, NEW_NETWORK)
 
 
@@ -34,7 +34,7 @@ def announce_racks(ranks_per_rack: int, descriptors: list[int]) -> None:
 
 
 def enter_own_rack() -> None:
-    """In a rank. Its children inherit the rack, so they are not told of it."""
+    """Moves a rank to its rack's test host. Its children inherit the host, so they are not told of it."""
     launcher, ranks_per_rack, *descriptors = map(int, os.environ.pop(RACKS_VARIABLE).split())
     # torchrun's ranks would outlive it, and keep their namespaces alive.
     _call("prctl", _SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)

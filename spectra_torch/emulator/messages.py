@@ -1,4 +1,4 @@
-"""What the forwarder is told, a JSON line at a time, and what it answers. protocol/messages.py has the rest."""
+"""What the forwarder is told, a JSON line at a time, and what it answers."""
 
 from typing import Literal
 
@@ -17,7 +17,7 @@ class _Message(Struct, frozen=True, tag=True):
 
 
 class Wiring(_Message, frozen=True, kw_only=True):
-    """From the launcher, on standard input. The forwarder ends when that closes."""
+    """The launcher writes this to the forwarder's standard input. The forwarder ends when that closes."""
 
     network: Network
     switches: int
@@ -44,13 +44,13 @@ class Begin(_Message, frozen=True):
 
 
 class SizeSlots(_Message, frozen=True):
-    """For the round-robin."""
+    """The gauge sets the length of the round-robin's slots with this."""
 
     slot_s: float
 
 
 class Measure(_Message, frozen=True):
-    """In Unix time. The answer is a Reading."""
+    """The gauge asks for a Reading of this window, in Unix time."""
 
     since: float
     until: float
