@@ -20,7 +20,6 @@ from spectra_torch.importers.descriptions import load_job
 from spectra_torch.jobs.source import DescribedJob
 from spectra_torch.scheduling import workloads
 from spectra_torch.scheduling.bounds import paper_bound
-from spectra_torch.scheduling.graph import degree_of, graph_of
 
 DELAYS, SWITCHES, FLOWS = (0.001, 0.005, 0.01, 0.02, 0.04), (2, 4), (4, 8, 12, 16, 24, 32)
 BOUNDS = {"paper's bound": paper_bound, "our bound": lower_bound}
@@ -38,6 +37,11 @@ PAPER_RATIOS = {"gpt": (1.4, 1.1), "moe": (1.9, 1.8), "benchmark": (2.4, 1.2)}
 # The paper's own two jobs, as configs/jobs describes them, and the workload that each stands for.
 DESCRIBED = {"gpt-3b": "gpt", "qwen2-57b": "moe"}
 PAPER_RATIOS |= {job: PAPER_RATIOS[workload] for job, workload in DESCRIBED.items()}
+
+
+def degree_of(demand: Floats) -> int:
+    """Returns the most positive entries in any row or column."""
+    return int(max(np.count_nonzero(demand, axis=axis).max() for axis in (0, 1)))
 
 
 def described(name: str, rng: np.random.Generator, noise: float | None = None) -> Floats:
@@ -101,10 +105,7 @@ class Figures:
         def draw(axes: Any, varied: str) -> None:
             points = [(100, k) for k in range(4, 49, 4)] if varied == "k" else [(n, 16) for n in range(16, 81, 4)]
             rng, across = np.random.default_rng(0), [point[varied == "k"] for point in points]
-            seen = [
-                np.mean([degree_of(graph_of(workloads.benchmark(rng, n, k, 0))) == k for _ in range(300)])
-                for n, k in points
-            ]
+            seen = [np.mean([degree_of(workloads.benchmark(rng, n, k, 0)) == k for _ in range(300)]) for n, k in points]
             axes.plot(across, [1 - (1 - math.perm(n, k) / n**k) ** (2 * n) for n, k in points], label="Proposition 2")
             axes.plot(across, seen, "o", label="simulated")
             axes.set(title="n = 100" if varied == "k" else "k = 16", xlabel=varied, ylabel="P(degree = k)")

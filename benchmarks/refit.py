@@ -14,6 +14,7 @@ from numpy.random import Generator
 from scipy.optimize import linprog
 from scipy.sparse import bmat, csr_array
 
+from benchmarks.heavy_tail import heavy
 from benchmarks.scheduler import FABRICS, Workload, seconds
 from benchmarks.targets import Targets
 from spectra_torch import schedule
@@ -113,6 +114,6 @@ if __name__ == "__main__":
     print(f"seed {seed}")
     results = Targets()
     warm_up()
-    for model in (workloads.benchmark, workloads.gpt, workloads.moe, workloads.heavy):
+    for model in (workloads.benchmark, workloads.gpt, workloads.moe, heavy):
         measure(results, model.__name__, model, np.random.default_rng(seed))
     results.exit()

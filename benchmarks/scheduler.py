@@ -14,6 +14,7 @@ from itertools import product
 import numpy as np
 from numpy.random import Generator
 
+from benchmarks.heavy_tail import heavy
 from benchmarks.plain import plain_makespan
 from benchmarks.routing import routing_layers, summed
 from benchmarks.targets import Targets
@@ -33,7 +34,7 @@ def quality(targets: Targets, rng: Generator) -> None:
         "benchmark": (workloads.benchmark, 1.045),
         "gpt": (workloads.gpt, 1.05),
         "moe": (workloads.moe, 1.01),
-        "heavy": (workloads.heavy, 1.10),
+        "heavy": (heavy, 1.10),
     }
     if (layers := routing_layers()) is not None:
         cases["routing"] = (lambda rng: workloads.normalised(rng.choice(summed(layers))), 1.05)

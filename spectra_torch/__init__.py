@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from spectra_torch.planner.ahead.predict import Predictor
     from spectra_torch.rank.autoattach import attach_on_init
     from spectra_torch.rank.plugin import Plugin, attach
-    from spectra_torch.scheduling.api import lower_bound, schedule
+    from spectra_torch.scheduling.api import lower_bound, paper_bound, schedule
     from spectra_torch.scheduling.model import Schedule, Slot
+    from spectra_torch.scheduling.verify import schedule_faults
+    from spectra_torch.scheduling.workloads import paper_workload
 
 __all__ = [
     "InputError",
@@ -25,7 +27,10 @@ __all__ = [
     "attach",
     "attach_on_init",
     "lower_bound",
+    "paper_bound",
+    "paper_workload",
     "schedule",
+    "schedule_faults",
 ]
 
 # Loaded on first use: ranks must not import the solvers, nor offline commands torch.
@@ -39,7 +44,10 @@ _HOMES = {
     "attach": "rank.plugin",
     "attach_on_init": "rank.autoattach",
     "lower_bound": "scheduling.api",
+    "paper_bound": "scheduling.api",
+    "paper_workload": "scheduling.workloads",
     "schedule": "scheduling.api",
+    "schedule_faults": "scheduling.verify",
 }
 
 

@@ -1,13 +1,16 @@
-"""A run's matrices, step by step, of all its traffic or of chosen ops and groups."""
+"""A run's matrices, step by step or round by round, of all its traffic or of chosen ops and groups."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 
 from spectra_torch.arrays import Floats
 from spectra_torch.config.schema import Config
 from spectra_torch.demand.builder import DemandBuilder
+from spectra_torch.demand.matrix import added
 from spectra_torch.demand.racks import one_rank_each, place
+from spectra_torch.demand.rounds import Round, in_order
 from spectra_torch.demand.steps import JobStep, StepSource
 from spectra_torch.errors import InputError, suggest
 from spectra_torch.loop.collapse import CollapseWatch
@@ -22,8 +25,17 @@ def _is_named(group: Group, name: str) -> bool:
     return name == group.name or bool(is_list and sorted(unpack_ranks(name)) == sorted(group.members))
 
 
+def _checked_ops(listed: Sequence[str]) -> list[str]:
+    """Returns the ops in the values of --op, each of which may list several."""
+    ops = [op.strip().lower().replace("-", "_") for value in listed for op in value.split(",")]
+    for op in ops:
+        if op not in OPS:
+            raise InputError(f"--op: unknown op {op!r}: {suggest(op, OPS)}")
+    return ops
+
+
 class RunDemand:
-    """`notices` grows as steps are read."""
+    """A run's traffic between its racks or its ranks. `notices` grows as steps are read."""
 
     def __init__(self, traces: StepSource, config: Config, *, by_rank: bool = False) -> None:
         placement = one_rank_each(traces.headers) if by_rank else place(config.topology, traces.headers)
@@ -44,11 +56,8 @@ class RunDemand:
     def matrices(
         self, steps: Iterable[JobStep], ops: Sequence[str], groups: Sequence[str]
     ) -> Iterator[tuple[JobStep, Floats]]:
-        """Only of `ops` and `groups`, where any are given. A group goes by its name or by its ranks."""
-        ops = [op.strip().lower().replace("-", "_") for listed in ops for op in listed.split(",")]
-        for op in ops:
-            if op not in OPS:
-                raise InputError(f"--op: unknown op {op!r}: {suggest(op, OPS)}")
+        """Returns each step with its bytes [n, n], of only `ops` and `groups` (by name or ranks) if any are given."""
+        ops = _checked_ops(ops)
         for name in groups:
             self._check_group(name)
 
@@ -64,6 +73,24 @@ class RunDemand:
             return matrix
 
         return ((step, matrix_of(step)) for step in steps)
+
+    def rounds(self, steps: Iterable[JobStep], ops: Sequence[str]) -> Iterator[tuple[JobStep, list[Round]]]:
+        """Returns each step with its rounds, as the planner takes them. With `ops`, they hold only those ops' bytes."""
+        ops = _checked_ops(ops)
+
+        def of_chosen_ops(whole: Round) -> Round:
+            chosen = Counter(demand for op, demand in whole.by_op if op in ops)
+            return whole._replace(demand=added(self.builder.n, chosen))
+
+        def rounds_of(step: JobStep) -> list[Round]:
+            ordered = in_order(step, self.builder)
+            if ops:
+                return [each for each in map(of_chosen_ops, ordered.rounds) if each.demand]
+            if not step.partial:
+                self._collapse.add(step, ordered.total_bytes)
+            return list(ordered.rounds)
+
+        return ((step, rounds_of(step)) for step in steps)
 
     def _check_group(self, name: str) -> None:
         seen: set[Group] = set()
@@ -82,7 +109,7 @@ class RunDemand:
             yield step
 
     def step(self, number: int | None) -> JobStep:
-        """That step, or the last whole one."""
+        """Returns that step, or the last whole one."""
         count = self.traces.count_steps()
         numbers = {count - 2, count - 1} if number is None else {number}
         found = list(self.steps(numbers.__contains__))

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -87,6 +87,23 @@ def mention_run(run: Path, overrides: Overrides) -> None:
         notice(f"{overrides.file} does not set these fabric keys, so the run's saved config does: {listed}")
     if later := RunFolder(run).later_attempts():
         notice(f"this is the job's first attempt; its last is the run {later[-1]}")
+
+
+def mention_methods(configs: Iterable["Config"]) -> None:
+    """Says where the plans may use other circuits than the schedules of a user's own function."""
+    from spectra_torch.scheduling.methods import is_users
+
+    texts = set()
+    for config in configs:
+        method = config.planner.method
+        if not is_users(method):
+            continue
+        if config.planner.window == "iteration" and config.fabric.max_hops > 1:
+            texts.add(f"with relays, a step's sum gets one held set of circuits, in place of a schedule by {method}")
+        else:
+            texts.add(f"in order, rounds share circuits wherever that is faster than their own schedules by {method}")
+    for text in sorted(texts):
+        notice(text)
 
 
 def reading(scale: float, decimal: str | None) -> "Reading":

@@ -80,6 +80,8 @@ def plan(
         rows = list(_describe(known, made, late_s))
     if source.is_dir():
         options.mention_run(source, overrides)
+    if known.config.planner.window == "collective" or not known.config.fabric.is_direct:
+        options.mention_methods([known.config])
     for text in known.notices:
         notice(text)
     for name, text in rows:

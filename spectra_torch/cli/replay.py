@@ -27,6 +27,7 @@ def replay(
     options.mention_run(run, overrides)
     with progress("Replaying", traces.count_steps, prints_meanwhile=as_json) as advance:
         totals = replay_to(traces, settings, out, sys.stdout.buffer if as_json else None, lambda: advance(1))
+    options.mention_methods([settings])
     for text in totals.notices:
         notice(text)
     if not as_json:

@@ -24,12 +24,14 @@ def report(
     from spectra_torch.report.survey import Surveyor
     from spectra_torch.runs.folder import RunFolder
 
-    surveyor = Surveyor(*options.open_run(run, overrides))
+    traces, config = options.open_run(run, overrides)
+    surveyor = Surveyor(traces, config)
     out = out or run / "report.html"
     options.mention_run(run, overrides)
     with atomic_writer(out) as page, progress("Replaying", lambda: surveyor.work) as advance:
         survey = surveyor.run(lambda: advance(1))
         page.write(render(survey, RunFolder(run)))
+    options.mention_methods([config])
     for text in survey.totals.notices:
         notice(text)
     result(f"The report is {out}")

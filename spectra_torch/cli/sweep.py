@@ -83,16 +83,21 @@ def sweep(
 ) -> None:
     """Replay a run on every combination of fabrics, beside round-robin and an ideal packet network."""
     from spectra_torch.analysis.sweep import combinations, try_config
+    from spectra_torch.scheduling.methods import is_users, load_scheduler
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")
     traces, base = options.open_run(run, Overrides(overrides.file))
     configs = combinations(base, {name: values.split(",") for name, values in overrides.flags.items()})
+    for config in configs:
+        if is_users(config.planner.method):
+            load_scheduler(config.planner.method)  # a wrong name is refused before the first replay
     options.mention_run(run, overrides)
     with progress("Sweeping", lambda: len(configs) * traces.count_steps()) as advance:
         trials = [try_config(traces, config, lambda: advance(1)) for config in configs]
     for text in dict.fromkeys(text for trial in trials for text in trial.totals.notices):
         notice(text)
+    options.mention_methods(configs)
     rows = [trial.as_row() for trial in trials]
     if as_json:
         print(json.dumps({"results": rows}, indent=1))

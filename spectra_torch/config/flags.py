@@ -34,7 +34,7 @@ FLAGS = {
         "planner",
         "method",
         "NAME",
-        "auto, spectra, spectra-no-equalize, eclipse, baseline or round-robin.",
+        "auto, spectra, spectra-no-equalize, eclipse, baseline, round-robin, or your own as module:function.",
         "auto,spectra",
     ),
     "window": Flag(

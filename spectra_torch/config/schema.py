@@ -2,14 +2,14 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from spectra_torch import units
 from spectra_torch.config.backends import BackendConfig, HttpConfig, MockConfig
 from spectra_torch.config.fields import AnyCase, Bandwidth, Count, HostList, OrNone, Seconds, Section, Size
 from spectra_torch.config.hostlists import racks_by_host
 from spectra_torch.errors import InputError
-from spectra_torch.scheduling.methods import MAX_SWITCHES, Method
+from spectra_torch.scheduling.methods import MAX_SWITCHES, checked_name, is_users
 
 MAX_HOPS = 64  # far past any use, since each hop costs a link's capacity again
 
@@ -82,8 +82,14 @@ class Capture(Section):
     wire_model: Annotated[Literal["auto", "nccl-ring", "nccl-tree", "nccl-pat", "gloo", "direct"], AnyCase] = "auto"
 
 
+def _method_name(value: object) -> str:
+    """Returns one of our methods in lower case, or `module:function` as it is written."""
+    name = str(value).strip()
+    return checked_name(name if is_users(name) else name.lower())
+
+
 class Planning(Section):
-    method: Annotated[Method, AnyCase] = "auto"
+    method: Annotated[str, BeforeValidator(_method_name)] = "auto"
     window: Annotated[Literal["iteration", "collective"], AnyCase] = "iteration"
     # The upper limits are round figures that only catch a slip.
     lead: Annotated[Count, Field(le=16)] = 2

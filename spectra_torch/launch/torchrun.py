@@ -31,6 +31,7 @@ from spectra_torch.runs.messages import CONTROLLER_MODULE, FolderChosen, FolderC
 from spectra_torch.runs.summary import write_summary
 from spectra_torch.runs.timeouts import TIMEOUTS
 from spectra_torch.runs.totals import Totals
+from spectra_torch.scheduling.methods import is_users, load_scheduler
 
 _POLL_S = 0.02  # too short for anyone to notice at the end of a job
 
@@ -98,6 +99,8 @@ def _check_before_starting(config: Config, out: Path | None, capture_only: bool,
     if out and not is_elastic:  # a host may join an elastic job that has begun to write
         refuse_if_used(out)
     load_predictor(config.planner.predictor)
+    if not capture_only and is_users(config.planner.method):
+        load_scheduler(config.planner.method)
     if config.topology.racks:
         named_rack(racks_by_host(config.topology.racks), socket.gethostname(), os.environ)
 

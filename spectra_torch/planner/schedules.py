@@ -13,7 +13,7 @@ from spectra_torch.planner.ahead.forecast import Expectation, Start
 from spectra_torch.planner.recent import Recent
 from spectra_torch.scheduling.api import lower_bound, schedule
 from spectra_torch.scheduling.hybrid import circuit_part
-from spectra_torch.scheduling.methods import Method
+from spectra_torch.scheduling.methods import is_users, load_scheduler
 from spectra_torch.scheduling.model import Schedule
 
 
@@ -27,7 +27,9 @@ class Scheduled(NamedTuple):
 class Schedules:
     """What is made afresh depends only on its demand, so the planners of a loop share it."""
 
-    def __init__(self, fabric: Fabric, method: Method, searches: Recent[Any] | None = None) -> None:
+    def __init__(self, fabric: Fabric, method: str, searches: Recent[Any] | None = None) -> None:
+        if is_users(method):
+            load_scheduler(method)  # a wrong name is refused before any plan bears it
         self.fabric = fabric
         self.method = method
         self.searches = searches or Recent()  # for held circuits and their routes
@@ -70,6 +72,9 @@ class Schedules:
 
     def scheduled_floor_s(self, demand: Demand, switches: int) -> float:
         """The same for a round with a schedule of its own. At best, its first circuits are up before it begins."""
+        if is_users(self.method):
+            # A floor can rule a round's schedule out unseen. A user's function is still run, so that no fault hides.
+            self.with_hindsight(demand, switches)
         if self.fabric.fallback_bandwidth_bps:
             return self.bound_s(demand, switches)
         delay_s = self.fabric.reconfiguration_delay_s

@@ -1,7 +1,6 @@
 """The public scheduling functions. Input is checked here, once."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from numbers import Integral, Real
 
@@ -9,19 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spectra_torch.arrays import Floats
-from spectra_torch.errors import InputError, suggest
-from spectra_torch.scheduling import baselines, paper
+from spectra_torch.errors import InputError
+from spectra_torch.scheduling import baselines, bounds, paper
 from spectra_torch.scheduling.auto.search import auto
-from spectra_torch.scheduling.bounds import best_bound
 from spectra_torch.scheduling.demand import check_density, checked_demand
-from spectra_torch.scheduling.methods import MAX_SWITCHES, METHODS
+from spectra_torch.scheduling.methods import MAX_SWITCHES, Scheduler, checked_name, is_users, run_users
 from spectra_torch.scheduling.model import Schedule
 
 # "eclipse" and "baseline" solve many matchings for each slot, or a linear program for each switch, and would run for
 # very long past this. It is a round figure, not tuned.
 MAX_ENTRIES_FOR_BASELINES = 20_000
 
-_OTHER_METHODS: dict[str, Callable[[Floats, int, float], Schedule]] = {
+_OTHER_METHODS: dict[str, Scheduler] = {
     "spectra": paper.spectra,
     "spectra-no-equalize": partial(paper.spectra, equalized=False),
     "eclipse": baselines.eclipse,
@@ -38,7 +36,7 @@ def _checked(demand: ArrayLike, switches: int, delay: float) -> tuple[Floats, in
     return checked_demand(demand), int(switches), float(delay)
 
 
-def _check_work(demand: Floats, method: str) -> None:
+def _check_work(demand: Floats, method: str | Scheduler) -> None:
     if method in ("eclipse", "baseline") and (entries := np.count_nonzero(demand)) > MAX_ENTRIES_FOR_BASELINES:
         raise InputError(
             f"{entries:,} entries are past the limit of {MAX_ENTRIES_FOR_BASELINES:,} for {method}: use auto"
@@ -59,7 +57,7 @@ def schedule(
     demand: ArrayLike,
     switches: int = 4,
     delay: float = 0.01,
-    method: str = "auto",
+    method: str | Scheduler = "auto",
     *,
     time_limit_s: float | None = None,
     start: Schedule | None = None,
@@ -74,7 +72,9 @@ def schedule(
         switches: The number of parallel switches, from 1 to 1,024.
         delay: δ, the time that a switch takes to set up each slot, in the unit of `demand`.
         method: "auto" is our search, which without `start` is never worse than "spectra", the paper's algorithm.
-            "spectra-no-equalize", "eclipse", "baseline" and "round-robin" are for comparison.
+            "spectra-no-equalize", "eclipse", "baseline" and "round-robin" are for comparison. Your own is a
+            function `(demand, switches, delay) -> Schedule`, or its name as "module:function". It gets a copy of
+            the demand as a float array, and its result is checked.
         time_limit_s: For "auto" only. After this many seconds of wall time the search returns its best so far.
             It is checked between steps, and a first schedule is always finished. With no limit, the same
             arguments always give the same result.
@@ -86,10 +86,11 @@ def schedule(
 
     Raises:
         InputError: An argument is not as described, `start` or `time_limit_s` is given with a method other than
-            "auto", or the demand has more entries than the method accepts.
+            "auto", or the demand has more entries than the method accepts. Or your function cannot be loaded,
+            raises, or returns anything but a sound cover of the demand on these switches.
     """
-    if method not in METHODS:
-        raise InputError(f"unknown method {method!r}: {suggest(str(method), METHODS)}")
+    if not callable(method):
+        checked_name(method)
     if time_limit_s is not None and not (isinstance(time_limit_s, Real) and time_limit_s >= 0):
         raise InputError(f"time_limit_s must be a number of seconds, not {time_limit_s!r}")
     matrix, switches, delay = _checked(demand, switches, delay)
@@ -100,11 +101,13 @@ def schedule(
         return auto(matrix, switches, delay, time_limit_s, start)
     if start is not None or time_limit_s is not None:
         raise InputError(f"start and time_limit_s are for the method 'auto', not {method!r}")
+    if callable(method) or is_users(method):
+        return run_users(method, matrix, switches, delay)
     return _OTHER_METHODS[method](matrix, switches, delay)
 
 
 def lower_bound(demand: ArrayLike, switches: int = 4, delay: float = 0.01) -> float:
-    """A makespan that no schedule of `demand` can beat. The best schedule may be longer than this.
+    """Returns a makespan that no schedule of `demand` can beat. The best schedule may be longer than this.
 
     Args:
         demand: [n, n], with n up to 4,096. `demand[i, j]` is how long sender i needs a circuit to receiver j,
@@ -118,7 +121,15 @@ def lower_bound(demand: ArrayLike, switches: int = 4, delay: float = 0.01) -> fl
     Raises:
         InputError: An argument is not as described.
     """
-    return best_bound(*_checked(demand, switches, delay))
+    return bounds.best_bound(*_checked(demand, switches, delay))
+
+
+def paper_bound(demand: ArrayLike, switches: int = 4, delay: float = 0.01) -> float:
+    """Returns the larger of the paper's Theorems 1 and 2, which its figures are measured against.
+
+    The arguments, the unit and the errors are those of `lower_bound`, which is never below this.
+    """
+    return bounds.paper_bound(*_checked(demand, switches, delay))
 
 
 def warm_up() -> None:

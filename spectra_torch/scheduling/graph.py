@@ -56,11 +56,3 @@ def entries_of(graph: Graph, permutations: Ints) -> Ints:
         found = np.minimum(np.searchsorted(listed, flat), len(listed) - 1)
         present &= listed[found] == flat
     return np.where(present & (graph.demand[found] > 0), found, IDLE)
-
-
-def degree_of(graph: Graph) -> int:
-    """The most positive entries in any line."""
-    present = graph.demand > 0
-    in_rows = np.bincount(graph.rows[present], minlength=1)
-    in_columns = np.bincount(graph.columns[present], minlength=1)
-    return int(max(in_rows.max(), in_columns.max()))

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from numbers import Integral, Real
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spectra_torch.arrays import Floats
-from spectra_torch.scheduling.model import IDLE, Schedule
+from spectra_torch.scheduling.demand import checked_demand
+from spectra_torch.scheduling.model import IDLE, Schedule, Slot
 
 # The relative error that is forgiven: far above what sums of floats lose, far below a real fault. Not tuned.
 _ROUNDING = 1e-9
@@ -36,7 +39,7 @@ def _matching_fault(permutation: Sequence[int], n: int) -> str | None:
 
 
 def timeline_faults(timeline: Timeline, n: int, delay: float, held: Sequence[Sequence[int] | None]) -> Iterator[str]:
-    """Slots that are no matching, overlap, or start while their switch is dark.
+    """Yields the slots that are no matching, overlap, or start while their switch is dark.
 
     `held` is each switch's permutation at time 0, or None where it may be set up beforehand.
     """
@@ -58,11 +61,11 @@ def timeline_faults(timeline: Timeline, n: int, delay: float, held: Sequence[Seq
 
 
 def cover_faults(timeline: Timeline, demand: Floats, labels: Sequence[object]) -> Iterator[str]:
-    """Pairs whose circuits are up for less time than `demand` [n, n] needs. The timeline must be sound."""
+    """Yields the pairs of a sound timeline whose circuits are up for less time than `demand` [n, n] needs."""
     served = np.zeros_like(demand)
     for slots in timeline:
         for slot in slots:
-            outputs = np.array(slot.permutation)
+            outputs = np.array(slot.permutation, np.int64)
             inputs = np.flatnonzero(outputs != IDLE)
             served[inputs, outputs[inputs]] += slot.duration
     for row, column in np.argwhere(served < demand * (1 - _ROUNDING)):
@@ -70,16 +73,61 @@ def cover_faults(timeline: Timeline, demand: Floats, labels: Sequence[object]) -
         yield f"{labels[row]} -> {labels[column]} is not covered: its circuits carry {share:.4%} of its demand"
 
 
-def schedule_faults(schedule: Schedule, demand: Floats) -> list[str]:
-    """What is wrong with `schedule` as a cover of `demand` [n, n]. Empty if nothing is."""
+def _is_time(value: object) -> bool:
+    return isinstance(value, Real) and math.isfinite(value) and not value < 0
+
+
+def _is_permutation(value: object) -> bool:
+    """Returns whether it is a row of whole numbers. Whether those make a matching is another check."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    return isinstance(value, Sequence) and all(issubclass(kind, Integral) for kind in set(map(type, value)))
+
+
+def _type_faults(schedule: object) -> Iterator[str]:
+    """Yields each part of `schedule` that is not what `Schedule` and `Slot` say that it is."""
+    if not isinstance(schedule, Schedule):
+        yield f"it is of type {type(schedule).__name__}, not a spectra_torch.Schedule"
+        return
+    if not _is_time(schedule.delay):
+        yield f"its delay must be a finite number that is not negative, not {schedule.delay!r}"
+    if not isinstance(schedule.switches, Sequence) or not all(isinstance(each, Sequence) for each in schedule.switches):
+        yield "its switches must be a tuple that holds a tuple of Slots for each switch"
+        return
+    for switch, slots in enumerate(schedule.switches):
+        for index, slot in enumerate(slots):
+            where = f"switch {switch}, slot {index}"
+            if not isinstance(slot, Slot):
+                yield f"{where}: it is of type {type(slot).__name__}, not a spectra_torch.Slot"
+            elif not _is_time(slot.duration):
+                yield f"{where}: its duration must be a finite number that is not negative, not {slot.duration!r}"
+            elif not _is_permutation(slot.permutation):
+                yield f"{where}: its permutation must hold whole numbers, with -1 for an idle input"
+
+
+def schedule_faults(schedule: Schedule, demand: ArrayLike) -> list[str]:
+    """Returns what is wrong with `schedule` as a cover of `demand`, a sentence for each fault. Empty if nothing is.
+
+    Every slot must be a matching with a finite duration, and every pair must be connected for as long as it
+    needs, to a part in a billion. The cover is checked only once the slots are sound.
+
+    Args:
+        schedule: From any scheduler.
+        demand: [n, n], as for `schedule()`, in the schedule's unit of time.
+
+    Raises:
+        InputError: `demand` is not as described.
+    """
+    matrix = checked_demand(demand)
+    if faults := list(_type_faults(schedule)):
+        return faults
     timeline = []
     for slots in schedule.switches:
         clock, timed = 0.0, []
         for slot in slots:
-            timed.append(TimedSlot(clock + schedule.delay, slot.duration, slot.permutation))
-            clock += schedule.delay + slot.duration
+            start, duration = clock + float(schedule.delay), float(slot.duration)
+            timed.append(TimedSlot(start, duration, slot.permutation))
+            clock = start + duration
         timeline.append(timed)
-    faults = list(timeline_faults(timeline, len(demand), schedule.delay, [None] * len(timeline)))
-    if faults:
-        return faults
-    return list(cover_faults(timeline, demand, range(len(demand))))
+    faults = list(timeline_faults(timeline, len(matrix), float(schedule.delay), [None] * len(timeline)))
+    return faults or list(cover_faults(timeline, matrix, range(len(matrix))))

@@ -15,7 +15,8 @@ FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1"
 
 
 def test_the_public_names_are_these_and_all_are_documented():
-    top = "InputError Plan Plugin Predictor Schedule Slot attach attach_on_init lower_bound schedule"
+    top = "InputError Plan Plugin Predictor Schedule Slot attach attach_on_init lower_bound"
+    top += " paper_bound paper_workload schedule schedule_faults"
     fabric = "Backend BackendConformance BackendError BackendSettings MockFabric Outcome"
     manual = (ROOT / "docs/python-api.md").read_text()
     for package, names in ((spectra_torch, top), (spectra_torch.fabric, fabric)):

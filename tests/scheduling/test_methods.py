@@ -7,11 +7,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from spectra_torch import Schedule, Slot, lower_bound, schedule
-from spectra_torch.scheduling import workloads
-from spectra_torch.scheduling.bounds import paper_bound
+from spectra_torch import (
+    InputError,
+    Schedule,
+    Slot,
+    lower_bound,
+    paper_bound,
+    paper_workload,
+    schedule,
+    schedule_faults,
+)
 from spectra_torch.scheduling.methods import METHODS
-from spectra_torch.scheduling.verify import schedule_faults
 from tests.scheduling.strategies import degree, delays, demands, switch_counts
 
 
@@ -76,14 +82,14 @@ def test_any_earlier_schedule_is_a_safe_start(demand, switches, delay, empty):
 
 
 def test_a_close_start_keeps_its_permutations():
-    demand = workloads.moe(np.random.default_rng(0))
+    demand = paper_workload("moe")
     first = schedule(demand, 1, 0.01)
     again = schedule(demand * np.random.default_rng(1).normal(1, 0.01, demand.shape), 1, 0.01, start=first)
     assert {slot.permutation for slot in again.switches[0]} == {slot.permutation for slot in first.switches[0]}
 
 
 def test_with_no_time_auto_still_returns_a_valid_schedule():
-    demand = workloads.heavy(np.random.default_rng(0))
+    demand = paper_workload("benchmark")
     hurried = schedule(demand, time_limit_s=0)
     assert schedule_faults(hurried, demand) == []
     assert schedule(demand).makespan < hurried.makespan <= schedule(demand, method="spectra").makespan
@@ -111,13 +117,31 @@ def test_the_verifier_sees_a_missing_sliver():
 
 
 def test_benchmark_degrees_follow_proposition_2():
-    rng, full_line = np.random.default_rng(0), math.perm(30, 16) / 30**16
-    share = np.mean([degree(workloads.benchmark(rng, 30, noise=0)) == 16 for _ in range(1000)])
+    full_line = math.perm(30, 16) / 30**16
+    share = np.mean([degree(paper_workload("benchmark", seed, n=30, noise=0)) == 16 for seed in range(1000)])
     assert share == pytest.approx(1 - (1 - full_line) ** 60, abs=0.05)
 
 
-@pytest.mark.parametrize("workload", [workloads.benchmark, workloads.gpt, workloads.moe, workloads.heavy])
-def test_workloads_are_seeded_and_scaled(workload):
-    demand = workload(np.random.default_rng(5))
-    assert np.array_equal(demand, workload(np.random.default_rng(5)))
+@pytest.mark.parametrize(("name", "n"), [("benchmark", 100), ("gpt", 32), ("moe", 64)])
+def test_workloads_are_seeded_and_scaled(name, n):
+    demand = paper_workload(name, 5)
+    assert demand.shape == (n, n)
+    assert np.array_equal(demand, paper_workload(name, 5))
+    assert not np.array_equal(demand, paper_workload(name, 6))
     assert max(demand.sum(axis=0).max(), demand.sum(axis=1).max()) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: paper_workload("gtp"), "did you mean 'gpt'"),
+        (lambda: paper_workload("gpt", n=8), "takes no n"),
+        (lambda: paper_workload("benchmark", flows=0), "flows must be"),
+        (lambda: paper_workload("moe", noise=-1), "noise must be"),
+        (lambda: paper_bound([[1]], switches=0), "switches must be"),
+        (lambda: schedule_faults(schedule([[1]]), [[1, 2]]), "square"),
+    ],
+)
+def test_bad_arguments_are_named(call, cause):
+    with pytest.raises(InputError, match=cause):
+        call()

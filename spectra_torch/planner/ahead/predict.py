@@ -1,10 +1,7 @@
 """Predictors: from the demand of earlier steps to the demand of a later one."""
 
-import os
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from importlib import import_module
 from statistics import median_low
 from typing import Protocol
 
@@ -13,6 +10,7 @@ import numpy as np
 from spectra_torch.arrays import Floats
 from spectra_torch.demand.matrix import Demand, aligned
 from spectra_torch.errors import InputError
+from spectra_torch.user_code import load_named
 
 # A median of five steps outvotes two odd ones, and follows a change that has lasted three.
 VOTING_STEPS = 5
@@ -89,19 +87,10 @@ class History:
 
 
 def load_predictor(name: str | None) -> Callable[[], Predictor] | None:
-    """`name` is `module:Class`, importable from the working directory."""
+    """Returns the class that `module:Class` names, or None for the built-in predictor."""
     if name is None:
         return None
-    module, _, attribute = name.partition(":")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        found = getattr(import_module(module), attribute)
-    except Exception as error:
-        raise InputError(
-            f"planner.predictor: cannot load {name!r} ({error}). It must be module:Class, "
-            "with the module in this folder or on PYTHONPATH"
-        ) from None
+    found = load_named(name, "planner.predictor", "Name it as module:Class")
     if not (isinstance(found, type) and hasattr(found, "observe") and hasattr(found, "forecast")):
         raise InputError(f"planner.predictor: {name} is not a class with observe() and forecast()")
     return found
