@@ -9,6 +9,5 @@ A file passes through the modules in this order:
 A job's description goes another way: `jobs` makes its steps as they are needed, and no trace is written.
 
 On the way, `parallel` reads many files at once, and `findings` collects what had to be inferred or guessed.
-`json_stream` reads long JSON a piece at a time: `json_pieces` cuts it where `json_brackets` says that a value ends, and
-`json_damage` explains a file that cannot be read.
+`json_stream` reads long JSON without holding it whole.
 """

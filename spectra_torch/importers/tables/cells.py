@@ -14,7 +14,7 @@ import numpy as np
 
 from spectra_torch.errors import InputError
 from spectra_torch.files import decode, unicode_encoding
-from spectra_torch.importers.json_stream import DepthGuard
+from spectra_torch.importers.json_stream import TOO_DEEP
 from spectra_torch.importers.tables.grid import table_in
 from spectra_torch.importers.tables.numerals import Cell, DecimalMark
 from spectra_torch.importers.tables.quantities import bytes_in_unit, stated_scale
@@ -158,14 +158,15 @@ def _from_nested(value: Any, labels: Any) -> Table:
 
 
 def _from_json(text: str, reading: Reading) -> Table:
-    DepthGuard().check(text.encode())
     try:
         value = json.loads(text)
     except ValueError as error:
         raise InputError(f"its JSON is damaged or cut short ({error})") from None
+    except RecursionError:
+        raise InputError(TOO_DEEP) from None
     try:
         return _from_json_value(value, reading)
-    except (LookupError, TypeError, AttributeError):
+    except (LookupError, TypeError, AttributeError, RecursionError):
         raise InputError("its JSON holds no matrix: expected a list of rows") from None
 
 

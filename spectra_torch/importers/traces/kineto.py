@@ -321,7 +321,7 @@ def read_kineto(stream: IO[bytes], path: Path) -> RankFile:
         return reader.finish(header)
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         raise InputError(
             f"an event is not as the profiler writes it ({error!r}): import the file as it was exported"
         ) from None

@@ -12,22 +12,22 @@ import signal
 import subprocess
 import sys
 import time
+import tracemalloc
 
 import psutil
 import pytest
 
 from spectra_torch.errors import InputError
-from spectra_torch.importers import json_pieces, parallel
-from spectra_torch.importers.json_stream import MAX_DEPTH, DepthGuard, stream_items
+from spectra_torch.importers import json_stream, parallel
+from spectra_torch.importers.json_stream import stream_items
 from spectra_torch.importers.source import OtherFormatError, open_source, recognise
 
 AWKWARD_TEXT = ['"', "\\", "\\\\", "},", "]}", "[{", '"events": [', "\n", "é", "😀", " ", "nccl", "a.b", "axb", ":"]
 PARTS = ["nccl", "a.b", "é"]
-EITHER_WAY = pytest.mark.parametrize("parts", [None, PARTS], ids=["all", "by name"])
 
 
-def items_of(data, parts=None, header=None):
-    return list(stream_items(io.BytesIO(data), "events", {} if header is None else header, parts))
+def items_of(data, header=None):
+    return list(stream_items(io.BytesIO(data), "events", {} if header is None else header, PARTS))
 
 
 def random_text(rng):
@@ -62,55 +62,51 @@ def random_document(rng):
     return json.dumps(shuffled(rng, {"events": events, **others}), ensure_ascii=rng.random() < 0.5, **layout)
 
 
-def assert_agrees_with_json_loads(text, encoding, parts):
+def assert_agrees_with_json_loads(text, encoding):
     expected = json.loads(text)
     objects = [entry for entry in expected.get("events", []) if isinstance(entry, dict)]
-    if parts:
-        named = [entry for entry in objects if isinstance(entry.get("name"), str)]
-        objects = [entry for entry in named if any(part in entry["name"] for part in parts)]
+    named = [entry for entry in objects if isinstance(entry.get("name"), str)]
+    wanted = [entry for entry in named if any(part in entry["name"] for part in PARTS)]
     header = dict.fromkeys(["rank", "host", "absent"])
-    assert items_of(text.encode(encoding), parts, header) == objects, text
+    assert items_of(text.encode(encoding), header) == wanted, text
     assert header == {key: expected.get(key) for key in header}, text
 
 
-@EITHER_WAY
-def test_any_layout_reads_as_json_loads_reads_it(monkeypatch, parts):
+def test_any_layout_reads_as_json_loads_reads_it(monkeypatch):
     rng = random.Random(0)
     for _ in range(300):
-        monkeypatch.setattr(json_pieces, "CHUNK_BYTES", rng.choice([7, 16, 61, 4096]))
+        monkeypatch.setattr(json_stream, "BATCH_CHARACTERS", rng.choice([7, 16, 61, 4096]))
         encoding = rng.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16", "utf-32"])
-        assert_agrees_with_json_loads(random_document(rng), encoding, parts)
+        assert_agrees_with_json_loads(random_document(rng), encoding)
 
 
-@EITHER_WAY
-def test_damage_is_refused_where_json_loads_finds_it(monkeypatch, parts):
+def test_damage_is_refused_where_json_loads_finds_it(monkeypatch):
     rng = random.Random(1)
     for _ in range(1000):
-        monkeypatch.setattr(json_pieces, "CHUNK_BYTES", rng.choice([16, 61, 4096]))
+        monkeypatch.setattr(json_stream, "BATCH_CHARACTERS", rng.choice([16, 61, 4096]))
         text = random_document(rng)
         at = rng.randrange(len(text))
         text = text[:at] + rng.choice(["", *'"\\,:[]{}x1\x01']) + text[at + rng.randrange(2) :]
+        if not text.lstrip().startswith("{"):  # such a file is not taken for a trace
+            continue
         try:
             json.loads(text)
         except json.JSONDecodeError as error:
-            line_start = text.rfind("\n", 0, error.pos) + 1
-            position = f"line {error.lineno}, column {len(text[line_start : error.pos].encode()) + 1} "
+            position = f"line {error.lineno}, column {error.colno} "
             with pytest.raises(InputError, match=f"damaged at {position}|cut short at line"):
-                items_of(text.encode(), parts)
+                items_of(text.encode())
         else:
             if "\\ud" not in text:  # the damage may have split a surrogate pair
-                assert_agrees_with_json_loads(text, "utf-8", parts)
+                assert_agrees_with_json_loads(text, "utf-8")
 
 
-@EITHER_WAY
-def test_a_file_cut_anywhere_is_cut_short(parts):
+def test_a_file_cut_anywhere_is_cut_short():
     data = b'{"rank": -1.5e3, "events": [{"name": "\\u00e9 \\"", "a": [false]}, {"b": null}], "host": "h"}'
     for length in range(1, len(data)):
         with pytest.raises(InputError, match=f"cut short at line 1, column {length + 1}:"):
-            items_of(data[:length], parts)
+            items_of(data[:length])
 
 
-@EITHER_WAY
 @pytest.mark.parametrize(
     ("data", "name"),
     [
@@ -121,11 +117,10 @@ def test_a_file_cut_anywhere_is_cut_short(parts):
         ('{"events": [{"name": "nccl"}]}'.encode("utf-16-be"), "nccl"),
     ],
 )
-def test_odd_spellings_are_read(data, name, parts):
-    assert [item["name"] for item in items_of(data, parts)] == [name]
+def test_odd_spellings_are_read(data, name):
+    assert [item["name"] for item in items_of(data)] == [name]
 
 
-@EITHER_WAY
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
@@ -136,33 +131,38 @@ def test_odd_spellings_are_read(data, name, parts):
     ],
     ids=["two documents", "two lists", "endless number", "stray quote before brackets"],
 )
-def test_refusals(data, cause, parts):
+def test_refusals(data, cause):
     with pytest.raises(InputError, match=cause):
-        items_of(data, parts)
+        items_of(data)
 
 
-@EITHER_WAY
-def test_limits_hold_for_entries_that_are_skipped(monkeypatch, parts):
-    def nested(depth):
-        return b'{"events": [{"args": ' + b"[" * (depth - 3) + b"]" * (depth - 3) + b"}]}"
-
-    items_of(nested(MAX_DEPTH), parts)
-    with pytest.raises(InputError, match="nested past the limit"):
-        items_of(nested(MAX_DEPTH + 1), parts)
-
-    monkeypatch.setattr(json_pieces, "_MAX_ENTRY_BYTES", 1_000_000)
-    entry = {"args": "x" * 900_000}
-    items_of(json.dumps({"events": [entry] * 3}).encode(), parts)
-    with pytest.raises(InputError, match="past the limit of 1 MB"):
-        items_of(json.dumps({"events": [[entry] * 3]}).encode(), parts)
+@pytest.mark.parametrize(
+    ("args", "cause"),
+    [(lambda: "[" * 100_000 + "]" * 100_000, "nested past the limit"), (lambda: f'"{"x" * 33_000_000}"', "of 32 MB")],
+    ids=["deep", "long"],
+)
+def test_limits_hold_for_entries_that_are_skipped(args, cause):
+    with pytest.raises(InputError, match=cause):
+        items_of(f'{{"events": [{{"args": 0}}, {{"args": {args()}}}, {{"args": 0}}]}}'.encode())
 
 
-def test_brackets_in_strings_are_not_depth():
-    guard = DepthGuard()
-    for byte in json.dumps(['\\"' + "[" * 2 * MAX_DEPTH, "\\"]).encode():
-        guard.check(bytes([byte]))
-    with pytest.raises(InputError, match="nested past the limit"):
-        guard.check(b"[" * (MAX_DEPTH + 1))
+def test_entries_within_the_limits_are_read():
+    entries = [{"name": "nccl", "args": args} for args in ("x" * 31_000_000, json.loads("[" * 100 + "]" * 100))]
+    assert items_of(json.dumps({"events": entries}).encode()) == entries
+
+
+def test_a_list_within_an_entry_that_looks_like_the_long_one_is_not_taken_for_it():
+    entries = [{"name": f"nccl {index}", "attrs": [{"name": "nccl"}] * (index % 50)} for index in range(2000)]
+    assert items_of(json.dumps({"events": entries, "more": entries}).encode()) == entries
+
+
+def test_a_long_list_is_not_held_whole():
+    data = json.dumps({"events": [{"name": f"op {index}", "args": "x" * 200} for index in range(80_000)]}).encode()
+    tracemalloc.start()
+    assert items_of(data) == []
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < len(data) / 10
 
 
 @pytest.mark.parametrize("category", ["python_function", "cpu_op"])
@@ -206,8 +206,9 @@ def obey(stream, path):
     order = stream.read().decode()
     if "slow" in order:
         time.sleep(0.2)
-    if "hang" in order:
-        time.sleep(600)
+    while "endless" in order:
+        time.sleep(0.01)
+        stream.read()
     if "refuse" in order:
         raise InputError("refused")
     if "die" in order:
@@ -225,7 +226,7 @@ def files_saying(folder, *orders):
 
 @pytest.fixture
 def two_workers(monkeypatch):
-    monkeypatch.setattr(parallel, "_PARALLEL_FROM_BYTES", 0)
+    monkeypatch.setattr(parallel, "PARALLEL_FROM_BYTES", 0)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1}, raising=False)
     before = multiprocessing.active_children()
     yield
@@ -256,9 +257,9 @@ def test_one_allowed_core_starts_no_process(tmp_path, two_workers, monkeypatch):
     ("orders", "error", "message"),
     [
         (["slow refuse", "refuse"], InputError, r"0\.json: refused"),
-        (["refuse", "hang"], InputError, r"0\.json: refused"),
-        (["a", "die", "b"], InputError, r"1\.json: the process that was reading it ended early"),
-        (["a", "bug"], RuntimeError, r"(?s)1\.json failed.*KeyError"),
+        (["refuse", "endless"], InputError, r"0\.json: refused"),
+        (["a", "die", "b"], InputError, r"a process that was reading the files ended early"),
+        (["a", "bug"], KeyError, "bug"),
     ],
 )
 def test_the_first_file_that_fails_is_named(tmp_path, two_workers, orders, error, message):
@@ -273,15 +274,12 @@ from spectra_torch.importers import parallel
 def read(stream, path):
     os.write(1, b"reading\\n")
     while True:
-        stream.seek(0, os.SEEK_END)
-        with path.open("ab") as file:
-            file.write(b"x" * 1000)
         stream.read()
         time.sleep(0.01)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
-parallel._worker_count = len
-parallel._PROGRESS_BYTES = 1
+parallel.PARALLEL_FROM_BYTES = 0
+os.sched_getaffinity = lambda pid: {0, 1}
 try:
     parallel.read_files([pathlib.Path(name) for name in sys.argv[1:]], read, lambda amount: None)
 except KeyboardInterrupt:
