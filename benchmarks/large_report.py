@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.targets import Targets
 from spectra_torch.arrays import Floats
-from spectra_torch.importers.tables.series import write_series
+from spectra_torch.importers.writer import SeriesWriter
 
 RACKS, STEPS = 256, 10_000
 
@@ -27,7 +27,10 @@ if __name__ == "__main__":
     targets = Targets()
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "trace").mkdir()
-        write_series(Path(folder, "trace"), [f"r{rack}" for rack in range(RACKS)], steps(), "")
+        writer = SeriesWriter(Path(folder, "trace"))
+        for phases in steps():
+            writer.add(phases)
+        writer.finish([f"r{rack}" for rack in range(RACKS)], "")
         began = time.perf_counter()
         subprocess.run([sys.executable, "-m", "spectra_torch", "report", folder], check=True)
         targets.note("seconds", time.perf_counter() - began)

@@ -11,7 +11,7 @@ from spectra_torch.analysis.replay import Replay
 from spectra_torch.arrays import Floats
 from spectra_torch.config.loading import load_config
 from spectra_torch.demand.traces import Traces
-from spectra_torch.importers.tables.series import write_series
+from spectra_torch.importers.writer import SeriesWriter
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.runs.journal import fields_of
 
@@ -43,7 +43,10 @@ def routing_rounds() -> Floats | None:
 def replay_series(series: Floats, flags: Mapping[str, object]) -> dict[str, Floats]:
     """Each figure, for the steps that had a forecast. `series` is bytes [step, round, n, n]."""
     with tempfile.TemporaryDirectory() as folder:
-        write_series(Path(folder), [f"r{rack}" for rack in range(series.shape[-1])], series, "")
+        writer = SeriesWriter(Path(folder))
+        for rounds in series:
+            writer.add(rounds)
+        writer.finish([f"r{rack}" for rack in range(series.shape[-1])], "")
         replay = Replay(Traces(Path(folder)), load_config(None, flags), Extras())
         steps = [fields_of(result.figures) for result in replay.results() if result.forecast]
     return {key: np.array([step[key] for step in steps]) for key in steps[0]}

@@ -16,8 +16,8 @@ from spectra_torch.demand.rounds import Round, Rounds, in_order
 from spectra_torch.demand.steps import StepSource
 from spectra_torch.errors import InputError
 from spectra_torch.importers.stored_runs import open_run
+from spectra_torch.importers.tables.cells import MatrixOptions
 from spectra_torch.importers.tables.matrix import Matrices, in_racks, numbered_racks, open_matrices
-from spectra_torch.importers.tables.sheet import Reading
 from spectra_torch.plan.format import Plan
 from spectra_torch.planner.planner import Hindsight, Planner
 from spectra_torch.planner.schedules import Schedules
@@ -102,7 +102,7 @@ def _from_matrices(matrices: Matrices, config: Config, step: int | None) -> Know
     )
 
 
-def known_demand(source: Path, step: int | None, reading: Reading, overrides: Overrides) -> KnownDemand:
+def known_demand(source: Path, step: int | None, reading: MatrixOptions, overrides: Overrides) -> KnownDemand:
     """That step of a run or a matrix file, or by default its last whole one."""
     if source.is_dir():
         return _from_run(*open_run(source, overrides), step, reading.scale)

@@ -14,7 +14,7 @@ from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import MAX_HOPS, Config, Fabric
 from spectra_torch.demand.matrix import Demand, added
 from spectra_torch.demand.rounds import Round, Rounds
-from spectra_torch.importers.tables.sheet import Reading
+from spectra_torch.importers.tables.cells import MatrixOptions
 from spectra_torch.plan.format import Phase, Plan, PlanSlot
 from spectra_torch.plan.soundness import all_routes, configured_faults, direct_cover_faults, most_hops, plan_faults
 from spectra_torch.planner.schedules import Schedules
@@ -116,7 +116,7 @@ def _cover_faults(plan: Plan, rounds: Rounds, packets_bps: float) -> list[str]:
 
 
 def verify_plan(
-    plan: Plan, source: Path | None, step: int | None, reading: Reading, overrides: Overrides
+    plan: Plan, source: Path | None, step: int | None, reading: MatrixOptions, overrides: Overrides
 ) -> Verification:
     """`source` is a matrix file or a run that the plan must cover, by default in the plan's own step."""
     if faults := plan_faults(plan):

@@ -15,7 +15,7 @@ from spectra_torch.errors import InputError
 if TYPE_CHECKING:
     from spectra_torch.config.schema import Config
     from spectra_torch.demand.steps import StepSource
-    from spectra_torch.importers.tables.sheet import Reading
+    from spectra_torch.importers.tables.cells import MatrixOptions
 
 Command = Callable[..., None]
 Run = Annotated[Path, Argument(metavar="RUN", help="A run folder.")]
@@ -106,12 +106,12 @@ def mention_methods(configs: Iterable["Config"]) -> None:
         notice(text)
 
 
-def reading(scale: float, decimal: str | None) -> "Reading":
-    from spectra_torch.importers.tables.sheet import Reading
+def reading(scale: float, decimal: str | None) -> "MatrixOptions":
+    from spectra_torch.importers.tables.cells import MatrixOptions
 
     if decimal not in (None, "point", "comma"):
         raise InputError(f"--decimal must be point or comma, not {decimal!r}")
-    return Reading(scale, decimal)  # type: ignore[arg-type]
+    return MatrixOptions(scale, decimal)  # type: ignore[arg-type]
 
 
 def refuse_overwriting(source: Path, out: Path | None) -> None:

@@ -12,8 +12,8 @@ from spectra_torch.config.loading import validated
 from spectra_torch.config.yaml_files import read_yaml
 from spectra_torch.errors import InputError
 from spectra_torch.files import read_text
+from spectra_torch.importers.tables.cells import MatrixOptions
 from spectra_torch.importers.tables.matrix import open_matrices
-from spectra_torch.importers.tables.sheet import Reading
 from spectra_torch.jobs.architectures import read_model
 from spectra_torch.jobs.description import JOB_FORMAT, Description
 from spectra_torch.jobs.job import Job
@@ -25,7 +25,7 @@ _MAX_RECORDED_CELLS = 50_000_000  # 400 MB
 def read_recorded(path: Path, ranks: int) -> Floats:
     """Tokens [step, layer, sender, receiver], in any unit, for so many expert ranks."""
     steps: list[Floats] = []
-    with open_matrices(path, Reading()) as matrices:
+    with open_matrices(path, MatrixOptions()) as matrices:
         recorded = len(matrices.labels)
         if recorded % ranks and ranks % recorded:
             raise InputError(

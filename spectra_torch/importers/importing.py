@@ -2,10 +2,9 @@
 
 import secrets
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-from spectra_torch.arrays import Floats
 from spectra_torch.config.flags import Overrides
 from spectra_torch.config.hostlists import in_natural_order
 from spectra_torch.config.loading import load_config
@@ -15,10 +14,10 @@ from spectra_torch.importers.descriptions import load_job
 from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.source import Kind, OtherFormatError, Progress, distinct_names, open_source, recognise
 from spectra_torch.importers.stored_runs import open_run
+from spectra_torch.importers.tables.cells import MatrixOptions
 from spectra_torch.importers.tables.matrix import open_matrices
-from spectra_torch.importers.tables.series import LABEL_VARIABLE, write_series
-from spectra_torch.importers.tables.sheet import Reading
 from spectra_torch.importers.traces.conversion import import_traces
+from spectra_torch.importers.writer import LABEL_VARIABLE, SeriesWriter
 from spectra_torch.jobs.source import DescribedJob
 from spectra_torch.runs.folder import RunFolder, new_run
 from spectra_torch.runs.summary import write_summary
@@ -36,7 +35,7 @@ def _left_out(paths: Sequence[Path]) -> str:
 
 
 def files_in(sources: Sequence[Path], findings: Findings) -> tuple[Kind, list[Path]]:
-    """The files to read, in order, and their format. From a folder of traces, other files are left out."""
+    """Returns the files to read, in order, and their format. From a folder of traces, other files are left out."""
     kinds: dict[Path, Kind] = {}
     for source in sources:
         paths = [source]
@@ -69,30 +68,25 @@ def files_in(sources: Sequence[Path], findings: Findings) -> tuple[Kind, list[Pa
 
 
 def _import_matrices(
-    paths: Sequence[Path], reading: Reading, folder: Path, session: str, findings: Findings, on_progress: Progress
+    paths: Sequence[Path], options: MatrixOptions, folder: Path, session: str, findings: Findings, on_progress: Progress
 ) -> list[str]:
     """Writes the files' matrices as consecutive steps, and returns the layouts that they were read as."""
-    labels: list[str] = []
+    writer = SeriesWriter(folder)
+    labels: tuple[str, ...] = ()
     layouts: dict[str, None] = {}
-
-    def steps() -> Iterator[list[Floats]]:
-        for path in paths:
-            with open_matrices(path, reading, on_progress) as matrices:
-                layouts[matrices.layout] = None
-                for note in matrices.notes:
-                    findings.note(note, note)
-                labels[:] = labels or matrices.labels
-                if sorted(labels) != sorted(matrices.labels):
-                    first, _ = distinct_names([paths[0], path])
-                    raise InputError(f"its rows are not those of {first}: label them alike, or import the files apart")
-                if list(matrices.labels) == labels:
-                    yield from matrices.steps
-                    continue
-                order = [matrices.labels.index(label) for label in labels]
-                for rounds in matrices.steps:
-                    yield [matrix[order][:, order] for matrix in rounds]
-
-    write_series(folder, labels, steps(), session)
+    for path in paths:
+        with open_matrices(path, options, on_progress) as matrices:
+            layouts[matrices.layout] = None
+            for note in matrices.notes:
+                findings.note(note, note)
+            labels = labels or matrices.labels
+            if sorted(labels) != sorted(matrices.labels):
+                first, _ = distinct_names([paths[0], path])
+                raise InputError(f"its rows are not those of {first}: label them alike, or import the files apart")
+            order = [matrices.labels.index(label) for label in labels]
+            for phases in matrices.steps:
+                writer.add(phases if matrices.labels == labels else (matrix[order][:, order] for matrix in phases))
+    writer.finish(labels, session)
     return list(layouts)
 
 
@@ -100,7 +94,7 @@ def import_run(
     paths: Sequence[Path],
     kind: Kind,
     out: Path,
-    reading: Reading,
+    options: MatrixOptions,
     findings: Findings,
     overrides: Overrides,
     on_progress: Progress,
@@ -112,27 +106,27 @@ def import_run(
     base = load_config(None if kind in _TRACES else {"topology": {"rack_env": LABEL_VARIABLE}})
     config = load_config(overrides.file, overrides.flags, base)
     session = secrets.token_hex(4)
-    if kind in _TRACES and reading.scale != 1:
+    if kind in _TRACES and options.scale != 1:
         raise InputError("--scale is for matrices: traces hold bytes already. Leave it out")
     with new_run(out) as folder:
         folder.save_config(config)
         if kind in _TRACES:
             import_traces(paths, kind, folder.trace, session, findings, on_progress)
             return []
-        reading = reading.grouped_by(config.topology.ranks_per_rack)
-        return _import_matrices(paths, reading, folder.trace, session, findings, on_progress)
+        options = options.grouped_by(config.topology.ranks_per_rack)
+        return _import_matrices(paths, options, folder.trace, session, findings, on_progress)
 
 
 def is_job(source: Path) -> bool:
-    """Whether the file is to be read as a job's description."""
+    """Returns whether the file is to be read as a job's description."""
     return source.suffix.lower() in (".yaml", ".yml")
 
 
-def import_job(sources: Sequence[Path], out: Path, reading: Reading, overrides: Overrides) -> DescribedJob:
+def import_job(sources: Sequence[Path], out: Path, options: MatrixOptions, overrides: Overrides) -> DescribedJob:
     """Makes the run `out` from one job's description, and returns that job."""
     if len(sources) > 1:
         raise InputError("a job's description is imported alone: name one YAML file")
-    if reading.scale != 1:
+    if options.scale != 1:
         raise InputError("--scale is for matrices: change the job's description instead")
     described = DescribedJob(load_job(sources[0]))
     base = load_config(None, {"ranks_per_rack": described.job.given.ranks_per_rack})

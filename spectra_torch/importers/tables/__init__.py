@@ -1,10 +1,6 @@
 """Private: matrices, as people save them.
 
-A file passes through the modules in this order:
-
-1. `matrix` opens it and picks a reader by its format.
-2. `arrays` reads .npy and .npz. `cells` reads delimited text, JSON and workbooks into the rows of `sheet`.
-3. `grid` chooses a layout for those rows: `pairs` or `square`. Both use `labels`, `numerals` and `quantities`.
-4. `matrix` scales the numbers to bytes.
-5. `series` writes the matrices as a run's traces, if the file is being imported.
+1. `matrix` opens a file, reads it if it is .npy or .npz, and scales its numbers to bytes.
+2. `sheets` reads delimited text, JSON and workbooks into rows of cells, and chooses their layout.
+3. `pairs` and `square` each read one layout, and ask `cells` what a number, a label or a unit means.
 """

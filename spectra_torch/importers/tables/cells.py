@@ -1,282 +1,308 @@
-"""Grids of cells from delimited text, JSON and workbooks."""
+"""What a table's cells mean: its numbers, its labels and its units, as people in any language write them."""
 
-import csv
-import json
+import math
 import re
 import unicodedata
-import warnings
-import zipfile
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import IO, Any
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from spectra_torch.arrays import Floats
 from spectra_torch.errors import InputError
-from spectra_torch.files import decode, unicode_encoding
-from spectra_torch.importers.json_stream import TOO_DEEP
-from spectra_torch.importers.tables.grid import table_in
-from spectra_torch.importers.tables.numerals import Cell, DecimalMark
-from spectra_torch.importers.tables.quantities import bytes_in_unit, stated_scale
-from spectra_torch.importers.tables.sheet import (
-    SUM_IT_FIRST,
-    Account,
-    Ambiguous,
-    Reading,
-    Row,
-    Table,
-    check_rows,
-    quoted,
+from spectra_torch.scheduling.demand import MAX_ENTRY, MAX_PORTS, SUM_IT
+
+DecimalMark = Literal["point", "comma"]
+Cell = str | float
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
+SUM_IT_FIRST = f"{SUM_IT} in the file itself, since --ranks-per-rack applies only once it is read"
+_MAX_SCALE = 1e15  # far past a unit of terabytes
+_NAMED_IN_A_NOTE = 5
+_QUOTED_CHARACTERS = 40
+Role = Literal["sender", "receiver"]
+_ROLE_OF: dict[str, Role] = {
+    **dict.fromkeys(["src", "source", "sources", "from", "sender", "senders", "origin", "tx"], "sender"),
+    **dict.fromkeys(["send", "sending"], "sender"),
+    **dict.fromkeys(["dst", "dest", "destination", "destinations", "to", "receiver", "receivers"], "receiver"),
+    **dict.fromkeys(["target", "targets", "rx", "recv", "receive", "receiving"], "receiver"),
+}
+_PREFIX = re.compile(rf"({'|'.join(_ROLE_OF)})(?:[ _:-]+(?=.)|(?=\d))")
+_TOTALS = {"total", "totals", "sum", "grand total", "row total", "column total", "subtotal", "all"}
+_UNIT = re.compile(
+    r"\b(?:(?P<prefix>[kmgt])(?P<binary>i)?|(?P<word>kilo|mega|giga|tera) ?)?"
+    r"(?P<base>bytes?|bits?|b)(?P<rate>ps|/s(?:ec)?)?\b",
+    re.IGNORECASE,
 )
-from spectra_torch.importers.tables.square import refuse_if_it_may_be_pairs
-from spectra_torch.scheduling.demand import MAX_PORTS, checked_demand
-from spectra_torch.units import counted, format_bytes
-
-# Text is held whole, as a Python object for each cell, so this trades the largest table against memory and time.
-# A round figure, not tuned.
-MAX_TEXT_BYTES = 50_000_000
-# What a row may hold besides its numbers: an index, a label and a total.
-_EXTRA_COLUMNS = 3
-# The separator is told from this many last lines, since titles come first. More would cost time, and fewer would
-# let footnotes outvote the table. A round figure, not tuned.
-_SAMPLE_LINES = 200
-# A row this wide is not searched for an open quote, which would slow the reading of a large matrix. Not tuned.
-_WIDE_ROW_CELLS = 200
-# A larger number counts as infinite. A round figure below 1.8e308, past which float() of an integer raises.
-_MAX_FINITE = 1e300
-_SEPARATORS = "\t;|, "  # in the order in which they are tried
-_COMMENT = re.compile(r"\s*(#|//|%)")
-_MARKDOWN_RULE = re.compile(r"[ |:]*--[- |:]*\s*")
-_REMARK_AFTER_A_NUMBER = re.compile(r"(?<=\d)\s+# [^,;\t|\n]*$")
-_SHARED_CHARACTERS = 5  # cells this short are few, and sharing them saves most of a large matrix's memory
-_MATRIX_KEYS = ("bytes", "matrix", "demand", "data")
-_BLANKS = " \t\u00a0\u200b\ufeff"
+# Cells of a row of units that say nothing of bytes.
+_OTHER_UNITS = re.compile(r"[-–]|[(\[].*[)\]]|units?|ids?|names?|racks?|ranks?|tokens?|text|str(ing)?|int|float", re.I)
 
 
-def _too_large() -> InputError:
-    limit = format_bytes(MAX_TEXT_BYTES)
-    return InputError(f"it is past the limit of {limit} for a matrix as text or a workbook: save it as .npy")
+class Ambiguous(InputError):
+    """The file was understood, and is unclear or wrong. No other way to split it into cells should be tried."""
 
 
-def _marks(reading: Reading) -> Sequence[DecimalMark]:
-    return [reading.decimal] if reading.decimal else ["point", "comma"]
+@dataclass(frozen=True)
+class MatrixOptions:
+    """What the user says of a matrix. `scale` is the bytes in one unit, and a `decimal` of None tries both marks."""
+
+    scale: float = 1.0
+    decimal: DecimalMark | None = None
+    rows_per_rack: int = 1
+
+    def __post_init__(self) -> None:
+        if not 0 < self.scale < _MAX_SCALE:
+            limit = f" below {_MAX_SCALE:g}" if self.scale >= _MAX_SCALE else ""
+            raise InputError(f"--scale must be a positive number{limit}, not {self.scale}")
+
+    def grouped_by(self, rows_per_rack: int | None) -> "MatrixOptions":
+        return replace(self, rows_per_rack=rows_per_rack or 1)
 
 
-def _rows(lines: list[str], separator: str) -> Iterator[Row]:
-    if separator == " ":
-        lines = [re.sub(r"[ \t]+", " ", line.strip()) + "\n" for line in lines]
-    shared: dict[str, str] = {}
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
-    try:
-        for cells in reader:
-            if len(cells) > MAX_PORTS + _EXTRA_COLUMNS:
-                raise Ambiguous(
-                    f"a row of {len(cells):,} cells is past the limit of {MAX_PORTS:,} columns: {SUM_IT_FIRST}"
-                )
-            stripped = (cell.strip(_BLANKS) for cell in cells)
-            own = [shared.setdefault(cell, cell) if len(cell) <= _SHARED_CHARACTERS else cell for cell in stripped]
-            if len(own) < _WIDE_ROW_CELLS and any("\n" in cell for cell in own):
-                _refuse_swallowed_rows(own, separator, reader.line_num)
-            yield Row(reader.line_num, list(own))
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}") from None
+class Row(NamedTuple):
+    line: int
+    cells: list[Cell]
+
+    def at(self, column: int) -> Cell:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def filled(self) -> list[Cell]:
+        return [cell for cell in self.cells if cell != ""]
+
+    @property
+    def is_text(self) -> bool:
+        return not any(map(is_number, self.cells))
 
 
-def _refuse_swallowed_rows(cells: list[str], separator: str, line: int) -> None:
-    """A quote that is never closed takes the rows after it into its cell."""
-    if any(re.search(rf"\n.*{re.escape(separator)} *\d", cell) for cell in cells):
-        raise Ambiguous(f"a quote is left open in the row that ends on line {line}, and hides other rows: close it")
+class Notes:
+    """What the user is told of a table: how it was understood, and every filled cell that is no label and no size."""
+
+    def __init__(self) -> None:
+        self.on_units: list[str] = []
+        self._remarks: list[str] = []
+        self._left_out: dict[str, list[str]] = defaultdict(list)
+
+    def remark(self, text: str) -> None:
+        self._remarks.append(text)
+
+    def leave_out(self, what: str, where: str) -> None:
+        self._left_out[what].append(where)
+
+    def lines(self) -> list[str]:
+        parts = []
+        for what, places in self._left_out.items():
+            more = f" and {len(places) - _NAMED_IN_A_NOTE:,} more" if len(places) > _NAMED_IN_A_NOTE else ""
+            parts.append(f"{', '.join(places[:_NAMED_IN_A_NOTE])}{more} ({what})")
+        left_out = [f"left out: {'; '.join(parts)}"] if parts else []
+        return [*self.on_units, *self._remarks, *left_out]
 
 
-def _likely_separators(lines: list[str]) -> list[str]:
-    """The separators that stand in at least half of the last lines, or else the comma."""
-    filled = [line.strip(" \n") for line in lines if line.strip()]
-    sample = ([line for line in filled if not _COMMENT.match(line)] or filled)[-_SAMPLE_LINES:]
-    likely = []
-    for separator in _SEPARATORS:
-        lines_with_it = [line for line in sample if separator in line]
-        if len(lines_with_it) >= len(sample) / 2:
-            likely.append(separator)
-    return likely or [","]
+@dataclass(frozen=True)
+class ParsedTable:
+    labels: tuple[str, ...] | None  # None if the rows are unnamed, or just numbered from 0
+    steps: Floats  # [step, phase, n, n]
+    layout: str  # in words
+    notes: Notes
 
 
-def _from_delimited(text: str, reading: Reading) -> Table:
-    """The table as read with the first separator that gives one. If none does, the first one's error is raised."""
-    lines = [line + "\n" for line in re.split(r"\r\n?|\n", text.rstrip("\x1a"))]
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
-    lines = ["\n" if _MARKDOWN_RULE.fullmatch(line) else _REMARK_AFTER_A_NUMBER.sub("", line) for line in lines]
-    # A lone quote in a comment must not open a cell.
-    lines = [line.replace('"', "") if _COMMENT.match(line) and line.count('"') % 2 else line for line in lines]
-    if declared:
-        separators = [declared[1]]
-        lines[0] = "\n"  # blanked, so that the other lines keep their numbers
-    else:
-        separators = _likely_separators(lines)
-    errors = []
-    for separator in separators:
-        allowed = marks = _marks(reading)
-        # Between commas, a decimal comma would have to be in quotes.
-        if separator == "," and len(marks) > 1 and not re.search(r'"[\d. ]+,\d', text):
-            allowed = ["point"]
-        try:
-            return table_in(_rows(lines, separator), allowed, reading)
-        except Ambiguous:
-            raise
-        except InputError as error:
-            errors.append(error)
-    raise errors[0]
+def check_rows(n: int) -> None:
+    if n > MAX_PORTS:
+        raise Ambiguous(f"a matrix of {n:,} rows is past the limit of {MAX_PORTS:,}: {SUM_IT_FIRST}")
 
 
-def _cell(value: Any) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float("inf") if abs(value) >= _MAX_FINITE else float(value)
-    return "" if value is None else str(value).strip(_BLANKS)
+def quoted(cell: Cell) -> str:
+    return f"{cell!r:.{_QUOTED_CHARACTERS}}"
 
 
-def _numbered_rows(rows: list[list[Any]]) -> Iterator[Row]:
-    for line, values in enumerate(rows):
-        yield Row(line, [_cell(value) for value in values])
+@cache
+def _number_pattern(mark: DecimalMark) -> re.Pattern[str]:
+    """Returns the pattern of a number, in four groups: sign, whole part as it is grouped, fraction and exponent."""
+    decimal, thousands = (".", ",") if mark == "point" else (",", ".")
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}'’_ \u00a0\u202f\u2009]\d{{3}})+"
+    in_lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
+    sign = r"[+\-−]?"
+    whole = rf"{grouped}{in_lakhs}|\d+|(?=[{decimal}]\d)"  # the last is the empty whole part of ".5"
+    return re.compile(rf"({sign})({whole})(?:[{decimal}](\d*))?([eE][+-]?\d+)?")
 
 
-def _from_nested(value: Any, labels: Any) -> Table:
-    """From nested lists of shape [n, n], [step, n, n] or [step, phase, n, n]."""
-    try:
-        stack = np.array(value)
-    except ValueError:
-        raise InputError("it is not square, as its rows differ in length: give each a number for every rack") from None
-    if stack.ndim not in (3, 4) or not stack.size:
-        stack = checked_demand(stack)[None]
-        if labels is None:
-            refuse_if_it_may_be_pairs(stack[0])
-    if stack.ndim == 3:
-        stack = stack[:, None]  # one phase in each step
-    steps = np.array([[checked_demand(matrix) for matrix in step] for step in stack])
-    names = tuple(map(str, labels)) if isinstance(labels, list) else None
-    if names is not None and not len(names) == len(set(names)) == steps.shape[-1]:
-        raise InputError(f"it needs {counted(steps.shape[-1], 'different label')}: give one for each row")
-    return Table(names, steps, "nested lists, whose rows are the senders")
+def _to_number(cell: Cell, mark: DecimalMark) -> float | None:
+    """Returns the cell's value when read with this decimal mark, or None if it is then no number."""
+    if not isinstance(cell, str) or cell.isdecimal() or _NOT_FINITE.fullmatch(cell):
+        return float(cell)
+    match = _number_pattern(mark).fullmatch(cell)
+    if match is None:
+        return None
+    sign, whole, fraction, exponent = match.groups("")
+    digits = re.sub(r"[^0-9]", "", whole)
+    return float(f"{sign.replace('−', '-')}0{digits}.{fraction}{exponent}")
 
 
-def _from_json(text: str, reading: Reading) -> Table:
-    try:
-        value = json.loads(text)
-    except ValueError as error:
-        raise InputError(f"its JSON is damaged or cut short ({error})") from None
-    except RecursionError:
-        raise InputError(TOO_DEEP) from None
-    try:
-        return _from_json_value(value, reading)
-    except (LookupError, TypeError, AttributeError, RecursionError):
-        raise InputError("its JSON holds no matrix: expected a list of rows") from None
+def is_number(cell: Cell) -> bool:
+    return _to_number(cell, "point") is not None or _to_number(cell, "comma") is not None
 
 
-def _from_json_value(value: Any, reading: Reading) -> Table:
-    labels = None
-    if isinstance(value, dict):
-        labels = value.get("labels", value.get("racks"))
-        if "phases" in value:
-            raise InputError("it is a plan, and not a demand matrix: give the run or the matrix that it was made for")
-        if "steps" in value:  # as `spectra demand --json` prints it
-            return _from_nested([step["bytes"] for step in value["steps"]], labels)
-        if "columns" in value:  # pandas' orient="split"
-            header = ["", *value["columns"]]
-            if len(value["index"]) != len(value["data"]):
-                raise InputError("its index and its data differ in length")
-            body = [[name, *row] for name, row in zip(value["index"], value["data"])]
-            return table_in(_numbered_rows([header, *body]), _marks(reading), reading)
-        if value and all(isinstance(inner, dict) for inner in value.values()):
-            raise InputError(
-                "an object of objects is ambiguous, since either key may be the sender: save a list of rows"
+def _numbers(rows: Sequence[Row], columns: Sequence[int], mark: DecimalMark) -> Floats:
+    """Returns the cells' values [row, column], with NaN for each that is no number, and infinity for "nan"."""
+    values = np.empty((len(rows), len(columns)))
+    for index, row in enumerate(rows):  # a Python object for each entry of a large matrix would take gigabytes
+        cells = list(map(row.at, columns))
+        value_of = {cell: _to_number(cell, mark) for cell in set(cells)}
+        value_of |= {cell: math.inf for cell, value in value_of.items() if value is not None and math.isnan(value)}
+        values[index] = list(map(value_of.get, cells))  # NumPy stores None as NaN
+    return values
+
+
+def sizes_in(rows: Sequence[Row], columns: Sequence[int], options: MatrixOptions) -> Floats:
+    """Returns the cells' values [row, column]. One decimal mark must fit them all.
+
+    Raises InputError at the first cell that is no valid size, and Ambiguous if two marks fit and disagree.
+    """
+
+    def fault(place: Sequence[int], what: str) -> str:
+        row, column = rows[place[0]], columns[place[1]]
+        shown = "an empty cell" if row.at(column) == "" else quoted(row.at(column))
+        return f"line {row.line}, column {column + 1}: {shown} {what}"
+
+    by_mark = [_numbers(rows, columns, options.decimal or "point")]
+    texts = (cell for row in rows for cell in set(map(row.at, columns)) if isinstance(cell, str))
+    if options.decimal is None and any("." in text or "," in text for text in texts):
+        by_mark.append(_numbers(rows, columns, "comma"))
+    complete = [values for values in by_mark if not np.isnan(values).any()]
+    if not complete:
+        row, column = np.argwhere(min(map(np.isnan, by_mark), key=np.count_nonzero))[0]
+        cell = rows[row].at(columns[column])
+        what = "mixes decimal marks with the rest" if is_number(cell) else "is not a number"
+        remedy = "write 0 where nothing is sent" if cell == "" else "correct that cell"
+        raise InputError(fault((row, column), f"{what}: {remedy}"))
+    values, with_comma = complete[0], complete[-1]
+    for place in map(tuple, np.argwhere((values < 0) | (values > MAX_ENTRY))[:1]):
+        what = "is negative" if values[place] < 0 else "is NaN or too large"
+        raise InputError(fault(place, f"{what}: correct that cell"))
+    for place in map(tuple, np.argwhere(values != with_comma)[:1]):
+        both = f"{values[place]:g} with a decimal point, {with_comma[place]:g} with a decimal comma"
+        raise Ambiguous(fault(place, f"is ambiguous: {both}. Add --decimal point or --decimal comma"))
+    return values
+
+
+def label_of(cell: Cell) -> str:
+    """Returns the cell as a name, without the apostrophe that keeps a label as text in a spreadsheet."""
+    if not isinstance(cell, str):
+        return f"{cell:.15g}"  # a float holds 15 decimal digits exactly, and 3.0 is named "3"
+    if whole := re.fullmatch(r"(\d+)\.0", cell):  # as pandas writes a column of whole numbers that has had a gap
+        return whole[1]
+    return unicodedata.normalize("NFC", cell.removeprefix("'"))
+
+
+def _spaced(cell: Cell) -> str:
+    """Returns the label with spaces for underscores and at the humps of camel case, but not in a unit like `MiB`."""
+    return re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", label_of(cell)).replace("_", " ")
+
+
+def words_of(cell: Cell) -> list[str]:
+    """Returns the cell's words in lower case. `srcRack`, `src_rack` and `Src rack` have the same."""
+    return re.findall(r"[^\W\d]+", _spaced(cell).casefold())
+
+
+def roles_in(cell: Cell) -> list[Role]:
+    return [_ROLE_OF[word] for word in words_of(cell) if word in _ROLE_OF]
+
+
+def opposite(role: Role) -> Role:
+    return "receiver" if role == "sender" else "sender"
+
+
+def role_of_rows(corner: Cell) -> list[Role]:
+    """Returns the rows' role, if the corner names one. `from\\to` names the rows first, but `cols=src` does not."""
+    words, first = words_of(corner), roles_in(corner)[:1]
+    if words == ["to"]:
+        raise Ambiguous("its corner says 'to', which could be of the rows or the columns: write from\\to or to\\from")
+    axis = next((word for word in words if re.fullmatch(r"(row|col|column)s?", word)), "row")
+    return first if axis.startswith("row") else list(map(opposite, first))
+
+
+def role_of_title(cell: Cell) -> Role | None:
+    """Returns the role in an axis's title, like `Source rack`."""
+    roles = roles_in(cell)
+    return roles[0] if len(roles) == 1 and len(words_of(cell)) <= 2 else None
+
+
+def key_of(label: str) -> str:
+    """Returns the label without case, extra spaces or a prefix like "src", so that a row's matches its column's."""
+    plain = " ".join(label.casefold().split())
+    prefix = _PREFIX.match(plain)
+    return plain[prefix.end() :] if prefix else plain
+
+
+def role_by_prefix(labels: Sequence[str]) -> Role | None:
+    prefixes = [_PREFIX.match(label.casefold()) for label in labels]
+    roles = {_ROLE_OF[prefix[1]] if prefix else None for prefix in prefixes}
+    return roles.pop() if len(roles) == 1 else None
+
+
+def is_total(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.casefold().rstrip(": ") in _TOTALS
+
+
+def counts_up(labels: Sequence[str]) -> bool:
+    """Returns whether the labels count up by one, from 0 or from 1."""
+    return any(list(labels) == [str(first + step) for step in range(len(labels))] for first in (0, 1))
+
+
+def unless_only_numbered(labels: Sequence[str]) -> tuple[str, ...] | None:
+    """Returns the labels, or None if they only number the rows from 0."""
+    return None if list(labels) == [str(index) for index in range(len(labels))] else tuple(labels)
+
+
+def bytes_in_unit(cell: Cell) -> float | None:
+    """Returns the bytes in the unit that the cell names, as `MB` or `size (GiB)` do. A rate raises Ambiguous."""
+    for match in _UNIT.finditer(_spaced(cell)):
+        prefix = match["prefix"] or match["word"]
+        if match["base"] == "b" and not prefix and not match["rate"]:  # far likelier a rack's name than a bit
+            continue
+        if match["rate"]:
+            raise Ambiguous(
+                f"{quoted(cell)} is a rate, and demand is bytes in one step: multiply it by the step's time"
             )
-        keys = [key for key in _MATRIX_KEYS if isinstance(value.get(key), list)]
-        if len(keys) > 1:
-            raise InputError(f"{' and '.join(map(repr, keys))} could each be the matrix: keep one")
-        table = _from_list(value[keys[0]], labels, reading)  # the caller turns an IndexError into its message
-        others = {key: each for key, each in value.items() if key != keys[0] and each is not labels}
-        return _with_other_keys(table, others, reading)
-    return _from_list(value, labels, reading)
+        # `Gb` is bits, but `size_gb` is only a name in lower case.
+        is_bits = match["base"].lower().startswith("bit") or (match["base"] == "b" and prefix[0].isupper())
+        power = "kmgt".index(prefix[0].lower()) + 1 if prefix else 0
+        if power or is_bits or not _UNIT.search(_spaced(cell), match.end()):  # `bytes (MB)` is MB
+            return (1024 if match["binary"] else 1000) ** power / (8 if is_bits else 1)
+    return None
 
 
-def _with_other_keys(table: Table, others: dict[str, Any], reading: Reading) -> Table:
-    account, units = Account(), []
-    for key, value in others.items():
-        if key.casefold() in ("unit", "units") and bytes_in_unit(str(value)) is not None:
-            units.append(str(value))
-        else:
-            account.leave_out("not needed", f"key {quoted(key)}")
-    scale = stated_scale(units, reading, account)
-    return replace(table, steps=table.steps * scale, notes=(*table.notes, *account.notes()))
+def is_row_of_units(row: Row) -> bool:
+    """Returns whether the row holds only units, or a title and then one unit for every column."""
+    cells = [label_of(cell) for cell in row.filled]
+    units = [bool(_OTHER_UNITS.fullmatch(cell) or (cell != "b" and _UNIT.fullmatch(cell))) for cell in cells]
+    return row.is_text and (all(units) or (len(cells) > 2 and all(units[1:]) and len(set(cells[1:])) == 1))
 
 
-def _from_list(value: Any, labels: Any, reading: Reading) -> Table:
-    if value and isinstance(value[0], dict):  # a list of records
-        header = list(dict.fromkeys(key for record in value for key in record))
-        check_rows(len(header) - _EXTRA_COLUMNS)
-        body = [[record.get(key) for key in header] for record in value]
-        return table_in(_numbered_rows([header, *body]), _marks(reading), reading)
-    return _from_nested(value, labels)
+def stated_scale(cells: Iterable[Cell], options: MatrixOptions, notes: Notes) -> float:
+    """Returns the factor, beyond --scale, that turns numbers in the one unit that `cells` name into bytes."""
+    named = {size: cell for cell in cells if (size := bytes_in_unit(cell)) is not None}
+    if len(named) > 1:
+        raise Ambiguous(f"its units differ: {' and '.join(map(quoted, named.values()))}. Convert it to one")
+    size, cell = next(iter(named.items()), (1.0, ""))
+    if size == 1:
+        return 1.0
+    if options.scale not in (1, size):
+        raise Ambiguous(f"it says {quoted(cell)}, and --scale says {options.scale:g} bytes: leave out one")
+    notes.on_units.append(f"its numbers are in units of {size:,.10g} bytes, as {quoted(cell)} says")
+    return size / options.scale
 
 
-def read_text_table(stream: IO[bytes], reading: Reading) -> Table:
-    """Reads JSON or delimited text. Raises InputError if it holds no matrix."""
-    data = stream.read(MAX_TEXT_BYTES + 1)
-    if len(data) > MAX_TEXT_BYTES:
-        raise _too_large()
-    text = decode(data)
-    if not text.strip():
-        raise InputError("the file is empty")
-    is_json = re.match(r'\s*(\{\s*["}]|\[\s*([\[\]{"\d-]|$))', text)
-    table = _from_json(text, reading) if is_json else _from_delimited(text, reading)
-    label = next((label for label in table.labels or () if not label.isascii()), None)
-    if (
-        label
-        and label not in unicodedata.normalize("NFC", data.decode(unicode_encoding(data), "ignore"))
-        and not is_json
-    ):
-        return replace(table, notes=(*table.notes, f"it is not UTF-8, so labels like {label!r} were read as cp1252"))
-    return table
-
-
-def _sheets(stream: IO[bytes]) -> dict[str, list[Row]]:
-    import openpyxl
-
-    if sum(member.file_size for member in zipfile.ZipFile(stream).infolist()) > MAX_TEXT_BYTES:
-        raise _too_large()
-    sheets: dict[str, list[Row]] = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
-        for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()
-            rows = sheets[sheet.title] = []
-            for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-                check_rows(len(values) - _EXTRA_COLUMNS)
-                if values:
-                    rows.append(Row(line, [*map(_cell, values)]))
-    return sheets
-
-
-def read_workbook(stream: IO[bytes], reading: Reading) -> Table:
-    """Reads an .xlsx file. Raises InputError unless its longest sheet, and no other, holds a matrix."""
-    try:
-        sheets = _sheets(stream)
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise
-        raise InputError(f"the workbook is damaged ({error}): save it again, or as CSV") from None
-    tables: dict[str, Table] = {}
-    for title in sorted(sheets, key=lambda title: len(sheets[title]), reverse=True):
-        try:
-            tables[title] = table_in(sheets[title], _marks(reading), reading)
-        except InputError as error:
-            if not tables:  # the longest sheet is the one that was meant
-                raise InputError(f"sheet {title!r}: {error}") from None
-    if not tables:
-        raise InputError("the workbook has no worksheet: put the matrix on one")
-    if len(tables) > 1:
-        raise InputError(f"it is ambiguous which sheet to read: {', '.join(tables)} each hold a matrix. Keep one")
-    ((title, table),) = tables.items()
-    others = [repr(other) for other, rows in sheets.items() if other != title and any(row.filled for row in rows)]
-    if not others:
-        return table
-    note = f"left out: {'sheet' if len(others) == 1 else 'sheets'} {', '.join(others)}"
-    return replace(table, notes=(*table.notes, note))
+def mention_units(rows: Iterable[Row], options: MatrixOptions, notes: Notes) -> None:
+    """Notes the first unit in these titles. A title may name a unit for any reason, so that is never applied."""
+    if notes.on_units or options.scale != 1:
+        return
+    for row in rows:
+        for cell in row.filled:
+            match = _UNIT.search(_spaced(cell))
+            if match and (match["prefix"] or match["word"]):
+                text = f"line {row.line} mentions {match[0]}, but the numbers are read as bytes"
+                notes.on_units.append(f"{text}: if they are not, give the bytes in a unit as --scale")
+                return

@@ -3,39 +3,40 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
-from typing import NamedTuple
+from itertools import groupby, islice
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from spectra_torch.arrays import Floats
 from spectra_torch.config.hostlists import in_natural_order
 from spectra_torch.errors import InputError
-from spectra_torch.importers.tables.labels import (
+from spectra_torch.importers.tables.cells import (
+    Ambiguous,
+    Cell,
+    MatrixOptions,
+    Notes,
+    ParsedTable,
     Role,
+    Row,
+    check_rows,
     counts_up,
+    is_number,
+    is_row_of_units,
     is_total,
     key_of,
     label_of,
+    mention_units,
     opposite,
+    quoted,
     role_by_prefix,
     role_of_rows,
     role_of_title,
     roles_in,
+    sizes_in,
+    stated_scale,
     unless_only_numbered,
     words_of,
-)
-from spectra_torch.importers.tables.numerals import DecimalMark, is_number
-from spectra_torch.importers.tables.quantities import is_row_of_units, mention_units, stated_scale
-from spectra_torch.importers.tables.sheet import (
-    Account,
-    Ambiguous,
-    Reading,
-    Row,
-    Table,
-    check_rows,
-    quoted,
-    sizes_in,
 )
 from spectra_torch.units import counted
 
@@ -64,14 +65,18 @@ class _Fit(NamedTuple):
     def column_labels(self) -> list[str] | None:
         return [label_of(self.header.at(column)) for column in self.columns] if self.header else None
 
+    @property
+    def diagonal(self) -> list[Cell]:
+        return [row.at(column) for row, column in zip(self.body, self.columns)]
+
 
 def _numbers_in(row: Row) -> int:
-    """Counted only as far as is needed to tell a title."""
+    """Returns how many numbers the row has, counted only as far as is needed to tell a title."""
     return sum(1 for _ in islice(filter(is_number, row.cells), _MOST_NUMBERS_IN_A_TITLE + 2))
 
 
-def _split(rows: Sequence[Row], account: Account) -> tuple[list[Row], list[Row], list[Row]]:
-    """The text above the numbers, the rows of numbers, and the text among and below them."""
+def _split(rows: Sequence[Row], notes: Notes) -> tuple[list[Row], list[Row], list[Row]]:
+    """Returns the text above the numbers, the rows of numbers, and the text among and below them."""
     most = max(map(_numbers_in, rows), default=0)
     above: list[Row] = []
     body: list[Row] = []
@@ -79,7 +84,7 @@ def _split(rows: Sequence[Row], account: Account) -> tuple[list[Row], list[Row],
     for row in rows:
         count = _numbers_in(row)
         if count and is_total(row.filled[0]):
-            account.leave_out("totals", f"line {row.line}")
+            notes.leave_out("totals", f"line {row.line}")
         elif not count or (not is_number(row.filled[0]) and count < most - 1):
             (below if body else above).append(row)
         else:
@@ -94,24 +99,26 @@ def _split(rows: Sequence[Row], account: Account) -> tuple[list[Row], list[Row],
 
 
 def _label_column(header: Row | None, body: list[Row], numeric: list[int], texts: list[int]) -> int | None:
-    def labels(column: int) -> list[str]:
-        return [label_of(row.at(column)) for row in body]
-
+    """Returns the column that names the rows, if any: one of text, or else a spare first column of numbers."""
+    spare = numeric[:1] if len(numeric) > len(body) else []
+    labels = {column: [label_of(row.at(column)) for row in body] for column in texts + spare}
+    filled = [column for column in texts if all(labels[column])]
     names = {key_of(label_of(cell)) for cell in header.filled} if header else set()
-    candidates = sorted(texts + (numeric[:1] if len(numeric) > len(body) else []))
-    filled = [column for column in candidates if all(labels(column))]
-    matching = [column for column in filled if set(map(key_of, labels(column))) <= names]
-    before = [column for column in filled if column in texts and column < numeric[len(numeric) > len(body)]]
-    numbered = [
-        column
-        for column in filled
-        if column in numeric and (counts_up(labels(column)) or (header and not header.at(column)))
-    ]
-    return next(iter([*(column for column in matching if column in texts), *before, *matching, *numbered]), None)
+
+    def is_in_header(column: int) -> bool:
+        return set(map(key_of, labels[column])) <= names
+
+    first_of_sizes = numeric[len(spare)]
+    candidates = [*filter(is_in_header, filled), *(column for column in filled if column < first_of_sizes)]
+    for column in spare:
+        has_empty_corner = header and not header.at(column)
+        if all(labels[column]) and (is_in_header(column) or counts_up(labels[column]) or has_empty_corner):
+            candidates.append(column)
+    return next(iter(candidates), None)
 
 
 def _fit(header: Row | None, body: list[Row]) -> _Fit:
-    """Raises InputError unless there are as many columns of numbers as rows."""
+    """Returns what each column is under this header. Raises InputError unless the numbers are a square."""
     n, width = len(body), max(len(row.cells) for row in body)
     lacks_a_cell = header and len(header.cells) == n == width - 1 and header.cells[0] != ""
     if header and lacks_a_cell and any(is_number(row.at(n)) for row in body):  # as R writes it, with no corner
@@ -145,42 +152,55 @@ def _not_square(body: list[Row], columns: list[int]) -> str:
     return f"{text}. It needs a row and a column for each rack"
 
 
-def _is_one_family(labels: Sequence[str]) -> bool:
-    """As rack1 and rack2 are, or a and b."""
-    stems = {re.sub(r"\d+|(?<![^\W\d_])[^\W\d_](?![^\W\d_])|(?<=[a-z])[A-Z]$", "", label) for label in labels}
-    return len({stem.casefold() for stem in stems}) == 1
+def _stem_of(label: str) -> str:
+    """Returns the label without what numbers it: digits, a letter that stands alone, or the capital in `rackA`."""
+    if re.search("[a-z][A-Z]$", label):
+        label = label[:-1]
+    runs = ("".join(run) for _, run in groupby(label, str.isalpha))
+    without_lone_letters = "".join(run for run in runs if len(run) > 1 or not run.isalpha())
+    return re.sub(r"\d", "", without_lone_letters).casefold()
+
+
+def _share_a_stem(labels: Sequence[str]) -> bool:
+    """Returns whether the labels differ only as rack1 and rack2 do, or a and b."""
+    return len(set(map(_stem_of, labels))) == 1
+
+
+def _are_prose(labels: Sequence[str]) -> bool:
+    return not _share_a_stem(labels) and any(" " in label for label in labels)
 
 
 def _under_text(above: Sequence[Row], body: list[Row]) -> _Fit:
-    """The header, if there is one, is the last row of text that has a cell for each rack, and is no row of units."""
+    """Returns the fit under the last row of text that has a cell for each rack and is no row of units, if any."""
     header = next((row for row in reversed(above) if len(row.filled) >= len(body) and not is_row_of_units(row)), None)
     fit = _fit(header, body)
     rows, columns = fit.row_labels, fit.column_labels
     if header and columns:
-        is_prose = not _is_one_family(columns) and any(" " in label for label in columns)
         is_named = rows and not set(map(key_of, rows)).isdisjoint(map(key_of, columns))
         if not rows:
-            _refuse_another_tables_fields(fit, columns, is_prose)
+            _refuse_another_tables_fields(fit, columns)
         if is_named and not all(columns):
             raise Ambiguous(f"line {header.line} names the racks, but not above their columns: line them up")
-        if not all(columns) or (is_prose and not is_named):
+        if not all(columns) or (_are_prose(columns) and not is_named):
             fit = _fit(None, body)
-    corner = fit.body[0].at(fit.columns[0])
-    diagonal = (row.at(column) for row, column in zip(fit.body, fit.columns))
-    if fit.label_column is None and not is_number(corner) and any(map(is_number, diagonal)) and not fit.header:
+    corner = fit.diagonal[0]
+    if fit.label_column is None and not is_number(corner) and any(map(is_number, fit.diagonal)) and not fit.header:
         raise InputError(
             f"line {body[0].line}, column {fit.columns[0] + 1}: {quoted(corner)} is not a number: correct that cell"
         )
     return fit
 
 
-def _refuse_another_tables_fields(fit: _Fit, labels: list[str], is_prose: bool) -> None:
-    """With labels on its columns alone, any table that has as many rows as columns would pass for a matrix."""
-    if _is_one_family(labels):
+def _refuse_another_tables_fields(fit: _Fit, labels: list[str]) -> None:
+    """Raises Ambiguous if the columns seem not to be racks. Any square table with a header would pass otherwise."""
+    if _share_a_stem(labels):
         return
     fields = sum(not _FIELD_WORDS.isdisjoint(words_of(label)) for label in labels)
-    diagonal = (label_of(row.at(column)) for row, column in zip(fit.body, fit.columns))
-    if fields > is_prose or (not is_prose and any(re.search("[1-9]", cell) for cell in diagonal)):
+    if _are_prose(labels):  # they may be a title, which can well hold one such word
+        is_another_table = fields > 1
+    else:
+        is_another_table = fields > 0 or any(re.search("[1-9]", label_of(cell)) for cell in fit.diagonal)
+    if is_another_table:
         raise Ambiguous(
             f"its columns ({', '.join(map(quoted, labels[:3]))}) do not look like racks, so it is no demand. "
             "If it is a matrix, label its rows too; if a list of pairs, name the columns src, dst and bytes"
@@ -188,7 +208,7 @@ def _refuse_another_tables_fields(fit: _Fit, labels: list[str], is_prose: bool) 
 
 
 def _under_numbers(body: list[Row]) -> _Fit:
-    """With its first row of numbers as the header, which must then count up or name the rows."""
+    """Returns the fit with the first row of numbers as the header, which must then count up or name the rows."""
     first = body[0]
     fit = _fit(first, body[1:])
     rows, columns = fit.row_labels, fit.column_labels or []
@@ -218,7 +238,7 @@ def _only_fit(above: Sequence[Row], body: list[Row]) -> _Fit:
 
 
 def _in_one_order(senders: list[str], receivers: list[str]) -> tuple[list[int], list[int]]:
-    """The rows and the columns to take, so that both follow the same labels."""
+    """Returns the rows and the columns to take, so that both follow the same labels."""
     exact = sorted(senders) == sorted(receivers)
     rows, columns = (own if exact else list(map(key_of, own)) for own in (senders, receivers))
     for keys, labels in ((rows, senders), (columns, receivers)):
@@ -234,7 +254,7 @@ def _in_one_order(senders: list[str], receivers: list[str]) -> tuple[list[int], 
 
 
 def _said_of_the_rows(fit: _Fit, above: Sequence[Row]) -> Iterator[Role]:
-    """By the corner, by pandas' extra line for the rows' name, by the axes' titles and by the labels' prefixes."""
+    """Yields the rows' role as told by the corner, pandas' line for their name, the axes' titles and any prefixes."""
     if fit.header and fit.label_column is not None:
         lone = [row for row in above if len(row.filled) == 1]
         named = [row.cells[-1] for row in lone if row.line > fit.header.line]
@@ -250,59 +270,54 @@ def _said_of_the_rows(fit: _Fit, above: Sequence[Row]) -> Iterator[Role]:
         yield opposite(columns)
 
 
-def _rows_are_receivers(fit: _Fit, above: Sequence[Row], account: Account) -> bool:
+def _sending_side(fit: _Fit, above: Sequence[Row], notes: Notes) -> Literal["rows", "columns"]:
     said = set(_said_of_the_rows(fit, above))
     if len(said) > 1:
         raise Ambiguous("its corner and its labels disagree on whether the rows are the senders: correct one")
     corner = fit.header.at(fit.label_column) if fit.header and fit.label_column is not None else ""
     if not said and re.search(r"[\\/]", label_of(corner)):
-        account.remarks.append(f"its corner, {quoted(corner)}, names no direction: write to\\from if the columns send")
-    return "receiver" in said
+        notes.remark(f"its corner, {quoted(corner)}, names no direction: write to\\from if the columns send")
+    return "columns" if "receiver" in said else "rows"
 
 
 def _may_be_numbered(matrix: Floats) -> bool:
-    """Whether its first row and column are the same rising numbers, in a matrix that is otherwise not symmetric."""
+    """Returns whether its first row and column are the same rising numbers, though it is not symmetric."""
     is_repeated = len(matrix) > 2 and (matrix[0] == matrix[:, 0]).all() and (np.diff(matrix[0]) > 0).all()
     return bool(is_repeated and (matrix != matrix.T).any())
 
 
 def _ends_in_totals(matrix: Floats) -> bool:
-    """Whether its last row and column are the sums of the others, whatever they are called."""
+    """Returns whether its last row and column are the sums of the others, whatever they are called."""
     inner = matrix[:-1, :-1]
     sums_agree = np.allclose(inner.sum(axis=0), matrix[-1, :-1]) and np.allclose(inner.sum(axis=1), matrix[:-1, -1])
     return bool(len(inner) > 1 and sums_agree and matrix[-1, -1] > 0 and np.isclose(inner.sum(), matrix[-1, -1]))
 
 
 def _has_numbers_for_a_header(matrix: Floats) -> bool:
-    """Whether its first row holds the racks' numbers, and its zeros are one row below its diagonal."""
+    """Returns whether its first row holds the racks' numbers, and its zeros are one row below its diagonal."""
     is_shifted = len(matrix) > 2 and matrix.diagonal().any() and not matrix.diagonal(-1).any()
     return bool(is_shifted and any(np.isin(np.arange(len(matrix) - 1) + first, matrix[0]).all() for first in (0, 1)))
 
 
 def refuse_if_it_may_be_pairs(matrix: Floats) -> None:
-    """For a matrix with no labels."""
+    """Raises Ambiguous if a matrix with no labels could be three rows of a sender, a receiver and a size."""
     ends, sizes = matrix[:, :2], matrix[:, -1]
     is_numbered = len(matrix) == 3 and not (ends % 1).any() and (ends[:, 0] != ends[:, 1]).all()
     if is_numbered and (sizes > _SIZE_OVER_RACK_NUMBER * ends.max()).all():
         raise Ambiguous("it could be a matrix or a list of pairs: label its rows, or give it the header src,dst,bytes")
 
 
-def _layout_of(fit: _Fit, is_transposed: bool) -> str:
-    sides = [side for side, labels in (("rows", fit.row_labels), ("columns", fit.column_labels)) if labels]
-    labelled = f"with labelled {' and '.join(sides)}" if sides else "with no labels"
-    return f"a matrix {labelled}, whose {'columns' if is_transposed else 'rows'} are the senders"
-
-
-def read_square(rows: Sequence[Row], marks: Sequence[DecimalMark], reading: Reading, account: Account) -> Table:
-    above, body, below = _split(rows, account)
+def read_square(rows: Sequence[Row], options: MatrixOptions, notes: Notes) -> ParsedTable:
+    """Returns the matrix in these rows. Raises InputError if they are no square, or could be read in two ways."""
+    above, body, below = _split(rows, notes)
     check_rows(len(body) - 1)
     fit = _only_fit(above, body)
     check_rows(len(fit.body))
     texts = [row for row in (*above, *below) if not (fit.header and row.line == fit.header.line)]
     for row in texts:
-        account.leave_out("text", f"line {row.line}")
+        notes.leave_out("text", f"line {row.line}")
     for column, what in fit.unused.items():
-        account.leave_out(what, f"column {column + 1}")
+        notes.leave_out(what, f"column {column + 1}")
 
     senders, receivers = fit.row_labels, fit.column_labels
     is_only_numbered = senders and receivers and counts_up(senders) != counts_up(receivers)
@@ -317,7 +332,7 @@ def read_square(rows: Sequence[Row], marks: Sequence[DecimalMark], reading: Read
         if row.at(column) in _BLANK_ON_THE_DIAGONAL:
             row.cells.extend([""] * (column + 1 - len(row.cells)))
             row.cells[column] = 0.0
-    matrix, labels = sizes_in(ordered, columns, marks), [labels[index] for index in row_order]
+    matrix, labels = sizes_in(ordered, columns, options), [labels[index] for index in row_order]
 
     if (not receivers and _has_numbers_for_a_header(matrix)) or (not senders and _has_numbers_for_a_header(matrix.T)):
         raise Ambiguous(
@@ -327,22 +342,25 @@ def read_square(rows: Sequence[Row], marks: Sequence[DecimalMark], reading: Read
     if not (senders or receivers):
         refuse_if_it_may_be_pairs(matrix)
         if _may_be_numbered(matrix):
-            account.remarks.append("its first row and column are read as bytes: if they are labels, empty the corner")
+            notes.remark("its first row and column are read as bytes: if they are labels, empty the corner")
     if _ends_in_totals(matrix):
-        account.leave_out("totals", f"line {ordered[-1].line} and column {columns[-1] + 1}")
+        notes.leave_out("totals", f"line {ordered[-1].line} and column {columns[-1] + 1}")
         matrix, labels = matrix[:-1, :-1], labels[:-1]
     units = [row.at(column) for row in texts if is_row_of_units(row) and len(row.filled) > 1 for column in columns]
     units += [unit[0] for label in receivers or () if (unit := re.search(r"[(\[].*[)\]]$", label))]
-    matrix *= stated_scale(units, reading, account)
+    matrix *= stated_scale(units, options, notes)
     corner = [Row(fit.header.line, fit.header.cells[: min(columns)])] if fit.header else []
-    mention_units([*texts, *corner], reading, account)
-    is_transposed = _rows_are_receivers(fit, above, account)
-    steps = np.ascontiguousarray(matrix.T if is_transposed else matrix)[None, None]
-    return Table(unless_only_numbered(labels), steps, _layout_of(fit, is_transposed), account.notes())
+    mention_units([*texts, *corner], options, notes)
+    sides = [side for side, own in (("rows", fit.row_labels), ("columns", fit.column_labels)) if own]
+    labelled = f"labelled {' and '.join(sides)}" if sides else "no labels"
+    sending = _sending_side(fit, above, notes)
+    steps = np.ascontiguousarray(matrix.T if sending == "columns" else matrix)[None, None]
+    layout = f"a matrix with {labelled}, whose {sending} are the senders"
+    return ParsedTable(unless_only_numbered(labels), steps, layout, notes)
 
 
 def _refuse_idle_labels(fit: _Fit, labels: Sequence[str], below: Sequence[Row]) -> None:
-    """A rack's row that has lost its numbers, or that stands twice, is not a footnote."""
+    """Raises Ambiguous if a row of text bears a rack's label, since that is no footnote."""
     keys = set(map(key_of, labels))
     for row in below:
         if fit.label_column is not None and key_of(label_of(row.at(fit.label_column))) in keys:

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from spectra_torch.errors import InputError
-from spectra_torch.importers.tables.cells import read_text_table
-from spectra_torch.importers.tables.sheet import Reading
+from spectra_torch.importers.tables.cells import MatrixOptions
+from spectra_torch.importers.tables.sheets import read_text_table
 
 CYCLE = [[0, 4, 0], [0, 0, 3], [5, 0, 0]]
 LIST = "a,b,4\nb,c,3\nc,a,5\n"
@@ -17,8 +17,8 @@ SQUARE = "a,0,4,0\nb,0,0,3\nc,5,0,0\n"
 TURNED = "a,0,0,5\nb,4,0,0\nc,0,3,0\n"
 
 
-def read(text, **reading):
-    return read_text_table(io.BytesIO(text if isinstance(text, bytes) else text.encode()), Reading(**reading))
+def read(text, **options):
+    return read_text_table(io.BytesIO(text if isinstance(text, bytes) else text.encode()), MatrixOptions(**options))
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_what_is_read_and_what_is_said(text, scale, labels, said):
     table = read(text)
     assert table.steps.tolist() == [[(scale * np.array(CYCLE)).tolist()]]
     assert labels is None or table.labels == tuple(labels.split())
-    assert said in " ".join([table.layout, *table.notes])
+    assert said in " ".join([table.layout, *table.notes.lines()])
 
 
 @pytest.mark.parametrize(
@@ -104,9 +104,9 @@ def test_what_is_refused(text, cause):
 def test_numbers_keep_their_places_if_few_are_absent_or_rows_are_to_be_grouped():
     assert read("src,dst,bytes\n0,1,4\n1,3,5").steps.shape[-1] == 4
     assert read("src,dst,bytes\n0,9,4").labels == ("0", "9")
-    assert read("src,dst,bytes\n0,9,4", numbers_are_places=True).steps[0, 0, 0, 9] == 4
+    assert read("src,dst,bytes\n0,9,4", rows_per_rack=2).steps[0, 0, 0, 9] == 4
     with pytest.raises(InputError, match="past the limit"):
-        read("src,dst,bytes\n0,999999999,1", numbers_are_places=True)
+        read("src,dst,bytes\n0,999999999,1", rows_per_rack=2)
 
 
 def test_a_unit_is_not_applied_twice():
