@@ -100,8 +100,7 @@ def demand(
         result(text)
     say = notice if suffix else result
     say(f"Wire model: {describe_models(source.wire_models, source.traces.estimated, source.traces.described)}")
-    for text in source.notices.values():
-        notice(text)
+    notice(*source.notices.values())
 
 
 def _chosen_format(as_json: bool, as_csv: bool, out: Path | None) -> str | None:

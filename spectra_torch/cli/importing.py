@@ -1,4 +1,4 @@
-"""spectra import"""
+"""`spectra import`: makes a run from other files."""
 
 from pathlib import Path
 from typing import Annotated
@@ -48,8 +48,7 @@ def import_files(
             layouts = import_run(paths, kind, out, options.reading(scale, decimal), findings, overrides, advance)
         for layout in layouts:
             result(f"Read as {layout}")
-    for text in findings.notes:
-        notice(text)
+    notice(*findings.notes)
     with progress("Opening"):
         traces = open_steps(out)
         size = f"{counted(traces.count_steps(), 'step')} of {counted(traces.world_size, 'rank')}"

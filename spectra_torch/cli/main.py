@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from spectra_torch.cli import apply, demand, emulate, importing, plan, replay, report, run, sweep
+from spectra_torch.cli import demand, importing, plan, replay, run
 from spectra_torch.cli.output import notice
 from spectra_torch.errors import InputError
 
@@ -33,20 +33,20 @@ def _top(
 
 
 app.command(options_metavar="[OPTIONS] [TORCHRUN OPTIONS] SCRIPT [ARGS]...")(run.run)
-app.command(options_metavar="[OPTIONS] --nproc-per-node N SCRIPT [ARGS]...")(emulate.emulate)
+app.command(options_metavar="[OPTIONS] --nproc-per-node N SCRIPT [ARGS]...")(run.emulate)
 app.command("import")(importing.import_files)
 app.command()(demand.demand)
 app.command()(plan.plan)
 app.command()(plan.verify)
 app.command()(replay.replay)
-app.command()(sweep.sweep)
-app.command()(report.report)
-app.command()(report.export)
-app.command()(apply.apply)
+app.command()(replay.sweep)
+app.command()(replay.report)
+app.command()(replay.export)
+app.command()(plan.apply)
 # A large step is millions of objects with no cycle. With Python's 700, walking them took a third of the ordering.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 # These split their own words. Typer has them only for their help.
-_LAUNCHERS = {"run": run.launch_from, "emulate": emulate.launch_from}
+_LAUNCHERS = {"run": run.launch_run, "emulate": run.launch_emulation}
 
 
 def main() -> None:

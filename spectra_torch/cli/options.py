@@ -71,7 +71,7 @@ def with_config(
 
 
 def open_run(run: Path, overrides: Overrides) -> tuple["StepSource", "Config"]:
-    """With progress, since a run can have a file for each of many thousand ranks."""
+    """Returns the run's steps and config. It shows progress, since a run can have thousands of files."""
     with progress("Opening"):
         from spectra_torch.importers import stored_runs as opening
 
@@ -79,7 +79,7 @@ def open_run(run: Path, overrides: Overrides) -> tuple["StepSource", "Config"]:
 
 
 def mention_run(run: Path, overrides: Overrides) -> None:
-    """What a user who names this run may not expect."""
+    """Says which fabric keys come from the run's saved config, and whether the job has a later attempt."""
     from spectra_torch.runs.folder import RunFolder, inherited_fabric
 
     if inherited := inherited_fabric(run, overrides):
@@ -102,8 +102,7 @@ def mention_methods(configs: Iterable["Config"]) -> None:
             texts.add(f"with relays, a step's sum gets one held set of circuits, in place of a schedule by {method}")
         else:
             texts.add(f"in order, rounds share circuits wherever that is faster than their own schedules by {method}")
-    for text in sorted(texts):
-        notice(text)
+    notice(*sorted(texts))
 
 
 def reading(scale: float, decimal: str | None) -> "MatrixOptions":

@@ -9,7 +9,7 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 def plain(text: str) -> str:
-    """A name from a user's file must not drive the terminal."""
+    """Returns `text` with its control characters escaped, since a name from a file must not drive the terminal."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
@@ -17,8 +17,9 @@ def result(text: str) -> None:
     print(plain(text))
 
 
-def notice(text: str) -> None:
-    print(f"spectra: {plain(text)}", file=sys.stderr)
+def notice(*texts: str) -> None:
+    for text in texts:
+        print(f"spectra: {plain(text)}", file=sys.stderr)
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -30,7 +31,7 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 def progress(
     label: str, total: Callable[[], float] | None = None, *, prints_meanwhile: bool = False
 ) -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal, and nothing elsewhere. Yields the function that advances it.
+    """Shows a bar on a terminal, and nothing elsewhere. Yields the function that advances it.
 
     With no `total`, the bar shows only that work goes on, and for how long. It is left out if it would garble what the
     caller `prints_meanwhile`, which then shows the progress itself.

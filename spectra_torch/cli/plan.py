@@ -1,4 +1,4 @@
-"""spectra plan and spectra verify"""
+"""The commands about one plan: `spectra plan`, `verify` and `apply`."""
 
 import shutil
 import sys
@@ -33,7 +33,7 @@ def _describe_carrying(made: "Plan", playback: "Playback") -> str:
 
 
 def _describe(known: "KnownDemand", made: "Plan", late_s: float) -> Iterator[tuple[str, str]]:
-    """Some rows take as long as the plan did."""
+    """Yields the name and the text of each row about the plan. Some take as long to work out as the plan did."""
     from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_models, describe_one_sum
 
     bound_s, rounds = made.lower_bound_s, len(known.rounds.rounds)
@@ -82,14 +82,24 @@ def plan(
         options.mention_run(source, overrides)
     if known.config.planner.window == "collective" or not known.config.fabric.is_direct:
         options.mention_methods([known.config])
-    for text in known.notices:
-        notice(text)
+    notice(*known.notices)
     for name, text in rows:
         result(f"{name:<12}{text}")
     if made.duration_s:
         result(f"\n{gantt(made, shutil.get_terminal_size().columns, 'utf' in sys.stdout.encoding.lower())}")
     if out:
         notice(f"wrote {out}")
+
+
+def _load(plan_file: Path) -> "Plan":
+    """Returns the plan, with a notice if its traffic was not measured."""
+    from spectra_torch.loop.summary_text import describe_origin
+    from spectra_torch.plan.format import Plan
+
+    loaded = Plan.load(plan_file)
+    if loaded.estimated:
+        notice(f"this plan is for traffic that was {describe_origin(loaded.described)}")
+    return loaded
 
 
 @options.with_config(options.FABRIC_FLAGS + options.TRAFFIC_FLAGS)
@@ -107,14 +117,11 @@ def verify(
     With --config or fabric flags, the plan must also fit that fabric.
     """
     from spectra_torch.analysis.verifying import verify_plan
-    from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_origin
-    from spectra_torch.plan.format import Plan
+    from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT
 
     with progress("Verifying"):
-        loaded = Plan.load(plan_file)
+        loaded = _load(plan_file)
         faults, bound_s, as_one_sum = verify_plan(loaded, demand, step, options.reading(scale, decimal), overrides)
-    if loaded.estimated:
-        notice(f"this plan is for traffic that was {describe_origin(loaded.described)}")
     for fault in faults[:_FAULTS_SHOWN]:
         result(f"FAIL {fault}")
     if len(faults) > _FAULTS_SHOWN:
@@ -129,3 +136,35 @@ def verify(
     if bound_s is not None:
         result(f"Plan        {format_seconds(loaded.duration_s)}")
         result(f"Lower bound {format_seconds(bound_s)}")
+
+
+@options.with_config(options.FABRIC_FLAGS, file_required=True)
+def apply(
+    plan_file: Annotated[Path, Argument(metavar="PLAN.json")],
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the requests, and send none.")] = False,
+    *,
+    overrides: Overrides,
+) -> None:
+    """Verify a plan against the configured fabric, and push it to the backend. Exits 1 if either fails."""
+    from spectra_torch.config.loading import load_config
+    from spectra_torch.fabric.applying import apply_plan, backend_faults, requests_for
+    from spectra_torch.fabric.backend import BackendError
+    from spectra_torch.plan.soundness import configured_faults
+
+    plan = _load(plan_file)
+    fabric = load_config(overrides.file, overrides.flags).fabric
+    try:
+        if faults := configured_faults(plan, fabric) or backend_faults(fabric, plan):
+            raise BackendError(f"{faults[0]}. Nothing was sent")
+        if dry_run:
+            result("\n".join(requests_for(fabric, plan)))
+            return
+        with progress("Applying"):
+            failed = apply_plan(plan, fabric)
+        if failed:
+            switch, reason = next(iter(failed.items()))
+            raise BackendError(f"switch {switch} failed: {reason}")
+    except BackendError as error:
+        notice(f"the plan was not applied: {error}")
+        raise Exit(1) from None
+    result(f"The {fabric.backend.type} backend took the plan for step {plan.step}.")

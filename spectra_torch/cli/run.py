@@ -1,19 +1,25 @@
-"""spectra run. Its words are split by hand, since all that is not ours must reach torchrun untouched."""
+"""The commands that start a job: `spectra run` and `emulate`.
+
+Their words are split by hand, since all that is not ours must reach torchrun untouched.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from spectra_torch.cli import options
 from spectra_torch.config.flags import Overrides
-from spectra_torch.errors import InputError
+from spectra_torch.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from spectra_torch.config.schema import Config
 
 _WITH_VALUE = ("config", "out", *options.ALL_FLAGS)
+_NETWORKS = ("circuits", "round-robin", "packet")
+# A fabric that two cores can hold for 8 ranks. docs/emulator.md says how it scales to a real one.
+_EMULATOR_DEFAULTS = {"bandwidth": "50Mbps", "delay": "10ms", "window": "collective"}
 
 
 @options.with_config(options.ALL_FLAGS)
@@ -32,7 +38,7 @@ def run(
 def split_arguments(
     words: Sequence[str], takes_value: Callable[[str], bool], also_ours: Sequence[str] = ()
 ) -> tuple[dict[str, str], list[str]]:
-    """Our options, and the rest. Whatever follows the script is the script's."""
+    """Returns our options, and the words for torchrun. Whatever follows the script is the script's."""
     ours: dict[str, str] = {}
     theirs: list[str] = []
     remaining = iter(words)
@@ -54,16 +60,48 @@ def split_arguments(
     return ours, theirs
 
 
-def config_of(ours: Mapping[str, str], base: "Config | None" = None) -> "Config":
+def _config_and_out(ours: Mapping[str, str], defaults: Mapping[str, str]) -> tuple["Config", Path | None]:
+    """Returns the config, in which flags win over the file and that over `defaults`, and the run folder if named."""
     from spectra_torch.config.loading import load_config
 
-    return load_config(ours.get("config"), {name: ours[name] for name in options.ALL_FLAGS if name in ours}, base)
+    flags = {name: ours[name] for name in options.ALL_FLAGS if name in ours}
+    config = load_config(ours.get("config"), flags, load_config(None, defaults))
+    return config, Path(ours["out"]).absolute() if "out" in ours else None
 
 
-def launch_from(words: Sequence[str]) -> None:
+def launch_run(words: Sequence[str]) -> None:
     from spectra_torch.launch.torchrun import launch, parse_torchrun, torchrun_takes_value
 
     ours, theirs = split_arguments(words, torchrun_takes_value)
-    config = config_of(ours)
-    out = Path(ours["out"]).absolute() if "out" in ours else None
-    launch(config, out, "capture_only" in ours, parse_torchrun(theirs, "spectra run"))
+    launch(*_config_and_out(ours, {}), "capture_only" in ours, parse_torchrun(theirs, "spectra run"))
+
+
+@options.with_config(options.ALL_FLAGS)
+def emulate(
+    network: Annotated[str, Option(metavar="|".join(_NETWORKS), help="What joins the racks.")] = "circuits",
+    out: Annotated[Path | None, Option(help="The run folder. By default a new one under runs/.")] = None,
+    *,
+    overrides: Overrides,
+) -> None:
+    """Train a gloo script over an emulated fabric that carries its real packets, on this Linux machine.
+
+    The defaults are --bandwidth 50Mbps --delay 10ms --window collective, and a rack for each rank.
+    Example: spectra emulate --switches 2 --nproc-per-node 6 train.py
+    """
+
+
+def launch_emulation(words: Sequence[str]) -> None:
+    from spectra_torch.emulator.hosts import leave_the_machines_network
+
+    leave_the_machines_network()  # first, since importing torch starts threads
+
+    from spectra_torch.emulator.launcher import emulate
+    from spectra_torch.launch.torchrun import torchrun_takes_value
+
+    ours, theirs = split_arguments(words, torchrun_takes_value, ["network"])
+    network: Any = ours.get("network", "circuits").lower()
+    if network not in _NETWORKS:
+        raise InputError(f"--network: unknown network {network!r}: {suggest(network, _NETWORKS)}")
+    if "capture_only" in ours:
+        raise InputError("emulate needs the plans, so it has no --capture-only: use `spectra run` for that")
+    emulate(*_config_and_out(ours, _EMULATOR_DEFAULTS), network, theirs)

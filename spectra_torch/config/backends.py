@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
-from spectra_torch.config.fields import Count, Seconds, Section
+from spectra_torch.config.sections import Count, Seconds, Section
 from spectra_torch.errors import InputError
 
 # Round figures, not tuned on hardware. Every later call of a backend waits behind a request, so the defaults
@@ -36,7 +36,7 @@ def _origin(url: str) -> tuple[str, str]:
 
 
 def without_query(url: str) -> str:
-    """The URL as messages and saved configs show it: without its query, which may hold a key, or its fragment."""
+    """Returns the URL for messages and saved configs: without its query, which may hold a key, or its fragment."""
     return url.partition("?")[0].partition("#")[0]
 
 
@@ -117,7 +117,7 @@ class PolatisConfig(Remote):
 
     @property
     def routes_site(self) -> HttpConfig | None:
-        """The switches cannot relay, so plans also go to whatever installs routes in the racks."""
+        """Returns the site that installs routes in the racks. It gets the plans too, since switches cannot relay."""
         if self.routes_url is None:
             return None
         site = {"type": "http", "url": self.routes_url, "token_env": self.routes_token_env}
@@ -160,7 +160,7 @@ BackendConfig = Annotated[
 
 
 def without_secrets(written: dict[str, Any]) -> dict[str, Any]:
-    """A backend's section as it may be saved. A plugin's keys could be anything, so they all go."""
+    """Returns a backend's section as it may be saved. A plugin's keys could be anything, so they all go."""
     if _kind(written) == "plugin":
         return {"type": written["type"]}
 

@@ -1,40 +1,16 @@
-"""From YAML files and flags to a checked Config, and back."""
+"""Makes a checked Config from a YAML file and flags, and writes one back without its secrets."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-import pydantic
 import yaml
 
 from spectra_torch.config.backends import without_secrets
 from spectra_torch.config.flags import FLAGS, Overrides
+from spectra_torch.config.hostlists import racks_in_slurm_file
 from spectra_torch.config.schema import Config
-from spectra_torch.config.slurm import racks_in_slurm_file
-from spectra_torch.config.yaml_files import read_yaml
-from spectra_torch.errors import InputError
-
-_Kind = TypeVar("_Kind", bound=pydantic.BaseModel)
-
-
-def validated(kind: type[_Kind], content: Mapping[str, Any], source: str, name_key: bool = True) -> _Kind:
-    """Raises InputError, which names the first key that is wrong."""
-    try:
-        return kind.model_validate(content)
-    except pydantic.ValidationError as error:
-        first = error.errors()[0]
-        path = list(map(str, first["loc"]))
-        if path[:2] == ["fabric", "backend"]:
-            del path[2:3]  # pydantic's tag for the kind of backend
-        key = ".".join(path) if name_key else ""
-        cause = first["msg"].removeprefix("Value error, ")
-        if first["type"] == "model_type":
-            cause = "expected a section of keys and values"
-        elif first["type"] == "missing":
-            cause = "this key is required"
-        elif first["type"] in ("literal_error", "int_parsing"):
-            cause += f", not {first['input']!r}"
-        raise InputError(": ".join(filter(None, [source, key, cause]))) from None
+from spectra_torch.config.sections import read_yaml, validated
 
 
 def _overlay(config: Config, content: Mapping[str, Any]) -> dict[str, Any]:
@@ -53,7 +29,7 @@ def load_config(
     flags: Mapping[str, object] | None = None,
     base: Config | None = None,
 ) -> Config:
-    """`base`, overridden by the file or mapping `source`, overridden by the `flags` that are set."""
+    """Returns `base`, overridden by the file or mapping `source`, overridden by the `flags` that are set."""
     config = base or Config()
     if isinstance(source, Mapping):
         config = validated(Config, _overlay(config, source), "config")

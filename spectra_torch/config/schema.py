@@ -6,8 +6,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from spectra_torch import units
 from spectra_torch.config.backends import BackendConfig, HttpConfig, MockConfig
-from spectra_torch.config.fields import AnyCase, Bandwidth, Count, HostList, OrNone, Seconds, Section, Size
 from spectra_torch.config.hostlists import racks_by_host
+from spectra_torch.config.sections import AnyCase, Bandwidth, Count, HostList, OrNone, Seconds, Section, Size
 from spectra_torch.errors import InputError
 from spectra_torch.scheduling.methods import MAX_SWITCHES, checked_name, is_users
 
@@ -25,7 +25,7 @@ class Fabric(Section):
     @model_validator(mode="before")
     @classmethod
     def _backend_by_name(cls, value: Any) -> Any:
-        """Takes `backend: mock` and `type: HTTP` too."""
+        """Returns the section with its backend spelt out, so that `backend: mock` and `type: HTTP` are taken too."""
         if isinstance(value, dict) and isinstance(backend := value.get("backend"), str | dict):
             section = {"type": backend} if isinstance(backend, str) else backend
             return {**value, "backend": {**section, "type": str(section.get("type", "mock")).lower()}}
@@ -33,16 +33,16 @@ class Fabric(Section):
 
     @property
     def is_direct(self) -> bool:
-        """Whether every byte needs a circuit from its sender to its receiver, as in the paper."""
+        """Returns whether every byte needs a circuit from its sender to its receiver, as in the paper."""
         return self.max_hops == 1 and not self.fallback_bandwidth_bps
 
     @property
     def packet_rate(self) -> float:
-        """A rack's rate on the packet network, in circuits."""
+        """Returns a rack's rate on the packet network, in circuits."""
         return (self.fallback_bandwidth_bps or 0.0) / self.port_bandwidth_bps
 
     def capacity_bps(self, working_switches: int) -> float:
-        """All that one rack can send, or receive."""
+        """Returns the rate at which one rack can send, or receive, over both networks."""
         return working_switches * self.port_bandwidth_bps + (self.fallback_bandwidth_bps or 0.0)
 
     def describe(self) -> str:
@@ -58,7 +58,7 @@ class Fabric(Section):
 
 
 class Topology(Section):
-    """At most one of these."""
+    """The ways to say which ranks share a rack. A config gives at most one."""
 
     ranks_per_rack: Count | None = None
     hosts_per_rack: Count | None = None
@@ -111,13 +111,13 @@ class Config(Section):
 
     @property
     def may_want_signals(self) -> bool:
-        """False if it is certain, without loading the backend, that nothing would take the starts of phases."""
+        """Returns False if it is certain, without loading the backend, that nothing would take the starts of phases."""
         backend = self.fabric.backend
         is_deaf = isinstance(backend, MockConfig) or (isinstance(backend, HttpConfig) and not backend.phase_url)
         return self.planner.window == "collective" and not is_deaf
 
     def with_fabric(self, **values: Any) -> "Config":
-        """A copy with these attributes of the fabric changed. They are taken as they are, unchecked."""
+        """Returns a copy with these attributes of the fabric changed. They are taken as they are, unchecked."""
         return self.model_copy(update={"fabric": self.fabric.model_copy(update=values)})
 
     def as_written(self) -> dict[str, Any]:

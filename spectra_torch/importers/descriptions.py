@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from spectra_torch.arrays import Floats
-from spectra_torch.config.loading import validated
-from spectra_torch.config.yaml_files import read_yaml
+from spectra_torch.config.sections import read_yaml, validated
 from spectra_torch.errors import InputError
 from spectra_torch.files import read_text
 from spectra_torch.importers.tables.cells import MatrixOptions

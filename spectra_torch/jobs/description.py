@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from spectra_torch.config.fields import AnyCase, Count, Section
+from spectra_torch.config.sections import AnyCase, Count, Section
 from spectra_torch.errors import InputError
 from spectra_torch.records.transfers import MAX_RANKS
 

@@ -1,8 +1,7 @@
 import pytest
 
-from spectra_torch.config.hostlists import racks_by_host
+from spectra_torch.config.hostlists import racks_by_host, racks_in_slurm_file
 from spectra_torch.config.loading import load_config
-from spectra_torch.config.slurm import racks_in_slurm_file
 from spectra_torch.errors import InputError
 
 TREE = """

@@ -1,0 +1,128 @@
+"""How a YAML file becomes checked sections: the kinds of value, and errors that name the line or the key.
+
+A config and a job's description are both read this way.
+"""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import yaml
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
+
+from spectra_torch import units
+from spectra_torch.errors import InputError, suggest
+from spectra_torch.files import read_text
+
+# Significant digits to try for a readable quantity. Any number is safe, since a value that needs more is
+# written in full; nine covers what people type.
+_READABLE_DIGITS = 9
+_Kind = TypeVar("_Kind", bound=BaseModel)
+MAX_BYTES = 4_000_000  # a list of 100,000 hosts fits; YAML takes seconds to parse much more
+
+
+def _written(parse: Callable[[object], float], show: Callable[[float, int], str], unit: str) -> Any:
+    """Returns a serializer that writes a quantity like `10us` if that loses no digit, or else in full in `unit`."""
+
+    def write(value: float) -> str:
+        text = show(value, _READABLE_DIGITS).replace(" ", "").replace("µ", "u")
+        return text if parse(text) == value else f"{value!r}{unit}"
+
+    return PlainSerializer(write)
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise InputError(f"expected a whole number, not {str(value).lower()}")
+    return value
+
+
+def _joined_if_list(value: object) -> object:
+    return ",".join(map(str, value)) if isinstance(value, list) else value
+
+
+def _lowered_if_text(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Seconds = Annotated[
+    float, BeforeValidator(units.parse_seconds), _written(units.parse_seconds, units.format_seconds, "s")
+]
+Bandwidth = Annotated[
+    float,
+    BeforeValidator(units.parse_bandwidth_bps),
+    _written(units.parse_bandwidth_bps, units.format_bandwidth, "bps"),
+]
+Size = Annotated[int, BeforeValidator(units.parse_bytes), _written(units.parse_bytes, units.format_bytes, "B")]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
+HostList = Annotated[str, BeforeValidator(_joined_if_list)]
+AnyCase = BeforeValidator(_lowered_if_text)
+OrNone = BeforeValidator(lambda value: None if str(value).strip().lower() == "none" else value)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, value: Any) -> Any:
+        if value is None:
+            return {}
+        if isinstance(value, dict) and cls.model_config["extra"] == "forbid":
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in value:
+                if key not in known:
+                    raise InputError(f"unknown key {key!r}: {suggest(str(key), known)}")
+        return value
+
+
+class _Loader(yaml.SafeLoader):
+    """A YAML loader that refuses a repeated key, which YAML would let overwrite the first in silence."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        lines: dict[str, int] = {}
+        for key, _ in node.value:
+            line = key.start_mark.line + 1
+            if str(key.value) in lines:
+                raise InputError(f"duplicate key {key.value!r}, on lines {lines[str(key.value)]} and {line}: keep one")
+            lines[str(key.value)] = line
+        return super().construct_mapping(node, deep)
+
+
+def parse_yaml(text: str, path: Path) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{path}{line}: not valid YAML: {error.problem}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (yaml.YAMLError, RecursionError, ValueError):
+        raise InputError(f"{path} is not a YAML config") from None
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    content = parse_yaml(read_text(path, MAX_BYTES), path)
+    if content is not None and not isinstance(content, dict):
+        raise InputError(f"{path}: expected sections or keys, such as 'fabric:', at the top")
+    return content or {}
+
+
+def validated(kind: type[_Kind], content: Mapping[str, Any], source: str, name_key: bool = True) -> _Kind:
+    """Returns `content` as a `kind`, or raises InputError, which names the first key that is wrong."""
+    try:
+        return kind.model_validate(content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        path = list(map(str, first["loc"]))
+        if path[:2] == ["fabric", "backend"]:
+            del path[2:3]  # pydantic's tag for the kind of backend
+        key = ".".join(path) if name_key else ""
+        cause = first["msg"].removeprefix("Value error, ")
+        if first["type"] == "model_type":
+            cause = "expected a section of keys and values"
+        elif first["type"] == "missing":
+            cause = "this key is required"
+        elif first["type"] in ("literal_error", "int_parsing"):
+            cause += f", not {first['input']!r}"
+        raise InputError(": ".join(filter(None, [source, key, cause]))) from None
