@@ -19,9 +19,9 @@ from spectra_torch.capture.recorder import Recorder
 
 # These step an optimizer only to make its state: torch's checkpointing, DeepSpeed's ZeRO, and Megatron.
 _SETTING_UP = {"_init_optim_state": "torch", "initialize_optimizer_states": "deepspeed", "dummy_step": "megatron"}
-# Until the first backward pass, this many steps with no traffic are held back in case they only set up state. More
+# Until the first backward pass, this many steps with no traffic are postponed in case they only set up state. More
 # would delay the first reports of a job that has no backward pass.
-_MOST_HELD_BACK = 8
+_MOST_POSTPONED = 8
 
 
 def _stack() -> Iterator[CodeType]:
@@ -32,7 +32,7 @@ def _stack() -> Iterator[CodeType]:
 
 
 def _steps_under_way(stack: Iterable[CodeType]) -> int:
-    """How many calls of torch's wrapper around an optimizer's step() are on the stack.
+    """Returns how many calls of torch's wrapper around an optimizer's step() are on the stack.
 
     ZeRO and subclasses call step() within step(). The stack shows that even after an exception, which would
     leave a counter wrong.
@@ -84,7 +84,7 @@ class OptimizerBoundaries:
         self._uses_backward = self._uses_autograd = False  # what came before this iteration's first optimizer step
         self._ever_had_backward = False
         self._pass_id = None if self._sequence else -1  # of the last backward pass, where that is known
-        self._held_back = _MOST_HELD_BACK if at_once else 0  # steps so far; starting at the limit holds none back
+        self._postponed = _MOST_POSTPONED if at_once else 0  # steps so far; starting at the limit postpones none
         self._last_in_backward = False
         self._calls_seen = 0
         self._backward_pass: int | None = None
@@ -144,7 +144,7 @@ class OptimizerBoundaries:
             self._when_run(partial(self._stepped, optimizer, in_backward=True))
 
     def _look_for_unseen_backward(self) -> None:
-        """Megatron's pipeline goes straight to the engine, so only the engine's own count shows its passes."""
+        """Finds backward passes by the engine's own count, since Megatron's pipeline goes around our hook."""
         if self._had_backward:
             self._pass_id = None
         elif self._autograd_moved():
@@ -183,7 +183,7 @@ class OptimizerBoundaries:
         return self._autograd_moved() and not self._uses_backward
 
     def _stepped_unless_idle(self, optimizer: int, changes_no_weight: bool) -> None:
-        """A second step with no new gradients, at a learning rate of 0, can only be to set up state."""
+        """Counts the step, unless it repeats with no new gradients at a learning rate of 0, and so only sets up state."""
         is_repeat = self._uses_backward and optimizer in self._optimizers and not (self._had_backward or self._replayed)
         if not (is_repeat and changes_no_weight) or self._autograd_moved():
             self._look_for_unseen_backward()
@@ -194,12 +194,12 @@ class OptimizerBoundaries:
             return
         recorder = self._recorder
         self._ever_had_backward |= in_backward
-        is_held_back = False
+        is_postponed = False
         if self._starts_iteration(optimizer, in_backward):
-            is_held_back = self._may_only_set_up()
-            if is_held_back:
-                self._held_back += 1
-            self._begin_iteration(is_held_back)
+            is_postponed = self._may_only_set_up()
+            if is_postponed:
+                self._postponed += 1
+            self._begin_iteration(is_postponed)
         self._count += 1
         self._optimizers.add(optimizer)
         self._sequence = torch_private.autograd_sequence_number()
@@ -213,19 +213,19 @@ class OptimizerBoundaries:
             if self._count == self._expected:
                 recorder.cut()
             else:
-                recorder.mark(after_others=is_held_back)
+                recorder.mark(after_others=is_postponed)
 
     def _may_only_set_up(self) -> bool:
         is_quiet = bool(self._optimizers) and self._recorder.calls_seen == self._calls_seen and not self._replayed
-        return is_quiet and not (self._ever_had_backward or self._recorder.step) and self._held_back < _MOST_HELD_BACK
+        return is_quiet and not (self._ever_had_backward or self._recorder.step) and self._postponed < _MOST_POSTPONED
 
-    def _begin_iteration(self, is_held_back: bool) -> None:
+    def _begin_iteration(self, is_postponed: bool) -> None:
         self._optimizers = set()
         self._uses_backward = self._had_backward
         self._uses_autograd = self._had_backward or self._replayed or self._autograd_moved()
         if self._steps_per_iteration:
             return
-        if not is_held_back:
+        if not is_postponed:
             self._recorder.cut_at_mark()
             self._expected = self._count
         self._count = 0

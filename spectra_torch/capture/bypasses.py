@@ -32,7 +32,7 @@ _BY_STATE: tuple[tuple[str, str, Callable[[Any], object]], ...] = (
 
 
 class Bypasses:
-    """Call `in_use` once a step, and `remove` at the end."""
+    """Watches for such libraries from construction until `remove()`."""
 
     def __init__(self) -> None:
         self._used: dict[str, None] = {}
@@ -44,7 +44,7 @@ class Bypasses:
         self.in_use()
 
     def in_use(self) -> tuple[str, ...]:
-        """All that have been used so far."""
+        """Returns the libraries that have been used so far. It looks for new ones, so call it once a step."""
         for library, name, classes in _BY_INSTANCE:
             if library not in self._used and (module := sys.modules.get(name)):
                 self._watch(library, module, classes)

@@ -1,17 +1,20 @@
-"""Hooks that turn every c10d call into a record."""
+"""Makes a record of each call: from hooks on c10d, or from what the script declares that it sends without c10d."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import torch
 import torch.distributed as dist
 
 from spectra_torch.capture import torch_private
 from spectra_torch.capture.sizing import NO_PAYLOAD, SIZERS
 from spectra_torch.records.transfers import OUTSIDE, Call, Group, pack_ranks
+from spectra_torch.units import counted
 
 
-def describe_group(group: dist.ProcessGroup, device: str) -> tuple[Group, list[int]]:
-    """The group as it serves tensors on `device`, and its global ranks."""
+def _describe_group(group: dist.ProcessGroup, device: str) -> tuple[Group, list[int]]:
+    """Returns the group as it serves tensors on `device`, and its global ranks."""
     if not torch_private.is_the_jobs_own(group):
         ranks = list(range(group.size()))
         return Group(group.group_name, pack_ranks(ranks), OUTSIDE), ranks
@@ -60,7 +63,7 @@ class CollectiveHooks:
             key = process_group.group_name, tensor.is_cpu
             known = groups.get(key)
             if known is None:
-                known = groups[key] = describe_group(process_group, tensor.device.type)
+                known = groups[key] = _describe_group(process_group, tensor.device.type)
                 self.has_outside_groups |= known[0].backend == OUTSIDE
             group, ranks = known
             self.add(sizer(args, group, ranks))
@@ -73,3 +76,23 @@ class CollectiveHooks:
 
     def remove(self) -> None:
         self._observers.remove()
+
+
+def declared_call(bytes_to: Mapping[int, int] | Sequence[int], group: dist.ProcessGroup | None) -> Call:
+    """Returns the all-to-all that stands for traffic which this rank declares.
+
+    `bytes_to` is by global rank if it is a mapping, and otherwise in group order. No `group` means all ranks.
+    Raises ValueError if the sizes do not fit the group or are not on the host.
+    """
+    ranks = range(dist.get_world_size()) if group is None else torch_private.global_ranks(group)
+    if isinstance(bytes_to, Mapping):
+        if strangers := set(bytes_to).difference(ranks):
+            raise ValueError(f"rank {strangers.pop()!r} is not in the group: the keys must be its global ranks")
+        bytes_to = [bytes_to.get(rank, 0) for rank in ranks]
+    if any(isinstance(size, torch.Tensor) and not size.is_cpu for size in bytes_to):
+        raise ValueError("sizes must be on the host, since reading a device tensor would stall the training")
+    if len(bytes_to) != len(ranks) or not all(0 <= size < math.inf for size in bytes_to):
+        raise ValueError(f"expected {counted(len(ranks), 'size')}: a finite number, 0 or more, for each member")
+    splits = tuple(map(int, bytes_to))
+    name = "declared" if group is None else f"declared-{group.group_name}"
+    return "all_to_all", Group(name, pack_ranks(ranks), "declared"), sum(splits), None, splits

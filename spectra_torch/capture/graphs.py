@@ -75,7 +75,7 @@ class GraphWatcher:
         return original(graph, *args, **kwargs)
 
     def _abandon(self) -> None:
-        """A capture that failed may never be ended."""
+        """Stops following the capture, which may never be ended if it has failed."""
         self._capturing, self._captured = None, lambda: None
         self._on_divert(False)
 

@@ -9,7 +9,7 @@ _MAX_CHARACTERS = 1_000_000  # real ones have a few lines
 
 
 def nccl_algo() -> str | None:
-    """The first setting wins. NCCL_CONF_FILE takes the place of the user's own file."""
+    """Returns the first setting that is found. NCCL_CONF_FILE takes the place of the user's own file."""
     if "NCCL_ALGO" in os.environ:
         return os.environ["NCCL_ALGO"]
     for name in (os.environ.get("NCCL_CONF_FILE") or os.path.expanduser("~/.nccl.conf"), SYSTEM_FILE):

@@ -10,14 +10,14 @@ Function = Callable[..., Any]
 
 
 class Patches:
-    """Call `wrap` for each function, and `undo` once at the end."""
+    """A set of wrapped functions, which `undo` puts back together."""
 
     def __init__(self) -> None:
         self._made: list[tuple[Any, str, Any, Any]] = []
         self._is_undone = False
 
     def wrap(self, owner: Any, name: str, around: Function) -> None:
-        """`around` gets the original function and then its arguments."""
+        """Replaces `owner.name` by `around`, which gets the original function and then its arguments."""
         original, stored = getattr(owner, name), vars(owner).get(name)
 
         @functools.wraps(original)

@@ -21,7 +21,7 @@ from spectra_torch.records.transfers import (
 # More room keeps the order of longer steps and costs each rank memory. A round figure, not tuned: at
 # roughly 100 bytes a call, it is a few MB.
 _ROOM = 60_000
-# The same for the copy of the first steps that `take_back_steps` needs. Half, as it is held on top of a step.
+# The same for the copy of the first steps that `take_back_steps` needs. Half, as it is kept on top of a step.
 _EARLY_ROOM = 30_000
 # How many splits take the room of one call. An estimate: a split is one int, and a call a tuple of five fields.
 _SPLITS_PER_CALL = 4
@@ -44,7 +44,7 @@ class RawStep:
     bypassed_by: tuple[str, ...] = ()
 
     def record(self, *, ordered: bool = True) -> RankStep:
-        """The step as it is stored and sent. Unless `ordered`, calls that differ only in size are summed."""
+        """Returns the step as it is stored and sent. Unless `ordered`, calls that differ only in size are summed."""
         own = [call for call in self.calls if group_of(call).backend != OUTSIDE]
         groups, transfers = index_calls(own if ordered else condense(own))
         return RankStep(
@@ -63,7 +63,7 @@ class RawStep:
         )
 
     def outside(self) -> dict[str, float]:
-        """Bytes by the name of each group that is not the job's."""
+        """Returns the bytes sent, by the name of each group that is not the job's."""
         found: dict[str, float] = defaultdict(int)
         for _op, group, size, *_ in self.calls:
             if group.backend == OUTSIDE:

@@ -1,8 +1,8 @@
 """From the arguments of each c10d op to a logical transfer. Only tensor metadata is read.
 
-Arguments are taken by position from the front, since the trailing ones differ between torch versions. Each
-sizer's docstring lists its op's leading arguments. A root, sender or receiver there is a position in the group,
-and `ranks` turns it into a global rank. Sizers run on every collective, so they index `args` and do not slice it.
+Arguments are taken by position from the front, since the trailing ones differ between torch versions. A root, sender
+or receiver among them is a position in the group, and `ranks` turns it into a global rank. Sizers run on every
+collective, so they index `args` and do not slice it.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,82 +24,31 @@ def _total(tensors: list[Tensor]) -> int:
 
 
 def _chunked(op: Op, group: Group, chunks: list[Tensor], peer: int | None = None) -> Call:
-    """A call with one chunk for each member. Their sizes are kept only if they differ."""
+    """Returns a call with one chunk for each member. Their sizes are kept only if they differ."""
     sizes = tuple([chunk.nbytes for chunk in chunks])
     splits = sizes if len(set(sizes)) > 1 else None
     return op, group, sum(sizes), peer, splits
 
 
-def _all_reduce(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(tensors, ...)"""
-    tensors = args[0]
-    return "all_reduce", group, _total(tensors), None, None
+def _one_tensor(op: Op, at: int, peer_at: int | None = None) -> Sizer:
+    """Returns the sizer of an op whose bytes are those of the tensor `args[at]`."""
+
+    def size(args: Args, group: Group, ranks: Sequence[int]) -> Call:
+        return op, group, args[at].nbytes, None if peer_at is None else ranks[args[peer_at]], None
+
+    return size
 
 
-def _all_gather(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """([output_chunks], inputs, ...)"""
-    output_chunks = args[0][0]
-    return _chunked("all_gather", group, output_chunks)
+def _tensor_list(op: Op, at: int, peer_at: int | None = None) -> Sizer:
+    """Returns the sizer of an op whose bytes are those of all the tensors in the list `args[at]`."""
 
+    def size(args: Args, group: Group, ranks: Sequence[int]) -> Call:
+        return op, group, _total(args[at]), None if peer_at is None else ranks[args[peer_at]], None
 
-def _all_gather_into_tensor(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(output, input, ...)"""
-    output = args[0]
-    return "all_gather", group, output.nbytes, None, None
-
-
-def _all_gather_coalesced(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(output_lists, inputs, ...)"""
-    inputs = args[1]
-    return "all_gather", group, _total(inputs) * len(ranks), None, None
-
-
-def _all_gather_into_tensor_coalesced(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(outputs, inputs, ...)"""
-    outputs = args[0]
-    return "all_gather", group, _total(outputs), None, None
-
-
-def _reduce_scatter(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(outputs, [input_chunks], ...)"""
-    input_chunks = args[1][0]
-    return _chunked("reduce_scatter", group, input_chunks)
-
-
-def _reduce_scatter_tensor(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(output, input_tensor, ...)"""
-    input_tensor = args[1]
-    return "reduce_scatter", group, input_tensor.nbytes, None, None
-
-
-def _reduce_scatter_tensor_coalesced(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(outputs, inputs, ...)"""
-    inputs = args[1]
-    return "reduce_scatter", group, _total(inputs), None, None
-
-
-def _broadcast(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(tensors, process_group, root, ...)"""
-    tensors = args[0]
-    root = args[2]
-    return "broadcast", group, _total(tensors), ranks[root], None
-
-
-def _reduce(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(tensors, process_group, reduce_op, root, ...)"""
-    tensors = args[0]
-    root = args[3]
-    return "reduce", group, _total(tensors), ranks[root], None
-
-
-def _all_to_all(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(output_chunks, input_chunks, ...)"""
-    input_chunks = args[1]
-    return _chunked("all_to_all", group, input_chunks)
+    return size
 
 
 def _all_to_all_single(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(output, input, process_group, output_splits, input_splits, ...)"""
     input_bytes = args[1].nbytes
     input_splits = args[4]
     if not input_splits or not input_bytes:
@@ -108,68 +57,42 @@ def _all_to_all_single(args: Args, group: Group, ranks: Sequence[int]) -> Call:
     return "all_to_all", group, input_bytes, None, tuple([rows * row_bytes for rows in input_splits])
 
 
-def _gather(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(outputs, inputs, process_group, root, ...)"""
-    inputs = args[1]
-    root = args[3]
-    return "gather", group, _total(inputs), ranks[root], None
-
-
-def _gather_into_tensor(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(output, input_tensor, process_group, root, ...)"""
-    input_tensor = args[1]
-    root = args[3]
-    return "gather", group, input_tensor.nbytes, ranks[root], None
-
-
 def _scatter(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(outputs, inputs, process_group, root, ...), where `inputs` is [chunks] on the root and empty elsewhere"""
-    inputs = args[1]
-    root = args[3]
-    if inputs:
-        return _chunked("scatter", group, inputs[0], ranks[root])
-    outputs = args[0]
-    return "scatter", group, _total(outputs) * len(ranks), ranks[root], None
+    outputs, inputs, root = args[0], args[1], ranks[args[3]]
+    if inputs:  # [chunks] on the root, and empty elsewhere
+        return _chunked("scatter", group, inputs[0], root)
+    return "scatter", group, _total(outputs) * len(ranks), root, None
 
 
-def _send(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(tensors, process_group, receiver, ...)"""
-    tensors = args[0]
-    receiver = args[2]
-    return "send", group, _total(tensors), ranks[receiver], None
-
-
-def _recv(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(tensors, process_group, sender, ...)"""
-    tensors = args[0]
-    sender = args[2]
-    return "recv", group, _total(tensors), ranks[sender], None
-
-
-def _recv_from_any(args: Args, group: Group, ranks: Sequence[int]) -> Call:
-    """(tensors, ...)"""
-    tensors = args[0]
-    return "recv", group, _total(tensors), None, None
-
-
+# Each comment lists the leading arguments of the ops below it.
 SIZERS: dict[str, Sizer] = {
-    "allreduce_": _all_reduce,
-    "allreduce_coalesced_": _all_reduce,
-    "allgather_": _all_gather,
-    "_allgather_base_": _all_gather_into_tensor,
-    "allgather_coalesced_": _all_gather_coalesced,
-    "allgather_into_tensor_coalesced_": _all_gather_into_tensor_coalesced,
-    "reduce_scatter_": _reduce_scatter,
-    "_reduce_scatter_base_": _reduce_scatter_tensor,
-    "reduce_scatter_tensor_coalesced_": _reduce_scatter_tensor_coalesced,
-    "broadcast_": _broadcast,
-    "reduce_": _reduce,
-    "alltoall_": _all_to_all,
-    "alltoall_base_": _all_to_all_single,
-    "gather_": _gather,
-    "gather_into_tensor_": _gather_into_tensor,
+    # tensors
+    "allreduce_": _tensor_list("all_reduce", at=0),
+    "allreduce_coalesced_": _tensor_list("all_reduce", at=0),
+    "recv_any_source_": _tensor_list("recv", at=0),
+    # tensors, process_group, the root or the other end
+    "broadcast_": _tensor_list("broadcast", at=0, peer_at=2),
+    "send": _tensor_list("send", at=0, peer_at=2),
+    "recv_": _tensor_list("recv", at=0, peer_at=2),
+    # tensors, process_group, reduce_op, root
+    "reduce_": _tensor_list("reduce", at=0, peer_at=3),
+    # output or outputs, input or inputs
+    "_allgather_base_": _one_tensor("all_gather", at=0),
+    "allgather_into_tensor_coalesced_": _tensor_list("all_gather", at=0),
+    "_reduce_scatter_base_": _one_tensor("reduce_scatter", at=1),
+    "reduce_scatter_tensor_coalesced_": _tensor_list("reduce_scatter", at=1),
+    # output or outputs, input or inputs, process_group, root
+    "gather_": _tensor_list("gather", at=1, peer_at=3),
+    "gather_into_tensor_": _one_tensor("gather", at=1, peer_at=3),
     "scatter_": _scatter,
-    "send": _send,
-    "recv_": _recv,
-    "recv_any_source_": _recv_from_any,
+    # [output_chunks], inputs
+    "allgather_": lambda args, group, ranks: _chunked("all_gather", group, args[0][0]),
+    # output_lists, inputs
+    "allgather_coalesced_": lambda args, group, ranks: ("all_gather", group, _total(args[1]) * len(ranks), None, None),
+    # outputs, [input_chunks]
+    "reduce_scatter_": lambda args, group, ranks: _chunked("reduce_scatter", group, args[1][0]),
+    # output_chunks, input_chunks
+    "alltoall_": lambda args, group, ranks: _chunked("all_to_all", group, args[1]),
+    # output, input, process_group, output_splits, input_splits
+    "alltoall_base_": _all_to_all_single,
 }

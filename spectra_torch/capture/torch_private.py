@@ -59,7 +59,7 @@ def hide_from_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def skipped_by_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same for its own frame alone, as for torch's functions. What it calls is compiled as before."""
+    """Makes Dynamo skip the frame of `function` alone, as it does torch's own. What it calls is still compiled."""
     frames = _torch._C._dynamo.eval_frame
     if hasattr(frames, "set_code_exec_strategy"):
         actions = frames._FrameAction
@@ -75,7 +75,7 @@ def never_traced(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def group_ops() -> dict[str, int]:
-    """Every c10d op that takes a process group, with that argument's position."""
+    """Returns every c10d op that takes a process group, with that argument's position."""
     found = {}
     for qualified in _torch._C._dispatch_get_all_op_names():
         if qualified.startswith("c10d::"):
@@ -91,14 +91,10 @@ def _overload(name: str) -> Any:
     return getattr(getattr(torch.ops.c10d, packet), overload or "default")
 
 
-class _Routes(dict[int, tuple[Any, bool]]):
-    """For each key set, the keys below ours and whether its tensors are real. Cached, as each costs 0.3 µs."""
-
-    def learn(self, keyset: Any) -> tuple[Any, bool]:
-        keys = _torch._C.DispatchKey
-        below = keyset & _torch._C._dispatch_keyset_full_after(keys.BackendSelect)
-        is_real = not keyset.has(keys.Meta)
-        return self.setdefault(keyset.raw_repr(), (below, is_real))
+def _route_of(keyset: Any) -> tuple[Any, bool]:
+    """Returns the dispatch keys below ours, and whether the call's tensors are real."""
+    keys = _torch._C.DispatchKey
+    return keyset & _torch._C._dispatch_keyset_full_after(keys.BackendSelect), not keyset.has(keys.Meta)
 
 
 class OpObservers:
@@ -117,12 +113,12 @@ class OpObservers:
             raise RuntimeError(f"another library already hooks c10d::{name}, and only one can: run without it")
         op = _overload(name)
         on_error = self._on_error
-        routes = _Routes()
+        routes: dict[int, tuple[Any, bool]] = {}  # cached, as each costs 0.3 µs
         # What op.redispatch calls, without its Python frame.
         redispatch = getattr(getattr(op, "_handle", None), "redispatch_boxed", op.redispatch)
 
         def kernel(keyset: Any, *args: Any, **kwargs: Any) -> Any:
-            below, is_real = routes.get(keyset.raw_repr()) or routes.learn(keyset)
+            below, is_real = routes.get(keyset.raw_repr()) or routes.setdefault(keyset.raw_repr(), _route_of(keyset))
             result = redispatch(below, *args, **kwargs)
             if is_real:
                 try:
@@ -142,13 +138,13 @@ def group_unboxer() -> Callable[[Any], dist.ProcessGroup]:
 
 
 def global_ranks(group: dist.ProcessGroup) -> list[int]:
-    """In group order, which need not be sorted."""
+    """Returns the members' global ranks in group order, which need not be sorted."""
     group_rank_of = _torch.distributed.distributed_c10d._world.pg_group_ranks[group]
     return sorted(group_rank_of, key=group_rank_of.get)
 
 
 def is_the_jobs_own(group: dist.ProcessGroup) -> bool:
-    """False for a group that torch has not registered, or that was made apart from the job to reach other processes.
+    """Returns False for a group that torch has not registered, or that was made to reach processes outside the job.
 
     Such a group numbers its members from 0, and those numbers are not the job's ranks.
     """
@@ -167,12 +163,12 @@ def is_the_jobs_own(group: dist.ProcessGroup) -> bool:
 
 
 def _address_of(store: Any) -> tuple[object, ...]:
-    """A group that was split from another has a store of its own, on the same server."""
+    """Returns where a store is served. A group that was split from another has its own store on the same server."""
     return tuple(getattr(store, name, None) for name in ("host", "port", "path"))
 
 
 def _was_given_global_ranks(group: Any) -> bool:
-    """True where the backend does not tell."""
+    """Returns whether the group's backend was given global ranks, or True if it does not tell."""
     try:
         return any(group._get_backend(device).options.global_ranks_in_group for device in group._device_types)
     except (AttributeError, RuntimeError):
@@ -180,7 +176,7 @@ def _was_given_global_ranks(group: Any) -> bool:
 
 
 def default_store() -> Any:
-    """The job's store, without its prefixes. Do not keep it: that would keep its server alive."""
+    """Returns the job's store, without its prefixes. Do not keep it: that would keep its server alive."""
     return _without_prefixes(_torch.distributed.distributed_c10d._get_default_store())
 
 
@@ -191,7 +187,7 @@ def _without_prefixes(store: Any) -> Any:
 
 
 def default_timeout_s() -> float | None:
-    """How long the job's collectives wait for a rank, where the backend tells."""
+    """Returns how long the job's collectives wait for a rank, where the backend tells."""
     group = _torch.distributed.group.WORLD
     try:
         return min(group._get_backend(device).options._timeout.total_seconds() for device in group._device_types)
@@ -220,12 +216,12 @@ def watch_default_group(on_change: Callable[[bool], None]) -> Callable[[], None]
 
 
 def autograd_sequence_number() -> int:
-    """Moves whenever this thread records an operation for backward."""
+    """Returns a number that moves whenever this thread records an operation for backward."""
     return _torch._C._autograd._get_sequence_nr()
 
 
 def backward_entries() -> list[tuple[Any, str]]:
-    """What `backward` and `grad` call, but not Megatron, which goes straight to the engine.
+    """Returns the function that `backward` and `grad` call, by module and name. Megatron goes around it.
 
     It has two names, and torch.compiler restores the first from the second.
     """
@@ -233,9 +229,9 @@ def backward_entries() -> list[tuple[Any, str]]:
 
 
 def next_backward_pass_id() -> int | None:
-    """The engine numbers its passes, whoever starts them. This runs an empty one, on the CPU, to read its number.
+    """Returns the number of a new backward pass, or None under compiled autograd, which would compile that pass.
 
-    None under compiled autograd, which would compile it.
+    The engine numbers its passes, whoever starts them. This runs an empty one, on the CPU, to read its number.
     """
     if getattr(sys.modules.get("torch._dynamo.compiled_autograd"), "compiled_autograd_enabled", False):
         return None

@@ -14,8 +14,7 @@ import torch.distributed as dist
 from spectra_torch.capture import torch_private
 from spectra_torch.capture.boundaries import OptimizerBoundaries
 from spectra_torch.capture.bypasses import Bypasses
-from spectra_torch.capture.collectives import CollectiveHooks
-from spectra_torch.capture.declared import declared_call
+from spectra_torch.capture.collectives import CollectiveHooks, declared_call
 from spectra_torch.capture.graphs import GraphWatcher
 from spectra_torch.capture.recorder import RawStep, Recorder
 from spectra_torch.rank.attachment import Attachment

@@ -46,7 +46,7 @@ Bytes = Annotated[int, Meta(ge=0)] | Annotated[float, Meta(ge=0)]
 
 
 def pack_ranks(ranks: Sequence[int]) -> str:
-    """Ranks in order, with evenly spaced runs as `first-last:stride`, so that large groups stay short."""
+    """Returns ranks as text, with evenly spaced runs as `first-last:stride`, so that large groups stay short."""
     parts = []
     first = 0
     while first < len(ranks):
@@ -65,7 +65,7 @@ def pack_ranks(ranks: Sequence[int]) -> str:
 
 @lru_cache(maxsize=CACHED_GROUPS)
 def unpack_ranks(text: str) -> tuple[int, ...]:
-    """The ranks that `pack_ranks` wrote as `text`. Raises InputError if it is no such list."""
+    """Returns the ranks that `pack_ranks` wrote as `text`. Raises InputError if it is no such list."""
     ranks: list[int] = []
     try:
         for part in text.split(","):
@@ -173,7 +173,7 @@ def group_of(call: Call | Summed) -> Group:
 
 
 def index_calls(calls: Iterable[Call | Summed]) -> tuple[tuple[Group, ...], tuple[Transfer, ...]]:
-    """The distinct groups of `calls`, and the calls as transfers that name their groups by index."""
+    """Returns the distinct groups of `calls`, and the calls as transfers that name their groups by index."""
     groups: dict[Group, int] = {}
     transfers = []
     for op, group, size, peer, splits, *count in calls:
@@ -183,7 +183,7 @@ def index_calls(calls: Iterable[Call | Summed]) -> tuple[tuple[Group, ...], tupl
 
 
 def size_class(op: Op, group: Group, call_bytes: float) -> int:
-    """Calls of one class take the same algorithm, whatever the hosts. NCCL's choice is modelled by powers of two."""
+    """Returns a call's size class, a power of two. NCCL is taken to choose one algorithm for all calls of a class."""
     return int(call_bytes).bit_length() if op in CHOSEN_BY_SIZE and group.backend != "gloo" else 0
 
 
