@@ -183,7 +183,7 @@ class OptimizerBoundaries:
         return self._autograd_moved() and not self._uses_backward
 
     def _stepped_unless_idle(self, optimizer: int, changes_no_weight: bool) -> None:
-        """Counts the step, unless it repeats with no new gradients at a learning rate of 0, and so only sets up state."""
+        """Counts the step, unless it repeats with no new gradients at a learning rate of 0, to set up state."""
         is_repeat = self._uses_backward and optimizer in self._optimizers and not (self._had_backward or self._replayed)
         if not (is_repeat and changes_no_weight) or self._autograd_moved():
             self._look_for_unseen_backward()

@@ -23,7 +23,7 @@ _HEALTH_S = 0.02  # enough for a local backend to answer, and little beside a st
 
 
 class BackendThread:
-    """Call `stage` with each plan and `start` as each step begins, then `close`. `failed` is the latest health."""
+    """Opens the backend, queues the calls to it, and reports its errors as events. `failed` is its latest health."""
 
     def __init__(self, fabric: Fabric, emit: Callable[[Event], None]) -> None:
         self._fabric = fabric
@@ -132,7 +132,7 @@ class BackendThread:
         self._accepted_at = {}
 
     def accepted_before(self, step: int, moment: float) -> bool:
-        """Whether the backend had the step's plan by `moment`, a Unix time. Steps long past are forgotten."""
+        """Returns whether the backend had the step's plan by `moment`, a Unix time. Steps long past are forgotten."""
         for earlier in [number for number in list(self._accepted_at) if number < step - _QUEUED_CALLS]:
             del self._accepted_at[earlier]
         return self._accepted_at.get(step, moment) < moment

@@ -31,7 +31,7 @@ class StepSignals:
 
 
 class Conductor:
-    """The controller calls `stage` and `start` here in place of the backend's. Another thread calls `hear` and `watch`.
+    """Stands before the backend: the controller calls `stage` and `start`, and another thread `hear` and `watch`.
 
     The backend hears of every phase up to the latest that was signalled, once and in order, and always after its
     step's start. In a stall it is taken through the plan's phases and a blind plan, in turn, until a signal comes.
@@ -72,14 +72,14 @@ class Conductor:
                 self._begin_if_unsignalled()
 
     def _begin_if_unsignalled(self) -> None:
-        """A blind plan names no collective, so no signal will come for it."""
+        """Begins a blind plan's phase at once: it names no collective, so no signal will come for it."""
         plan = self._plans.get(self._step)
         if plan and self._in_order and self._backend.takes_signals and not self._phase_of[plan.step]:
             self._phase = 0
             self._backend.begin_phase(plan.step, 0)
 
     def cues(self) -> dict[int, set[Collective]]:
-        """What each rank must signal, for the plans in hand. A send's sender does, or else its group's lowest rank."""
+        """Returns what each rank must signal for the plans in hand: a send's sender, or else a group's lowest rank."""
         found: dict[int, set[Collective]] = defaultdict(set)
         with self._lock:
             for start in {start for starts in self._phase_of.values() for start in starts}:
@@ -125,7 +125,7 @@ class Conductor:
                 self._backend.begin_phase(signal.step, index, note_delay)
 
     def signals_of(self, step: int) -> StepSignals:
-        """What was heard in a step that is over. That step and those before it are then forgotten."""
+        """Returns what was heard in a step that is over, and forgets that step and those before it."""
         with self._lock:
             found = self._signals.get(step, StepSignals())
             for number in [number for number in self._signals if number <= step]:
@@ -146,9 +146,9 @@ class Conductor:
                 self._rescue_at = now + max(2 * next(self._rescue), _SHORTEST_TURN_S)
 
     def _needs_no_help(self, plan: Plan) -> bool:
-        """Held circuits reach every rack, and so does a packet network."""
-        is_held = plan.phases[max(self._phase, 0)].routes is not None
-        return is_held or self._has_packets or self._backend.catches_up
+        """Returns whether every rack can be reached as it is: by routes, a packet network or the backend's catch-up."""
+        has_routes = plan.phases[max(self._phase, 0)].routes is not None
+        return has_routes or self._has_packets or self._backend.catches_up
 
     def _everything_in_turn(self, plan: Plan) -> Iterator[float]:
         """Begins one phase after another, and yields the planned time of each. The likeliest is the next."""

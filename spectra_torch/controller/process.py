@@ -3,6 +3,7 @@
 It takes orders on that input, and reports events on its standard output and in the run's journal.
 """
 
+import logging
 import os
 import shutil
 import sys
@@ -13,18 +14,15 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from statistics import fmean
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
-import msgspec
 from msgspec.structs import replace
 from torch.distributed import DistError
 
 from spectra_torch.config.schema import Config
 from spectra_torch.controller.backend_thread import BackendThread
 from spectra_torch.controller.conductor import Conductor
-from spectra_torch.controller.event_sink import EventSink, RemarkHandler
-from spectra_torch.controller.signal_thread import SignalThread
-from spectra_torch.controller.store_source import StoreSource
+from spectra_torch.controller.store_source import RECONNECT_S, SignalThread, StoreSource
 from spectra_torch.demand.steps import JobStep
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.registry import injected_outages
@@ -32,28 +30,70 @@ from spectra_torch.loop.loop import Loop
 from spectra_torch.loop.scorer import Extras
 from spectra_torch.loop.warming import warm_up_for
 from spectra_torch.plan.format import Plan
-from spectra_torch.records.transfers import Collective
-from spectra_torch.runs.events import ControllerStarted, Loss, Missed, StepsTakenBack, Warned, steps_not_reached
+from spectra_torch.runs import events
+from spectra_torch.runs.events import Event, Loss, Missed, Warned
 from spectra_torch.runs.folder import PlanKeeper, RunFolder
-from spectra_torch.runs.messages import EARLY_STEPS, Cues, JobEnded, Start, StoreMoved, decode_order
-from spectra_torch.runs.store import connect
+from spectra_torch.runs.journal import append_event
+from spectra_torch.runs.messages import EARLY_STEPS, JobEnded, Remark, Start, StoreMoved, as_line, decode_order
 from spectra_torch.runs.summary import write_summary
 from spectra_torch.runs.timeouts import TIMEOUTS
+from spectra_torch.runs.totals import Totals
 from spectra_torch.scheduling.jit import compile_log
 
 # Shorter makes plans sooner and loads the store more. This is about the time that a small plan takes.
 _POLL_S = 0.002
-_RECONNECT_S = 0.2
+
+
+class _EventSink:
+    """Takes events from any thread to the journal and to rank 0, except a warning of a kind that it has had."""
+
+    def __init__(self, folder: RunFolder, to_rank_0: BinaryIO) -> None:
+        self._folder = folder
+        self._to_rank_0 = to_rank_0
+        self._totals = Totals()
+        self._lock = threading.RLock()
+
+    def emit(self, *happened: Event) -> None:
+        with self._lock:
+            for event in happened:
+                if self._totals.add(event):
+                    self._pass_on(event)
+
+    def disk_failed(self, error: OSError) -> None:
+        self.emit(events.cannot_write(self._folder.path, error))
+
+    def _pass_on(self, event: Event) -> None:
+        try:
+            append_event(self._folder.journal, event)
+        except OSError as error:
+            self.disk_failed(error)
+        self.tell_rank_0(event)
+
+    def tell_rank_0(self, message: Event | Remark) -> None:
+        with self._lock, suppress(OSError):  # rank 0 may have died
+            self._to_rank_0.write(as_line(message))
+            self._to_rank_0.flush()
+
+
+class _RemarkHandler(logging.Handler):
+    """Passes a log on to rank 0's terminal, as the controller has none."""
+
+    def __init__(self, sink: _EventSink) -> None:
+        super().__init__()
+        self._sink = sink
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._sink.tell_rank_0(Remark(record.getMessage()))
 
 
 class Controller:
-    """`run` works on the main thread, while `obey` follows rank 0's orders on another."""
+    """Takes each step from the store through the loop in `run`, while `obey` follows rank 0 on another thread."""
 
     def __init__(self, start: Start, output: BinaryIO) -> None:
         self._config = Config.model_validate(start.config)
         self._folder = RunFolder(Path(start.session.root)).attempt(start.session.attempt)
-        self._events = EventSink(self._folder, output)
-        self._source = StoreSource(start.session, start.next_step, start.steps_taken_back)
+        self._events = _EventSink(self._folder, output)
+        self._source = StoreSource(start)
         self._plans = PlanKeeper(self._folder, self._config.storage.max_plans_bytes)
         self._backend = BackendThread(self._config.fabric, self._events.emit)
         has_packets = self._config.fabric.fallback_bandwidth_bps is not None
@@ -61,10 +101,7 @@ class Controller:
             self._backend, has_packets, self._config.planner.window == "collective", self._events.emit
         )
         self._signal_thread: SignalThread | None = None
-        self._cues: dict[int, set[Collective]] = {}
         self._ranks_wait = self._config.planner.lead == 1
-        self._address = start.store
-        self._store: Any = None
         self._finishing = threading.Event()
         self._job_steps = 0  # known once the job has ended in order
         self._next_to_score = start.next_step
@@ -77,13 +114,13 @@ class Controller:
         for line in lines:
             match decode_order(line):
                 case StoreMoved(address):
-                    self._address = address
+                    self._source.address = address
                 case JobEnded(steps):
                     self._job_steps = steps
         self._finishing.set()
 
     def run(self) -> None:
-        compile_log.addHandler(RemarkHandler(self._events))
+        compile_log.addHandler(_RemarkHandler(self._events))
         warm_up_for(self._config.fabric)
         self._backend.flush(TIMEOUTS.backend_open_s)
         try:
@@ -95,43 +132,39 @@ class Controller:
             if self._signal_thread:
                 self._signal_thread.stop()
             self._backend.close()
-        self._events.emit(*steps_not_reached(self._job_steps, self._next_to_score))
+        self._events.emit(*events.steps_not_reached(self._job_steps, self._next_to_score))
         if self._loop:
             self._events.emit(*self._loop.finish())
         with suppress(OSError):
             write_summary(self._folder)
 
     def _serve(self) -> None:
-        connected_to = None
         while True:
-            finishing, address = self._finishing.is_set(), self._address
+            finishing = self._finishing.is_set()
             try:
-                if address is not connected_to:
-                    self._store = connect(address)
-                    connected_to = address
-                    self._cues = {}  # it may be a new store
-                    self._events.emit(ControllerStarted(os.getpid()))  # any event tells rank 0 that we are ready
+                if self._source.connect():
+                    self._events.emit(events.ControllerStarted(os.getpid()))  # it tells rank 0 that we are ready
                 if self._advance():
                     continue
             except (ConnectionError, DistError):
-                connected_to = None
+                self._source.disconnect()
                 if finishing:
                     return
-                self._finishing.wait(_RECONNECT_S)
+                self._finishing.wait(RECONNECT_S)
                 continue
             if finishing and self._source.newest < self._source.next_step:
                 return
             time.sleep(_POLL_S)
 
     def _advance(self) -> bool:
-        """True if there was work."""
-        if self._source.numbering_restarted(self._store):
+        """Takes the next step if it is ready, and returns whether it was."""
+        if self._source.numbering_restarted():
             self._forget_steps()
         self._loop = self._loop or self._begin_loop()
         if self._loop is None:
             return False
         self._skip_backlog()
-        step = self._source.poll_step(self._store)
+        step = self._source.poll_step()
         if step is None:
             return False
         began = time.monotonic()
@@ -145,11 +178,11 @@ class Controller:
         self._backend.forget_steps()
         self._conductor.forget_steps()
         shutil.rmtree(self._folder.plans, ignore_errors=True)
-        self._events.emit(StepsTakenBack())
+        self._events.emit(events.StepsTakenBack())
 
     def _begin_loop(self) -> Loop | None:
-        """None until the ranks have said who they are."""
-        headers = self._source.poll_headers(self._store)
+        """Returns a new loop, or None until the ranks have said who they are."""
+        headers = self._source.poll_headers()
         if headers is None:
             return None
         here = headers[min(headers)].host
@@ -162,7 +195,7 @@ class Controller:
         return loop
 
     def _skip_backlog(self) -> None:
-        if skipped := self._source.skip_backlog(self._store, min(self._step_costs_s)):
+        if skipped := self._source.skip_backlog(min(self._step_costs_s)):
             if not self._excused:
                 text = "the controller fell behind the training, and skips to the newest step"
                 self._events.emit(Warned("behind", f"{text}. `spectra replay` plans every step from the traces"))
@@ -199,26 +232,17 @@ class Controller:
     def _deliver(self, plan: Plan) -> None:
         self._conductor.stage(plan)
         if self._config.may_want_signals and self._backend.takes_signals:
-            self._ask_for_signals()
+            self._signal_thread = self._signal_thread or SignalThread(self._source, self._conductor)
+            self._source.send_cues(self._conductor.cues())
         if self._ranks_wait and plan.based_on_step is not None:
             self._backend.flush(self._config.planner.deadline_s)
             self._conductor.start(plan.step)
-            with suppress(DistError):  # the next poll meets it too, and connects again
-                self._store.set(self._source.keys.planned, str(plan.step))
+            self._source.announce_plan(plan.step)
         try:
             self._plans.save(plan)
         except OSError as error:
             self._events.disk_failed(error)
             self._events.emit(Loss.PLAN_FILES.times())
-
-    def _ask_for_signals(self) -> None:
-        keys, cues = self._source.keys, self._conductor.cues()
-        self._signal_thread = self._signal_thread or SignalThread(lambda: self._address, keys, self._conductor)
-        with suppress(DistError):  # the next plan tries again
-            for rank in {*cues, *self._cues}:
-                if cues.get(rank) != self._cues.get(rank):
-                    self._store.set(keys.cues(rank), msgspec.json.encode(Cues(frozenset(cues.get(rank, ())))))
-            self._cues = cues
 
 
 def _obey_then_exit(controller: Controller) -> None:

@@ -1,15 +1,19 @@
-"""The controller's side of the store: whole steps, as soon as their ranks have published them."""
+"""The controller's side of the store: it reads the ranks' steps and signals, and writes their cues."""
 
+import threading
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import msgspec
+from torch.distributed import DistError
 
+from spectra_torch.controller.conductor import Conductor
 from spectra_torch.demand.steps import JobStep
-from spectra_torch.records.transfers import RankHeader, RankStep
-from spectra_torch.runs.messages import Session
-from spectra_torch.runs.store import Keys, peek
+from spectra_torch.records.transfers import Collective, RankHeader, RankStep
+from spectra_torch.runs.messages import Cues, Signals, Start, StoreAddress
+from spectra_torch.runs.store import Keys, connect, peek
 from spectra_torch.runs.timeouts import TIMEOUTS
 
 # A short wait even for ranks that missed the last step lets one that has come back be seen.
@@ -19,11 +23,17 @@ _PATIENCE_FOR_ABSENT_S = 0.02
 _MAX_BACKLOG_S = 1.0
 _FEWEST_STEPS_BEHIND = 3
 _BATCH_KEYS = 2048  # about 30 ms of the store's time, in which it cannot serve the training
+# On average half of this is added to each signal's delay. Shorter would load the store and a core for little.
+_SIGNAL_POLL_S = 0.001
+RECONNECT_S = 0.2
+# A rank numbers its signals and then writes them. If it dies in between, the number is passed over after this long.
+_WRITE_PATIENCE_S = 0.05
+_decode_signals = msgspec.json.Decoder(Signals).decode
 _decode_step = msgspec.json.Decoder(RankStep).decode
 
 
 def _existing(store: Any, keys: Sequence[str]) -> list[str]:
-    """By halving, since the store can only say whether all of a list are there."""
+    """Returns the keys that are there. It bisects, since the store only says whether all of a list are."""
     if not keys or store.check(keys):
         return list(keys)
     half = len(keys) // 2
@@ -31,53 +41,86 @@ def _existing(store: Any, keys: Sequence[str]) -> list[str]:
 
 
 def _fetch(store: Any, keys: Sequence[str]) -> Iterator[tuple[str, bytes]]:
-    """The keys that are there. Asking for any other would block."""
+    """Yields the keys that are there, with their values. Asking for any other would block."""
     for first in range(0, len(keys), _BATCH_KEYS):
         if batch := _existing(store, keys[first : first + _BATCH_KEYS]):
             yield from zip(batch, store.multi_get(batch))
 
 
 class StoreSource:
-    """Each poll returns at once: with what is ready, or with None."""
+    """Reads whole steps as soon as their ranks have published them. A poll returns at once, with None if none is ready.
 
-    def __init__(self, session: Session, next_step: int, steps_taken_back: bool) -> None:
-        self._world_size = session.world_size
-        self._restarted_keys = Keys(session, steps_taken_back=True)
-        self.keys = self._restarted_keys if steps_taken_back else Keys(session)
-        self.next_step = next_step
+    Methods raise ConnectionError or DistError if the store is gone. Call `disconnect` then, and `connect` again.
+    """
+
+    def __init__(self, start: Start) -> None:
+        self.address = start.store  # another thread may replace it
+        self._connected_to: StoreAddress | None = None
+        self._store: Any = None
+        self._cues: dict[int, set[Collective]] = {}  # as they stand in the store
+        self._world_size = start.session.world_size
+        self._restarted_keys = Keys(start.session, steps_taken_back=True)
+        self.keys = self._restarted_keys if start.steps_taken_back else Keys(start.session)
+        self.next_step = start.next_step
         self.newest = -1
         self._absent = 0  # ranks that missed the last step, and are not waited for again
         self._waiting_since: float | None = None
+
+    def connect(self) -> bool:
+        """Connects to `address`, unless that has been done. Returns whether the connection is new."""
+        address = self.address
+        if address is self._connected_to:
+            return False
+        self._store = connect(address)
+        self._connected_to = address
+        self._cues = {}  # it may be a new store
+        return True
+
+    def disconnect(self) -> None:
+        self._connected_to = None
+
+    def announce_plan(self, step: int) -> None:
+        """Lets the ranks that wait for this step's plan go on."""
+        with suppress(DistError):  # the next poll meets it too, and connects again
+            self._store.set(self.keys.planned, str(step))
+
+    def send_cues(self, cues: dict[int, set[Collective]]) -> None:
+        """Tells each rank which collectives to signal, if that has changed."""
+        with suppress(DistError):  # the next plan tries again
+            for rank in {*cues, *self._cues}:
+                if cues.get(rank) != self._cues.get(rank):
+                    self._store.set(self.keys.cues(rank), msgspec.json.encode(Cues(frozenset(cues.get(rank, ())))))
+            self._cues = cues
 
     def _out_of_patience(self, patience_s: float) -> bool:
         if self._waiting_since is None:
             self._waiting_since = time.monotonic()
         return time.monotonic() - self._waiting_since >= patience_s
 
-    def _read_newest(self, store: Any) -> None:
-        self.newest = int(peek(store, self.keys.newest) or -1)
+    def _read_newest(self) -> None:
+        self.newest = int(peek(self._store, self.keys.newest) or -1)
 
-    def numbering_restarted(self, store: Any) -> bool:
-        """True once, when the ranks have begun to count from 0 again."""
-        if self.keys is self._restarted_keys or not store.check([self._restarted_keys.newest]):
+    def numbering_restarted(self) -> bool:
+        """Returns True once, when the ranks have begun to count from 0 again."""
+        if self.keys is self._restarted_keys or not self._store.check([self._restarted_keys.newest]):
             return False
         self.keys, self.next_step, self.newest = self._restarted_keys, 0, -1
         return True
 
-    def poll_headers(self, store: Any) -> dict[int, RankHeader] | None:
-        if int(peek(store, self.keys.hellos) or 0) < self._world_size:
-            self._read_newest(store)
+    def poll_headers(self) -> dict[int, RankHeader] | None:
+        if int(peek(self._store, self.keys.hellos) or 0) < self._world_size:
+            self._read_newest()
             if self.newest < 0 or not self._out_of_patience(TIMEOUTS.late_rank_s):
                 return None
         self._waiting_since = None
-        found = _fetch(store, [self.keys.hello(rank) for rank in range(self._world_size)])
+        found = _fetch(self._store, [self.keys.hello(rank) for rank in range(self._world_size)])
         headers = [msgspec.json.decode(value, type=RankHeader) for _, value in found]
         self._absent = self._world_size - len(headers)
         return {header.rank: header for header in headers} or None
 
-    def skip_backlog(self, store: Any, step_cost_s: float) -> int:
-        """How many steps were passed over."""
-        self._read_newest(store)
+    def skip_backlog(self, step_cost_s: float) -> int:
+        """Skips to the newest step if the backlog is too long to work off. Returns how many steps were skipped."""
+        self._read_newest()
         behind = self.newest - self.next_step
         can_catch_up = behind < _FEWEST_STEPS_BEHIND or behind * step_cost_s < _MAX_BACKLOG_S
         if can_catch_up and behind < self.keys.ring_steps - 1:
@@ -86,11 +129,11 @@ class StoreSource:
         self.next_step, self._waiting_since = self.newest - 1, None
         return behind - 1
 
-    def poll_step(self, store: Any) -> JobStep | None:
+    def poll_step(self) -> JobStep | None:
         step = self.next_step
         if self.newest < step:
             return None
-        count = int(peek(store, self.keys.count(step)) or 0)
+        count = int(peek(self._store, self.keys.count(step)) or 0)
         if count < self._world_size:
             if count < self._world_size - self._absent:
                 patience_s = TIMEOUTS.late_rank_s
@@ -100,10 +143,56 @@ class StoreSource:
                 return None
         ranks = {self.keys.record(step, rank): rank for rank in range(self._world_size)}
         found = JobStep(self._world_size)
-        for key, value in _fetch(store, list(ranks)):
+        for key, value in _fetch(self._store, list(ranks)):
             record = _decode_step(value)
             if record.step == step:  # and not an older one, left in the ring
                 found.add(ranks[key], record)
         self._absent = self._world_size - len(found.records)
         self.next_step, self._waiting_since = step + 1, None
         return found if found.records else None
+
+
+class SignalThread:
+    """Takes signals to the conductor, on a thread and a connection of its own, so that planning never delays one."""
+
+    def __init__(self, source: StoreSource, conductor: Conductor) -> None:
+        self._source = source
+        self._conductor = conductor
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="spectra-signals", daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._thread.join(RECONNECT_S)
+
+    def _run(self) -> None:
+        while not self._stopping.is_set():
+            with suppress(ConnectionError, DistError):
+                self._listen(self._source.address)
+            self._conductor.watch()
+            self._stopping.wait(RECONNECT_S)
+
+    def _count(self, store: Any) -> int:
+        return int(peek(store, self._source.keys.signal_count) or 0)
+
+    def _listen(self, address: StoreAddress) -> None:
+        store = connect(address)
+        read = self._count(store)  # those that came before us are stale
+        awaited_since = None
+        while self._source.address is address and not self._stopping.is_set():
+            self._conductor.watch()
+            if self._count(store) <= read:
+                time.sleep(_SIGNAL_POLL_S)
+                continue
+            found = peek(store, self._source.keys.signal(read + 1))
+            batch = _decode_signals(found) if found else None
+            if batch is None or batch.number <= read:
+                awaited_since = awaited_since or time.monotonic()
+                if time.monotonic() < awaited_since + _WRITE_PATIENCE_S:
+                    continue
+            else:
+                for signal in batch.signals:
+                    self._conductor.hear(signal)
+            read += 1
+            awaited_since = None

@@ -1,10 +1,8 @@
 """`spectra run`: torchrun itself, in this process, with ranks that attach as they start."""
 
 import os
-import signal
 import socket
 import tempfile
-import time
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -23,21 +21,17 @@ from spectra_torch.fabric.drivers.polatis import NO_ROUTES_URL
 from spectra_torch.fabric.registry import check_backend
 from spectra_torch.loop.summary_text import describe
 from spectra_torch.planner.ahead.predict import load_predictor
+from spectra_torch.rank.supervisor import await_summary
 from spectra_torch.rank.terminal import tell, tell_torch_lacks
 from spectra_torch.runs.folder import RunFolder, refuse_if_used
 from spectra_torch.runs.journal import read_events
-from spectra_torch.runs.mailbox import MAILBOX_VARIABLE, Mailbox
-from spectra_torch.runs.messages import CONTROLLER_MODULE, FolderChosen, FolderControlled, Settings
-from spectra_torch.runs.summary import write_summary
-from spectra_torch.runs.timeouts import TIMEOUTS
+from spectra_torch.runs.messages import MAILBOX_VARIABLE, FolderChosen, FolderControlled, Mailbox, Settings
 from spectra_torch.runs.totals import Totals
 from spectra_torch.scheduling.methods import is_users, load_scheduler
 
-_POLL_S = 0.02  # too short for anyone to notice at the end of a job
-
 
 def torchrun_takes_value(option: str) -> bool:
-    """Whether the word after `option`, which may be abbreviated, belongs to it."""
+    """Returns whether the word after `option`, which may be abbreviated, belongs to it."""
     actions = torchrun.get_args_parser()._option_string_actions
     longer_names = (action for name, action in actions.items() if name.startswith(option))
     action = actions.get(option) or next(longer_names, None)
@@ -57,7 +51,7 @@ def launch(
     torchrun_args: Namespace,
     around_job: Callable[[Path], AbstractContextManager[object]] = nullcontext,
 ) -> None:
-    """Raises InputError before the job starts. After that it fails exactly as torchrun does.
+    """Runs the job. It raises InputError before the job starts, and after that fails exactly as torchrun does.
 
     `around_job` is given a temporary folder, and is left once the job and its controller have ended.
     """
@@ -105,26 +99,6 @@ def _check_before_starting(config: Config, out: Path | None, capture_only: bool,
         named_rack(racks_by_host(config.topology.racks), socket.gethostname(), os.environ)
 
 
-def _is_controller(pid: int) -> bool:
-    try:
-        return CONTROLLER_MODULE.encode() in Path(f"/proc/{pid}/cmdline").read_bytes()
-    except OSError:
-        return False
-
-
-def _await_controller(folder: RunFolder) -> None:
-    """It outlives a rank 0 that was killed, to finish the last steps and the summary."""
-    pid = Totals(read_events(folder.journal)).controller_pid
-    give_up_at = time.monotonic() + TIMEOUTS.shutdown_s
-    while pid and _is_controller(pid):
-        if time.monotonic() > give_up_at:
-            os.kill(pid, signal.SIGKILL)
-            break
-        time.sleep(_POLL_S)
-    if not folder.summary.exists():  # rank 0 and the controller have both died
-        write_summary(folder)
-
-
 def _describe(folder: RunFolder, config: Config, ended_well: bool) -> str:
     totals = Totals(read_events(folder.journal))
     from_last_step = None
@@ -143,7 +117,7 @@ def _sum_up(mailbox: Mailbox, config: Config, ended_well: bool) -> None:
         return
     folder = RunFolder(Path(chosen.path))
     if mailbox.get(FolderControlled) == FolderControlled(chosen.path) and folder.journal.exists():
-        _await_controller(folder)
+        await_summary(folder)
         tell(_describe(folder, config, ended_well))
     elif any(folder.trace.iterdir()):
         tell(f"spectra: the traces are in {folder.path}; `spectra replay` plans from them")

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from typing import Any
 
-from spectra_torch.rank.marker import ATTACHED_VARIABLE
+from spectra_torch.rank import ATTACHED_VARIABLE
 from spectra_torch.rank.terminal import tell, tell_torch_lacks
 
 _C10D = "torch.distributed.distributed_c10d"

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch.distributed as dist
@@ -17,16 +18,19 @@ from spectra_torch.capture.bypasses import Bypasses
 from spectra_torch.capture.collectives import CollectiveHooks, declared_call
 from spectra_torch.capture.graphs import GraphWatcher
 from spectra_torch.capture.recorder import RawStep, Recorder
-from spectra_torch.rank.attachment import Attachment
-from spectra_torch.rank.marker import ATTACHED_VARIABLE
-from spectra_torch.rank.settings import PathLike, RankSettings, resolve
+from spectra_torch.config.loading import load_config
+from spectra_torch.config.schema import Config
+from spectra_torch.rank import ATTACHED_VARIABLE
+from spectra_torch.rank.attachment import Attachment, RankSettings
 from spectra_torch.rank.signalling import Signaller
 from spectra_torch.rank.terminal import tell, tell_torch_lacks
 from spectra_torch.records import gaps
 from spectra_torch.records.transfers import Call
 from spectra_torch.runs.events import Warned
 from spectra_torch.runs.journal import fields_of
+from spectra_torch.runs.messages import Mailbox, Settings
 
+PathLike = str | os.PathLike[str]
 _NO_BOUNDARY = (
     "no iteration boundary was seen, so all traffic is one unfinished step and nothing is planned ahead. "
     "Without a torch optimizer, call spectra_torch.attach().step() at the end of each iteration"
@@ -100,7 +104,7 @@ class Plugin:
 
     @property
     def figures(self) -> dict[str, float]:
-        """The newest step that the controller has scored, as in summary.json. Empty except on rank 0."""
+        """The figures of the newest step that the controller has scored, as in summary.json. Only rank 0 has any."""
         supervisor = self._attachment.supervisor if self._attachment else None
         latest = supervisor.latest if supervisor else None
         if latest is None:
@@ -224,7 +228,7 @@ class Plugin:
             self._boundaries = None
 
     def _disown(self) -> None:
-        """In a forked child, such as a data-loader worker: the threads and files are the parent's."""
+        """Turns the plugin off in a forked child, such as a data-loader worker: the threads are the parent's."""
         attachment = self._attachment
         self._attachment = None
         self._open = False
@@ -259,6 +263,22 @@ class Plugin:
             tell(f"spectra: {text}")
 
 
+def _settings_of(config: PathLike | Mapping[str, Any] | None, out: PathLike | None, capture_only: bool) -> RankSettings:
+    """Returns the launcher's settings if there is one, since its command line is the user's latest word."""
+    mailbox = Mailbox.of_launcher()
+    given = mailbox.get(Settings) if mailbox else None
+    if given:
+        folder = Path(given.out) if given.out else None
+        return RankSettings(Config.model_validate(given.config), folder, given.capture_only, mailbox)
+    if mailbox:
+        tell(f"spectra: the launcher's settings in {mailbox.path} are gone, so this process uses its own")
+    config = config or os.environ.get("SPECTRA_CONFIG") or None
+    out = out or os.environ.get("SPECTRA_OUT")
+    capture_only = capture_only or os.environ.get("SPECTRA_CAPTURE_ONLY", "").lower() in ("1", "true", "yes")
+    source = Path(config) if isinstance(config, str | os.PathLike) else config
+    return RankSettings(load_config(source), Path(out).absolute() if out else None, capture_only)
+
+
 def attach(
     config: PathLike | Mapping[str, Any] | None = None,
     out: PathLike | None = None,
@@ -284,5 +304,5 @@ def attach(
     global _active
     # A new plugin would lack the same APIs and say so again, at every step of a script that attaches in each.
     if _active is None or not (_active._open or _active._missing_apis):
-        _active = Plugin(resolve(config, out, capture_only))
+        _active = Plugin(_settings_of(config, out, capture_only))
     return _active

@@ -4,7 +4,8 @@ import time
 from collections import Counter, deque
 from contextlib import suppress
 
-from spectra_torch.rank.store_thread import StoreThread
+from spectra_torch.outbox import Outbox
+from spectra_torch.rank.store_link import StoreLink
 from spectra_torch.records.transfers import Call, Collective
 from spectra_torch.runs.messages import EARLY_STEPS, Signal
 
@@ -15,10 +16,11 @@ _REFETCH_S = 0.1
 
 
 class Signaller:
-    """Call `see` with each call, from any thread, and `refresh` after each step."""
+    """Signals each call that `see` is shown, from any thread, if it is a cue. `refresh` fetches a new step's cues."""
 
-    def __init__(self, store: StoreThread, rank: int) -> None:
-        self._store = store
+    def __init__(self, link: StoreLink, outbox: Outbox, rank: int) -> None:
+        self._link = link
+        self._outbox = outbox
         self._rank = rank
         self._cues: frozenset[Collective] = frozenset()
         self._step = 0
@@ -37,11 +39,11 @@ class Signaller:
             self._queue(Signal(step, collective, self._rank, time.time()))
         if step < EARLY_STEPS and time.monotonic() >= self._refetch_at:
             self._refetch_at = time.monotonic() + _REFETCH_S
-            self._store.outbox.put(self._fetch_cues)
+            self._outbox.put(self._fetch_cues)
 
     def refresh(self, next_step: int) -> None:
         self._begin(next_step)
-        self._store.outbox.put(self._fetch_cues)
+        self._outbox.put(self._fetch_cues)
 
     def _begin(self, step: int) -> None:
         if step != self._step:
@@ -52,18 +54,18 @@ class Signaller:
         self._unsent.append(signal)
         if not self._is_queued:  # one task at a time, so that signals never crowd out reports
             self._is_queued = True
-            self._store.outbox.put(self._send, always=True)
+            self._outbox.put(self._send, always=True)
 
     def _send(self) -> None:
         self._is_queued = False
         signals = [self._unsent.popleft() for _ in range(len(self._unsent))]
         if signals:
             with suppress(ConnectionError):  # publishing reports that, and the controller counts what is lost
-                self._store.link.signal(signals)
+                self._link.signal(signals)
 
     def _fetch_cues(self) -> None:
         with suppress(ConnectionError):
-            earlier, self._cues = self._cues, self._store.link.cues()
+            earlier, self._cues = self._cues, self._link.cues()
             for cue in self._cues - earlier:  # the step may have passed it already
                 if self._counts[cue.op, cue.group, cue.ranks] > cue.index:
                     self._queue(Signal(self._step, cue, self._rank, time.time()))

@@ -3,27 +3,55 @@
 import os
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import msgspec
+import torch.distributed as dist
 
+from spectra_torch.capture import torch_private
 from spectra_torch.records.transfers import Collective, RankHeader, RankStep
 from spectra_torch.runs.messages import Cues, Session, Signal, Signals, StoreAddress
 from spectra_torch.runs.store import ATTEMPTS_KEY, SESSION_KEY, Keys, connect, is_reachable, peek
 
 # Sooner would lose fewer reports after a blip, and have every rank hammer a store that is in trouble.
 _RECONNECT_EVERY_S = 1.0
-# Polls for a plan start well under the time that one takes, and slow down to spare the store.
-_FIRST_PAUSE_S = 0.0005
+# The first and the longest pause between polls. They start well under the time that the answer takes in a small job,
+# and slow down to spare the store of a large one.
+_SESSION_PAUSES_S = (0.005, 0.25)
+_PLAN_PAUSES_S = (0.0005, 0.02)
 _PAUSE_GROWTH = 1.3
-_LONGEST_PAUSE_S = 0.02
+
+
+def store_is_torchruns() -> bool:
+    """Returns whether the job uses torchrun's own store, which outlives the process group."""
+    return os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
+
+
+def job_store_address() -> StoreAddress | None:
+    if store_is_torchruns():
+        return StoreAddress(os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"]))
+    store = torch_private.default_store()
+    if isinstance(store, dist.TCPStore):
+        return StoreAddress(store.host, store.port)
+    if isinstance(store, dist.FileStore):
+        # A file beside it: a FileStore counts its users, and one more would have it deleted early.
+        return StoreAddress(path=store.path + ".spectra")  # type: ignore[attr-defined]
+    return None
+
+
+def _backing_off(pause_s: float, longest_s: float) -> Iterator[None]:
+    """Yields at once, and then after each of a series of growing pauses."""
+    while True:
+        yield
+        time.sleep(pause_s)
+        pause_s = min(pause_s * _PAUSE_GROWTH, longest_s)
 
 
 def _open_sockets() -> set[tuple[int, str]]:
-    """Each as its descriptor and its name in /proc."""
+    """Returns this process's sockets, each as its descriptor and its name in /proc."""
     found = set()
     with suppress(OSError):
         for name in os.listdir("/proc/self/fd"):
@@ -33,7 +61,7 @@ def _open_sockets() -> set[tuple[int, str]]:
 
 
 class StoreLink:
-    """Call `announce` on rank 0 or `find_session` elsewhere, then `join`, then `publish` for each step."""
+    """Makes a rank's requests to the store. Rank 0 announces a session and the others await it; then all join it."""
 
     def __init__(self, address: StoreAddress | None, header: RankHeader, live: bool) -> None:
         self._address = address
@@ -53,7 +81,7 @@ class StoreLink:
         self._greeted = False
 
     def abort(self) -> None:
-        """From another thread: ends a call that hangs. If it returned as Python exits, the process would abort.
+        """Ends, from another thread, a call that hangs. If it returned as Python exits, the process would abort.
 
         torch does not show the socket, so it is the one that appeared as we connected, if only one did.
         """
@@ -67,12 +95,8 @@ class StoreLink:
         if self._address and not is_reachable(self._address):
             self.move_to(None)
 
-    @property
-    def has_address(self) -> bool:
-        return self._address is not None
-
-    def use(self, action: Callable[[Any], Any]) -> Any:
-        """`action(store)`. A failure raises ConnectionError, and a later call connects again."""
+    def _use(self, action: Callable[[Any], Any]) -> Any:
+        """Returns `action(store)`. A failure raises ConnectionError, and a later call connects again."""
         if self._store is None and (self._address is None or time.monotonic() < self._retry_at):
             raise ConnectionError("there is no connection")
         try:
@@ -87,30 +111,43 @@ class StoreLink:
 
     def try_to_connect(self) -> None:
         with suppress(ConnectionError):
-            self.use(lambda store: None)
+            self._use(lambda store: None)
 
     def count_attempt(self, root: Path) -> int:
-        """How many attempts have begun in `root` before this one."""
-        return self.use(lambda store: store.add(f"{ATTEMPTS_KEY}/{root}", 1)) - 1
+        """Returns how many attempts have begun in `root` before this one."""
+        return self._use(lambda store: store.add(f"{ATTEMPTS_KEY}/{root}", 1)) - 1
 
-    def find_session(self) -> Session | None:
-        """Rank 0's session, once it is there. One that this rank has joined before is an earlier attempt's."""
-        found = self.use(lambda store: peek(store, SESSION_KEY))
+    def await_session(self, out_of_patience: Callable[[], bool]) -> Session | None:
+        """Returns rank 0's session, or None if there is no store or rank 0 never answered."""
+        for _ in _backing_off(*_SESSION_PAUSES_S):
+            if self._address is None:
+                break
+            is_last_try = out_of_patience()
+            with suppress(ConnectionError):
+                if session := self._find_session():
+                    return session
+            if is_last_try:
+                break
+        return None
+
+    def _find_session(self) -> Session | None:
+        """Returns rank 0's session, once it is there. One that this rank has joined before is an earlier attempt's."""
+        found = self._use(lambda store: peek(store, SESSION_KEY))
         if found is None:
             return None
         session = msgspec.json.decode(found, type=Session)
         if session.world_size != self._header.world_size:
             return None
-        claims = self.use(lambda store: store.add(Keys(session).claim(self._header.rank), 1))
+        claims = self._use(lambda store: store.add(Keys(session).claim(self._header.rank), 1))
         return session if claims == 1 else None
 
     def announce(self, session: Session) -> None:
-        self.use(lambda store: store.set(SESSION_KEY, msgspec.json.encode(session)))
+        self._use(lambda store: store.set(SESSION_KEY, msgspec.json.encode(session)))
 
     def join(self, session: Session) -> None:
         self._session, self._keys = session, Keys(session)
         if self._live:
-            self.use(self._greet)
+            self._use(self._greet)
 
     def _greet(self, store: Any) -> None:
         if self._keys and not self._greeted:
@@ -134,31 +171,32 @@ class StoreLink:
                 if step >= keys.ring_steps:
                     store.delete_key(keys.count(step - keys.ring_steps))
 
-        self.use(send)
+        self._use(send)
 
     def cues(self) -> frozenset[Collective]:
         keys = self._keys
-        found = self.use(lambda store: peek(store, keys.cues(self._header.rank))) if keys else None
+        found = self._use(lambda store: peek(store, keys.cues(self._header.rank))) if keys else None
         return msgspec.json.decode(found, type=Cues).collectives if found else frozenset()
 
     def signal(self, signals: list[Signal]) -> None:
         keys = self._keys
         if keys:
-            number = self.use(lambda store: store.add(keys.signal_count, 1))
-            self.use(lambda store: store.set(keys.signal(number), msgspec.json.encode(Signals(number, signals))))
+            number = self._use(lambda store: store.add(keys.signal_count, 1))
+            self._use(lambda store: store.set(keys.signal(number), msgspec.json.encode(Signals(number, signals))))
 
     def await_plan(self, step: int, give_up_at: float) -> None:
-        keys, pause_s = self._keys, _FIRST_PAUSE_S
-        while keys and time.monotonic() < give_up_at:
-            if int(self.use(lambda store: peek(store, keys.planned)) or -1) >= step:
-                return
-            time.sleep(pause_s)
-            pause_s = min(pause_s * _PAUSE_GROWTH, _LONGEST_PAUSE_S)
+        keys = self._keys
+        with suppress(ConnectionError):  # publishing reports that
+            for _ in _backing_off(*_PLAN_PAUSES_S):
+                if keys is None or time.monotonic() >= give_up_at:
+                    return
+                if int(self._use(lambda store: peek(store, keys.planned)) or -1) >= step:
+                    return
 
     def first_to_warn(self, kind: str) -> bool:
-        """So that a fault on every rank is told once. Without the store, every rank tells."""
+        """Returns whether this rank should print a warning that many may have. Without the store, all do."""
         keys = self._keys
         try:
-            return keys is None or self.use(lambda store: store.add(keys.warned(kind), 1)) == 1
+            return keys is None or self._use(lambda store: store.add(keys.warned(kind), 1)) == 1
         except ConnectionError:
             return self._header.rank == 0 or kind != "store"

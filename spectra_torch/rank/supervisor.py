@@ -1,31 +1,32 @@
-"""Rank 0's hold on the controller process: starts it, hears from it, restarts it and ends it."""
+"""Starts the controller process, hears from it, restarts it and ends it; and sees that its run gets a summary.
+
+The summary is written once, from the journal, by the first of these that is still alive:
+
+1. the controller, as its last task, even if rank 0 was killed;
+2. rank 0, in `Supervisor.close`;
+3. the launcher, if there is one, in `await_summary`.
+"""
 
 import os
+import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import IO
 
 import msgspec
 from msgspec.structs import replace
 
 from spectra_torch.rank.terminal import tell
+from spectra_torch.runs import messages
 from spectra_torch.runs.events import Event, Loss, StepScored, StepsTakenBack, Warned, steps_not_reached
 from spectra_torch.runs.folder import RunFolder
-from spectra_torch.runs.journal import append_event
-from spectra_torch.runs.messages import (
-    CONTROLLER_MODULE,
-    JobEnded,
-    Order,
-    Remark,
-    Start,
-    StoreAddress,
-    StoreMoved,
-    as_line,
-    decode_report,
-)
+from spectra_torch.runs.journal import append_event, read_events
+from spectra_torch.runs.messages import JobEnded, Order, Remark, Start, StoreAddress, StoreMoved
 from spectra_torch.runs.summary import write_summary
 from spectra_torch.runs.timeouts import TIMEOUTS
 from spectra_torch.runs.totals import Totals
@@ -34,6 +35,7 @@ from spectra_torch.runs.totals import Totals
 _MAX_RESTARTS = 3
 # For the pipes of a killed controller to close.
 _KILL_S = 1.0
+_POLL_S = 0.02  # for the controller's end; too short for anyone to notice
 # The controller must take neither a GPU nor more than one core from the training.
 _CONTROLLER_ENV = {"CUDA_VISIBLE_DEVICES": "", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -59,7 +61,7 @@ class Supervisor:
         self._thread.start()
 
     def note(self, event: Event) -> None:
-        """An event of rank 0's own. The controller keeps its own in the journal, since it may outlive rank 0."""
+        """Journals an event of rank 0's own. The controller journals its own, since it may outlive rank 0."""
         if self._hear(event):
             with suppress(OSError):
                 append_event(self._folder.journal, event)
@@ -78,7 +80,7 @@ class Supervisor:
             self._changed.wait_for(lambda: self._next_step > step, timeout_s)
 
     def release_in_child(self) -> None:
-        """After a fork. The controller ends when its input closes, so a child must not hold that open."""
+        """Lets go of the controller's input in a forked child, since the controller ends only when that closes."""
         if self._process.stdin and not self._process.stdin.closed:
             with open(os.devnull, "wb") as nothing:
                 os.dup2(nothing.fileno(), self._process.stdin.fileno(), inheritable=False)
@@ -115,7 +117,7 @@ class Supervisor:
                 log = stack.enter_context(self._folder.controller_log.open("ab"))
             # In its own session, it outlives a signal to the job for long enough to write the summary.
             self._process = subprocess.Popen(
-                [sys.executable, "-m", CONTROLLER_MODULE],
+                [sys.executable, "-m", messages.CONTROLLER_MODULE],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
@@ -127,11 +129,11 @@ class Supervisor:
     def _send(self, order: Order) -> None:
         if self._process.stdin:
             with suppress(OSError, ValueError):  # it died; _supervise will see that
-                self._process.stdin.write(as_line(order))
+                self._process.stdin.write(messages.as_line(order))
                 self._process.stdin.flush()
 
     def _hear(self, event: Event) -> bool:
-        """False for a warning that is not new."""
+        """Adds an event to the totals. Returns False for a warning that is not new."""
         with self._changed:
             is_new = self._totals.add(event)
             self._ready = True
@@ -150,7 +152,7 @@ class Supervisor:
     def _listen_until_it_ends(self) -> int:
         for line in self._process.stdout or ():
             with suppress(ValueError, msgspec.DecodeError):  # a line cut short by its death
-                match decode_report(line):
+                match messages.decode_report(line):
                     case Remark(text):
                         tell(text)
                     case event:
@@ -183,3 +185,23 @@ def _close(pipe: IO[bytes] | None) -> None:
     if pipe:
         with suppress(OSError):
             pipe.close()
+
+
+def _is_controller(pid: int) -> bool:
+    try:
+        return messages.CONTROLLER_MODULE.encode() in Path(f"/proc/{pid}/cmdline").read_bytes()
+    except OSError:
+        return False
+
+
+def await_summary(folder: RunFolder) -> None:
+    """Waits, in the launcher, for a controller that has outlived rank 0 to finish the last steps and the summary."""
+    pid = Totals(read_events(folder.journal)).controller_pid
+    give_up_at = time.monotonic() + TIMEOUTS.shutdown_s
+    while pid and _is_controller(pid):
+        if time.monotonic() > give_up_at:
+            os.kill(pid, signal.SIGKILL)
+            break
+        time.sleep(_POLL_S)
+    if not folder.summary.exists():  # rank 0 and the controller have both died
+        write_summary(folder)

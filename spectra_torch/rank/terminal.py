@@ -6,7 +6,7 @@ from contextlib import suppress
 
 
 def tell(text: str) -> None:
-    """To stderr, which the script may have closed or replaced."""
+    """Prints a line to stderr, which the script may have closed or replaced."""
     with suppress(OSError, ValueError, AttributeError):
         sys.stderr.write(text + "\n")
         sys.stderr.flush()

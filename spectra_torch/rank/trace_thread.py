@@ -13,7 +13,7 @@ _QUEUED_STEPS = 256
 
 
 class TraceThread:
-    """Call `open`, then `write` for each step, then `finish` and `close`. What is not written counts in `missed`."""
+    """Appends steps to the trace, from `open` until `finish`. A step that is not written counts in `missed`."""
 
     def __init__(
         self,
@@ -30,7 +30,7 @@ class TraceThread:
         self._outbox = Outbox("spectra-trace", _QUEUED_STEPS, self._failed)
 
     def open(self, make_writer: Callable[[], TraceWriter | None]) -> None:
-        """`make_writer` runs on the thread, and may wait until the run folder is known."""
+        """Runs `make_writer` on the thread, where it may wait until the run folder is known."""
 
         def make() -> None:
             self._writer = make_writer()

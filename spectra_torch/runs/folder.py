@@ -7,7 +7,6 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 from spectra_torch.config.flags import Overrides
@@ -27,50 +26,31 @@ def refuse_if_used(path: Path) -> None:
         raise InputError(f"{path} already exists, and a run is never overwritten: choose another --out")
 
 
-@dataclass(frozen=True)
 class RunFolder:
-    path: Path
+    """The paths of one run's files, which need not exist yet."""
 
-    @property
-    def config(self) -> Path:
-        return self.path / "config.yaml"
-
-    @property
-    def trace(self) -> Path:
-        return self.path / "trace"
-
-    @property
-    def plans(self) -> Path:
-        return self.path / "plans"
-
-    @property
-    def journal(self) -> Path:
-        return self.path / "journal.jsonl"
-
-    @property
-    def summary(self) -> Path:
-        return self.path / "summary.json"
-
-    @property
-    def controller_log(self) -> Path:
-        return self.path / "controller.log"
-
-    @property
-    def forwarder_log(self) -> Path:
-        return self.path / "forwarder.jsonl"
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config = path / "config.yaml"
+        self.trace = path / "trace"
+        self.plans = path / "plans"
+        self.journal = path / "journal.jsonl"
+        self.summary = path / "summary.json"
+        self.controller_log = path / "controller.log"
+        self.forwarder_log = path / "forwarder.jsonl"
 
     def plan(self, step: int) -> Path:
         return self.plans / f"step-{step:06d}.json"
 
     def attempt(self, number: int) -> "RunFolder":
-        """A restarted job writes a whole run folder of its own, inside the first."""
+        """Returns an attempt's folder. A restarted job writes a whole run folder of its own, inside the first."""
         return RunFolder(self.path / f"attempt-{number}") if number else self
 
     def later_attempts(self) -> list[Path]:
         return sorted(self.path.glob("attempt-*"), key=lambda path: (len(path.name), path.name))
 
     def claim(self) -> bool:
-        """True if the folder held no run, and is now the caller's alone."""
+        """Returns True if the folder had no run, and is now the caller's alone."""
         self.path.mkdir(parents=True, exist_ok=True)
         if any(path.exists() for path in (self.config, self.plans, self.journal, self.summary)):
             return False
@@ -108,7 +88,7 @@ class PlanKeeper:
 
 
 def inherited_fabric(path: Path, overrides: Overrides) -> dict[str, object]:
-    """The fabric keys, as written, that a config file and the flags leave to the run's saved config."""
+    """Returns the fabric keys, as written, that a config file and the flags leave to the run's saved config."""
     saved = RunFolder(path).config
     if overrides.file is None or not saved.is_file():
         return {}
@@ -123,7 +103,7 @@ def inherited_fabric(path: Path, overrides: Overrides) -> dict[str, object]:
 
 @contextmanager
 def new_run(path: Path) -> Iterator[RunFolder]:
-    """A run folder that appears at `path` only once it is complete."""
+    """Yields a run folder that appears at `path` only once it is complete."""
     refuse_if_used(path)
     path = path.resolve()
     draft = RunFolder(path.with_name(f".{path.name}.{os.getpid()}.tmp"))

@@ -14,14 +14,19 @@ The emulator's forwarder is a backend's own affair, and its messages are in emul
 """
 
 import json
-from typing import Any
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
 
 import msgspec
 from msgspec import Struct
 
+from spectra_torch.files import write_atomically
 from spectra_torch.records.transfers import Collective
 from spectra_torch.runs.events import Event
 
+MAILBOX_VARIABLE = "SPECTRA_LAUNCHER"
 CONTROLLER_MODULE = "spectra_torch.controller.process"
 # Step 0 is reported only once step 1 has begun, so the plans for this many steps may come after they have started.
 EARLY_STEPS = 4
@@ -38,13 +43,13 @@ class Settings(_Message, frozen=True):
 
 
 class FolderChosen(_Message, frozen=True):
-    """From any rank on the launcher's host."""
+    """Any rank on the launcher's host says where the run is."""
 
     path: str
 
 
 class FolderControlled(_Message, frozen=True):
-    """From rank 0, which has started a controller for this run folder."""
+    """Rank 0 has started a controller for this run folder."""
 
     path: str
 
@@ -83,7 +88,7 @@ class Signals(_Message, frozen=True):
 
 
 class Start(_Message, frozen=True):
-    """Always the first order."""
+    """The first order, which gives the controller its job."""
 
     config: dict[str, Any]
     session: Session
@@ -105,7 +110,7 @@ class JobEnded(_Message, frozen=True):
 
 
 class Remark(_Message, frozen=True):
-    """For rank 0's terminal alone. It is no event of the run, and does not mean that the controller is ready."""
+    """A line for rank 0's terminal. It is no event of the run, and does not mean that the controller is ready."""
 
     text: str
 
@@ -119,3 +124,26 @@ decode_report = msgspec.json.Decoder(Event | Remark).decode
 def as_line(message: Order | Event | Remark) -> bytes:
     # A backend's error or a file's name can hold bytes that are not UTF-8, which msgspec would refuse to write.
     return json.dumps(msgspec.to_builtins(message), ensure_ascii=False).encode(errors="replace") + b"\n"
+
+
+Letter = TypeVar("Letter", Settings, FolderChosen, FolderControlled)
+
+
+@dataclass(frozen=True)
+class Mailbox:
+    """The temporary folder through which `spectra run` and its ranks talk. It keeps the newest letter of each type."""
+
+    path: Path
+
+    @staticmethod
+    def of_launcher() -> "Mailbox | None":
+        path = os.environ.get(MAILBOX_VARIABLE)
+        return Mailbox(Path(path)) if path else None
+
+    def put(self, letter: Letter) -> None:
+        if self.path.is_dir():  # a rank can outlive its launcher
+            write_atomically(self.path / type(letter).__name__, msgspec.json.encode(letter))
+
+    def get(self, kind: type[Letter]) -> Letter | None:
+        path = self.path / kind.__name__
+        return msgspec.json.decode(path.read_bytes(), type=kind) if path.exists() else None

@@ -19,7 +19,7 @@ _LONGEST_RING = 256
 
 
 def is_reachable(address: StoreAddress) -> bool:
-    """Asked first because torch retries a dead server, and logs a stack trace each time."""
+    """Returns whether the store answers. Torch itself would retry a dead server, and log a stack trace each time."""
     if address.path:
         return True
     try:
@@ -30,7 +30,7 @@ def is_reachable(address: StoreAddress) -> bool:
 
 
 def connect(address: StoreAddress) -> Any:
-    """A connection of our own: a wait on a shared one would block the training's."""
+    """Returns a connection of our own: a wait on a shared one would block the training's."""
     if not is_reachable(address):
         raise ConnectionError(f"nothing answers at {address.host}:{address.port}")
     timeout = timedelta(seconds=TIMEOUTS.store_request_s)
@@ -42,7 +42,7 @@ def connect(address: StoreAddress) -> Any:
 
 
 def peek(store: Any, key: str) -> bytes | None:
-    """A key's value, without waiting for it."""
+    """Returns a key's value, or None at once if it is not there."""
     return store.get(key) if store.check([key]) else None
 
 

@@ -97,8 +97,7 @@ def faults(config: PolatisConfig, plan: Plan) -> list[str]:
 class _Clock:
     """Plays one switch's part of each step, on a thread that starts at once. A new step cuts the last one short.
 
-    Call `order(due=...)` as each step starts and `order(early=...)` when the next one's plan is known. End with
-    `order(close=True)` and join `thread`. `fault` says why the switch is failed, for as long as it is.
+    `fault` says why the switch is failed, for as long as it is. After `close`, join `thread`.
     """
 
     def __init__(self, device: Device, delay_s: float, clear_on_exit: bool) -> None:
@@ -114,15 +113,20 @@ class _Clock:
         self.thread = threading.Thread(target=self._run, name="spectra-polatis", daemon=True)
         self.thread.start()
 
-    def order(
-        self, *, due: list[_Setting] | None = None, early: CrossConnects | None = None, close: bool = False
-    ) -> None:
+    def play(self, settings: list[_Setting], early: CrossConnects | None) -> None:
+        """Plays `settings` from now, and then puts up `early`."""
         with self._changed:
-            if due is not None:
-                self._due = (time.monotonic(), due)
+            self._due = (time.monotonic(), settings)
+            self.follow_with(early)
+
+    def follow_with(self, early: CrossConnects | None) -> None:
+        with self._changed:
             self._early = early
-            if close:
-                self._closing = True
+            self._changed.notify_all()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closing = True
             self._changed.notify_all()
 
     def wait_until_played(self) -> None:
@@ -135,7 +139,7 @@ class _Clock:
             interrupted = self._changed.wait_for(lambda: self._due or self._closing, moment - time.monotonic())
             return not interrupted
 
-    def _play(self, began: float, settings: list[_Setting]) -> None:
+    def _step_through(self, began: float, settings: list[_Setting]) -> None:
         for index, setting in enumerate(settings):
             self._device.set(setting.circuits)
             # A late change delays all that follows, so that every slot keeps its full length.
@@ -170,7 +174,7 @@ class _Clock:
                     self._probe()
                 if due:
                     began, settings = due
-                    self._play(began, settings)
+                    self._step_through(began, settings)
                 elif early:
                     self._device.set(early)
             except BackendError as error:
@@ -238,7 +242,7 @@ class PolatisBackend:
             self.start(plan.step)
         elif self._step is not None and plan.step == self._step + 1:
             for clock, early in zip(self._clocks, self._circuits_for_next_step()):
-                clock.order(early=early)
+                clock.follow_with(early)
 
     def start(self, step: int) -> None:
         self._step = step
@@ -256,7 +260,7 @@ class PolatisBackend:
 
     def _play(self, parts: list[list[_Setting]]) -> None:
         for clock, part, early in zip(self._clocks, parts, self._circuits_for_next_step()):
-            clock.order(due=part, early=early)
+            clock.play(part, early)
 
     def _circuits_for_next_step(self) -> list[CrossConnects | None]:
         """Returns each switch's circuits to put up once this step is played. With signals that moment is unknown."""
@@ -278,7 +282,7 @@ class PolatisBackend:
         if self._routes_site:
             self._routes_site.close()
         for clock in self._clocks:
-            clock.order(close=True)
+            clock.close()
         for clock in self._clocks:
             clock.thread.join(max(give_up_at - time.monotonic(), 0))
 
