@@ -41,12 +41,11 @@ class Findings:
 
     def advise(self, remedy: str) -> None:
         """Adds to `advice` a way to trace better. Give only what the files show that the user has not done."""
-        if remedy not in self._remedies:
-            self._remedies.append(remedy)
+        self._remedies.append(remedy)
 
     @property
     def advice(self) -> str:
-        """What to do about traces that lack too much, as a sentence without its full stop."""
+        """Returns what to do about traces that lack too much, as a sentence without its full stop."""
         capture = "Capture with `spectra run --capture-only`"
         return f"{capture}, or {' and '.join(self._remedies)}" if self._remedies else capture
 
@@ -69,7 +68,7 @@ class Findings:
             )
 
     def in_context(self, error: InputError) -> InputError:
-        """The error with the guesses so far in front, since a wrong guess is its likeliest cause."""
+        """Returns the error with the guesses so far in front, since a wrong guess is its likeliest cause."""
         if not self._guesses:
             return error
         advice = "" if self.advice in str(error) else f"\n{self.advice}"

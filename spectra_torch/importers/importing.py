@@ -16,7 +16,7 @@ from spectra_torch.importers.source import Kind, OtherFormatError, Progress, dis
 from spectra_torch.importers.stored_runs import open_run
 from spectra_torch.importers.tables.cells import MatrixOptions
 from spectra_torch.importers.tables.matrix import open_matrices
-from spectra_torch.importers.traces.conversion import import_traces
+from spectra_torch.importers.traces.reconstruct import import_traces
 from spectra_torch.importers.writer import LABEL_VARIABLE, SeriesWriter
 from spectra_torch.jobs.source import DescribedJob
 from spectra_torch.runs.folder import RunFolder, new_run

@@ -18,7 +18,6 @@ Progress = Callable[[float], None]  # is given the bytes of the file that were r
 
 # Stops a gzip bomb but no real trace: those expand 10 to 30 times, and gzip's most is about 1,000.
 _MAX_EXPANSION = 500
-# The sizes below are round figures, not tuned.
 # Up to here a file may expand freely: a small matrix of zeros rightly does, and this much is cheap to unpack.
 _EXPANSION_CHECKED_FROM_BYTES = 64_000_000
 # Larger reads mean fewer calls, but more memory, and more unpacked between two checks of the expansion.
@@ -89,7 +88,7 @@ class _Content(io.RawIOBase):
 
 
 def distinct_names(paths: Sequence[Path]) -> list[str]:
-    """The files' names for a message, with as many of their folders as it takes to tell them apart."""
+    """Returns the files' names for a message, with as many of their folders as it takes to tell them apart."""
     for depth in range(1, max(len(path.parts) for path in paths)):
         names = [str(Path(*path.parts[-depth:])) for path in paths]
         if len(set(names)) == len(set(paths)):
@@ -118,7 +117,7 @@ def open_source(path: Path, on_progress: Progress = lambda amount: None) -> Iter
 
 
 def recognise(stream: IO[bytes]) -> Kind:
-    """Tells the format from the stream's first bytes, and rewinds it. Raises InputError if no reader takes it."""
+    """Returns the format of the stream's first bytes, and rewinds it. Raises InputError if no reader takes it."""
     head = stream.read(_HEAD_BYTES)
     stream.seek(0)
     if head.startswith(b"\x93NUMPY"):
@@ -157,7 +156,7 @@ def recognise(stream: IO[bytes]) -> Kind:
 
 
 def _is_trace_behind_text(text: str) -> bool:
-    """Whether a later line opens a trace's JSON. One that follows only a [ opens a record of a matrix."""
+    """Returns whether a later line opens a trace's JSON. One that follows only a [ opens a record of a matrix."""
     opening = re.search(r"^[ \t]*\{", text, re.MULTILINE)
     if opening is None or text[: opening.start()].strip() == "[":
         return False

@@ -1,10 +1,9 @@
 """Private: other tools' traces of a job.
 
-`conversion` is the entry. It takes the files through the other modules in this order:
+`reconstruct.import_traces` is the entry. It takes the files through the other modules in this order:
 
-1. `kineto` (with the `profiler` package) or `execution_trace` reads each file into a `RankFile`, from `sightings`.
-2. `identity` finds each file's rank and the size of the job, and `provenance` checks that all are of one job.
-3. `steps` lines up the ranks' steps, and `groups` finds each call's group.
-4. `reconstruct` matches what the ranks saw of each collective.
-5. `collective` works out the bytes of each one for `reconstruct`, and `exchange` the matrix of an all-to-all.
+1. `kineto` (with `kineto_calls`) or `execution_trace` reads each file into a `rank_file.RankFile`.
+2. `ranks` finds each file's rank, the size of the job, and each call's group.
+3. `steps` checks that the files are of one job, and lines up their steps.
+4. `reconstruct` matches the ranks' calls of each collective, and `collective` works out its bytes.
 """

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from spectra_torch.errors import InputError
 from spectra_torch.importers.json_stream import stream_items
-from spectra_torch.importers.traces.sightings import (
+from spectra_torch.importers.traces.rank_file import (
     BATCH_RECORD,
     C10D_ARGUMENTS,
     POINT_TO_POINT,
@@ -22,12 +22,11 @@ from spectra_torch.importers.traces.sightings import (
     SPLITS_OUT_AT,
     US_PER_S,
     RankFile,
-    Sighting,
+    TracedCall,
     check_one_position,
     check_record_count,
-    complete_batch,
     is_single_tensor,
-    op_named,
+    refusing_malformed,
     several_processes,
 )
 from spectra_torch.records.transfers import MAX_RANKS, Op
@@ -55,12 +54,12 @@ class _Tensor(NamedTuple):
 
 
 def _values(side: Any) -> list[Any]:
-    """The values of a node's inputs or outputs, which newer schemas keep under a key."""
+    """Returns the values of a node's inputs or outputs, which newer schemas keep under a key."""
     return side["values"] if isinstance(side, dict) else side
 
 
 def _tensors(value: Any) -> list[_Tensor]:
-    """The tensors in a value, which may be one tensor or nested lists of them."""
+    """Returns the tensors in a value, which may be one tensor or nested lists of them."""
     if not isinstance(value, list):
         return []
     if len(value) == _TENSOR_FIELDS:
@@ -70,42 +69,39 @@ def _tensors(value: Any) -> list[_Tensor]:
     return [tensor for member in value for tensor in _tensors(member)]
 
 
-def _total(tensors: list[_Tensor], unit_bytes: int) -> int | None:
-    if not tensors:
-        return None
-    return sum(tensor.elements * tensor.element_bytes for tensor in tensors) // unit_bytes
-
-
-def _sized(op: Op, sent: list[_Tensor], received: list[_Tensor]) -> Sighting:
-    """A sighting whose sizes count the smallest element, since the tensors of a list may differ in type."""
+def _sized(op: Op, sent: list[_Tensor], received: list[_Tensor]) -> TracedCall:
+    """Returns a call whose sizes count the smallest element, since the tensors of a list may differ in type."""
     unit_bytes = min((tensor.element_bytes for tensor in sent + received if tensor.element_bytes), default=1)
-    return Sighting(op, unit_bytes, size_in=_total(sent, unit_bytes), size_out=_total(received, unit_bytes))
+    size_in, size_out = (sum(_counts(tensors, unit_bytes)) if tensors else None for tensors in (sent, received))
+    return TracedCall(op, unit_bytes, size_in, size_out)
 
 
-def _from_c10d(op: Op, name: str, inputs: list[Any]) -> Sighting:
+def _counts(tensors: list[_Tensor], unit_bytes: int) -> tuple[int, ...]:
+    return tuple(tensor.elements * tensor.element_bytes // unit_bytes for tensor in tensors)
+
+
+def _from_c10d(op: Op, name: str, inputs: list[Any]) -> TracedCall:
     source, target, peer = C10D_ARGUMENTS[op]
     sent = _tensors(inputs[source])
     received = _tensors(inputs[target])
-    sighting = _sized(op, sent, received)
-    unit_bytes = sighting.element_bytes or 1
-    counts_in = tuple(tensor.elements * tensor.element_bytes // unit_bytes for tensor in sent)
-    counts_out = tuple(tensor.elements * tensor.element_bytes // unit_bytes for tensor in received)
+    call = _sized(op, sent, received)
+    counts_in, counts_out = (_counts(tensors, call.element_bytes or 1) for tensors in (sent, received))
     if op in ("all_gather", "reduce_scatter"):
         own, pieces = (counts_in, counts_out) if op == "all_gather" else (counts_out, counts_in)
         if is_single_tensor(name):
-            return replace(sighting, single_tensor=True)
-        return replace(sighting, single_tensor=False, pieces=pieces if pieces and len(own) == 1 else None)
+            return replace(call, single_tensor=True)
+        return replace(call, single_tensor=False, pieces=pieces if pieces and len(own) == 1 else None)
     if op != "all_to_all":
-        return replace(sighting, peer=None if peer is None or "any_source" in name else int(inputs[peer]))
+        return replace(call, peer=None if peer is None or "any_source" in name else int(inputs[peer]))
     if "base" in name:
         splits_in = tuple(map(int, inputs[SPLITS_IN_AT]))
         splits_out = tuple(map(int, inputs[SPLITS_OUT_AT]))
-        return replace(sighting, single_tensor=True, splits_in=splits_in, splits_out=splits_out)
-    return replace(sighting, single_tensor=False, row_size=1, splits_in=counts_in, splits_out=counts_out)
+        return replace(call, single_tensor=True, splits_in=splits_in, splits_out=splits_out)
+    return replace(call, single_tensor=False, row_size=1, splits_in=counts_in, splits_out=counts_out)
 
 
-def _from_comms(op: Op, inputs: list[Any], name_at: int, outputs: list[Any]) -> Sighting:
-    """Inputs are [tensor, sequence, group, rank, name, input splits, output splits, ...], with a tail that varies."""
+def _from_comms(op: Op, inputs: list[Any], name_at: int, outputs: list[Any]) -> TracedCall:
+    """Returns a record's call. Its inputs are [tensor, sequence, group, rank, name, in splits, out splits, ...]."""
     group = inputs[name_at - 2]
     rank = inputs[name_at - 1]
     splits_in = inputs[name_at + 1]
@@ -133,7 +129,7 @@ def _from_comms(op: Op, inputs: list[Any], name_at: int, outputs: list[Any]) -> 
 
 
 def _thread_number(node: dict[str, Any]) -> int:
-    """Threads are numbered from 1 as each runs its first op. Newer schemas keep the number among the attributes."""
+    """Returns the node's thread, numbered from 1 as each runs its first op. Newer schemas make it an attribute."""
     attributes = {attribute["name"]: attribute["value"] for attribute in node.get("attrs", ())}
     return int(attributes.get("tid", node.get("tid", 0)))
 
@@ -173,9 +169,9 @@ class _Reader:
 
     def __init__(self, file: RankFile) -> None:
         self._file = file
-        self._calls: dict[int, Sighting] = {}  # by node id
-        self._records: list[tuple[int, Any, Sighting]] = []  # each `record_param_comms`: its id, its parent's, itself
-        self._batches: dict[int, Sighting] = {}  # by node id
+        self._calls: dict[int, TracedCall] = {}  # by node id
+        self._records: list[tuple[int, Any, TracedCall]] = []  # each `record_param_comms`: its id, its parent's, itself
+        self._batches: dict[int, TracedCall] = {}  # by node id
 
     def take(self, node: dict[str, Any]) -> None:
         name = node["name"]
@@ -198,10 +194,7 @@ class _Reader:
         check_record_count(len(self._calls) + len(self._records) + len(self._batches))
 
     def _take_op(self, name: str, node: dict[str, Any]) -> None:
-        op = op_named(name)
-        if op is None:
-            self._file.unrecorded[f"{name} call"] += 1
-        elif op != "no payload":
+        if op := self._file.op_with_payload(name):
             number = int(node["id"])
             if number in self._calls:
                 raise several_processes(f"two of its calls are node {number}")
@@ -209,56 +202,39 @@ class _Reader:
 
     def _take_record(self, node: dict[str, Any]) -> None:
         inputs = _values(node["inputs"])
-        name_at = next(at for at, value in enumerate(inputs) if at >= _EARLIEST_NAME_AT and isinstance(value, str))
+        name_at = min(at for at, value in enumerate(inputs) if at >= _EARLIEST_NAME_AT and isinstance(value, str))
         name = inputs[name_at]
-        op = op_named(name)
         if name == BATCH_RECORD:
             self._batches[int(node["id"])] = _from_comms("send", inputs, name_at, _values(node["outputs"]))
-        elif op is None:
-            self._file.unrecorded[f"{name} call"] += 1
-        elif op != "no payload":
-            sighting = self._file.shared(_from_comms(op, inputs, name_at, _values(node["outputs"])))
-            self._records.append((int(node["id"]), node.get("ctrl_deps", node.get("parent")), sighting))
-            if sighting.group_size and inputs[name_at - 2] == [sighting.group_name, "default_pg"]:
-                self._file.world_size = self._file.world_size or sighting.group_size
+        elif op := self._file.op_with_payload(name):
+            call = self._file.shared(_from_comms(op, inputs, name_at, _values(node["outputs"])))
+            self._records.append((int(node["id"]), node.get("ctrl_deps", node.get("parent")), call))
+            if call.group_size and inputs[name_at - 2] == [call.group_name, "default_pg"]:
+                self._file.world_size = self._file.world_size or call.group_size
 
     def finish(self) -> None:
         file = self._file
-        for number, parent, sighting in self._records:
+        for number, parent, call in self._records:
             if parent in self._calls:
-                self._calls[parent] = file.shared(self._calls[parent].completed_by(sighting))
+                self._calls[parent] = file.shared(self._calls[parent].completed_by(call))
             else:
-                self._calls[number] = sighting
+                self._calls[number] = call
         for number in sorted(self._calls.keys() | self._batches.keys()):
             if number in self._calls:
                 file.calls.append((number, self._calls[number]))
-            elif not complete_batch(file.calls, self._batches[number]):
-                file.unrecorded[f"{BATCH_RECORD} call"] += 1
+            else:
+                file.complete_batch(file.calls, self._batches[number])
         check_one_position(file)
 
 
 def read_execution_trace(stream: IO[bytes], path: Path) -> RankFile:
-    """Reads one rank's execution trace, which `path` only names. Raises InputError if it is malformed."""
+    """Returns one rank's execution trace, which `path` only names. Raises InputError if it is malformed."""
     file = RankFile(path)
     reader = _Reader(file)
     header = dict.fromkeys(["schema", "pid", "time", "start_ts", "finish_ts"])
-    try:
+    with refusing_malformed("a node is not as ExecutionTraceObserver writes it"):
         for node in stream_items(stream, "nodes", header, _NAME_PARTS):
             reader.take(node)
         _note_header(file, header)
         reader.finish()
-    except InputError:
-        raise
-    except (
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        ArithmeticError,
-        StopIteration,
-        RecursionError,
-    ) as error:
-        raise InputError(
-            f"a node is not as ExecutionTraceObserver writes it ({error!r}): import the file as it was written"
-        ) from None
     return file

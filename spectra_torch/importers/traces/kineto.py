@@ -6,42 +6,65 @@ Each may know something that the others do not. Its kernel repeats them, and onl
 
 import math
 import re
-from bisect import bisect_right
-from collections import defaultdict
-from itertools import pairwise
-from operator import itemgetter
+from bisect import bisect_left, bisect_right
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+from itertools import count, pairwise
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import IO, Any
 
+from msgspec import Struct
 from msgspec.structs import replace
 
-from spectra_torch.errors import InputError
 from spectra_torch.importers.json_stream import stream_items
-from spectra_torch.importers.traces.profiler import events
-from spectra_torch.importers.traces.profiler.calls import (
+from spectra_torch.importers.traces.kineto_calls import (
     ANNOTATION,
     BATCH,
     C10D,
     RECORD,
-    SPARSE_GLOO,
+    RECORD_KEYS,
+    SHAPE_KEYS,
+    SPARSE_ANNOTATION,
     Event,
     add_gloo_annotations,
+    add_lone_annotations,
+    call_in,
     nested_calls,
+    numbers,
+    uncut,
+    whole,
 )
-from spectra_torch.importers.traces.profiler.kernels import Kernel, count_unmatched, family_of
-from spectra_torch.importers.traces.sightings import (
+from spectra_torch.importers.traces.rank_file import (
     BATCH_RECORD,
+    POINT_TO_POINT,
     US_PER_S,
     RankFile,
-    Sighting,
+    TracedCall,
     check_one_position,
     check_record_count,
     op_named,
+    refusing_malformed,
     several_processes,
 )
 from spectra_torch.records.transfers import MAX_RANKS, Op
 
+_COLLECTIVES = ("all_reduce", "all_gather", "reduce_scatter", "broadcast", "reduce", "barrier")
+_EXCHANGES = ("all_to_all", "gather", "scatter", "send", "recv")
+# The calls that can launch a kernel with this word in its name, the likeliest first. An uneven all-gather is
+# broadcasts, an uneven reduce-scatter is reduces, and old NCCL runs any grouped calls in its SendRecv kernel.
+_LAUNCHERS: dict[str, tuple[tuple[str, ...], ...]] = {
+    "AllReduce": (("all_reduce", "barrier"),),
+    "AllGather": (("all_gather",),),
+    "ReduceScatter": (("reduce_scatter",),),
+    "Broadcast": (("broadcast",), ("all_gather",)),
+    "Reduce": (("reduce",), ("reduce_scatter",)),
+    "SendRecv": (_EXCHANGES, _COLLECTIVES),
+    "": (_EXCHANGES + _COLLECTIVES,),
+}
+_FAMILY = re.compile("|".join(filter(None, _LAUNCHERS)))
 _NS_PER_US = 1e3
+_LEVELS = {"c10d": C10D, "record_param_comms": RECORD}  # by the prefix of an event's name
 _OTHER_KERNELS = re.compile(
     r"multimem_(?:all_reduce|all_gather|\w+)|(?:one|two)_shot_all_reduce|cross_device_reduce|deep_ep|nvshmem"
     r"|hybrid_ep|userbuffers|nccl_ep"
@@ -57,8 +80,46 @@ _NAME_PARTS = (
 _Span = tuple[float, float]  # start and end
 
 
+class _Kernel(Struct, frozen=True, gc=False):
+    start_us: float
+    family: str  # the collective in its name, or "" for a generic kernel
+    link: int  # the id of the CPU event that launched it, or 0
+    correlation: int | None  # the id of the CUDA call that launched it
+    in_graph: bool
+    is_recorded: bool  # it carries a copy of its call's record
+
+
+def _unlinked_calls(
+    launches: list[tuple[float, str]], linked: set[float], batch_ends: list[float]
+) -> dict[str, deque[float]]:
+    """Returns the starts of the calls that still lack a kernel, in order, by op."""
+    served = set(linked)
+    starts = [start for start, _ in launches]
+    for end in batch_ends:  # one kernel serves all the sends and receives that lead up to the end of a batch
+        index = bisect_left(starts, end) - 1
+        while index >= 0 and launches[index][1] in POINT_TO_POINT and starts[index] not in served:
+            served.add(starts[index])
+            index -= 1
+    waiting: dict[str, deque[float]] = defaultdict(deque)
+    for start, op in launches:
+        if start not in served:
+            waiting[op].append(start)
+    return waiting
+
+
+def _claim_call(kernel: _Kernel, choice: int, waiting: dict[str, deque[float]]) -> bool:
+    """Removes from `waiting` the earliest call of the kernel's `choice` of launchers. Returns whether it did."""
+    choices = _LAUNCHERS[kernel.family]
+    if choice >= len(choices):
+        return False
+    ready = [waiting[op] for op in choices[choice] if waiting[op] and waiting[op][0] <= kernel.start_us]
+    if ready:
+        min(ready, key=itemgetter(0)).popleft()
+    return bool(ready)
+
+
 def _is_within(spans: list[_Span], time_us: float) -> bool:
-    """Whether the time falls in one of these sorted spans."""
+    """Returns whether the time falls in one of these sorted spans."""
     index = bisect_right(spans, (time_us, math.inf)) - 1
     return index >= 0 and time_us <= spans[index][1]
 
@@ -71,36 +132,97 @@ def _span_of(event: dict[str, Any]) -> _Span:
     return start, end
 
 
-class _Reader:
-    """Builds one file's RankFile. Call `take` for each event, then `finish` once. Times are in microseconds."""
+def _outermost_starts(spans: list[_Span]) -> list[float]:
+    """Returns the start of each span that is not nested in another."""
+    starts = []
+    open_until = -math.inf
+    for start, end in sorted(spans):
+        if start >= open_until:
+            starts.append(start)
+            open_until = end
+    return starts
 
-    def __init__(self, path: Path) -> None:
-        self._file = RankFile(path)
-        self._sightings: dict[object, Sighting] = {}  # by the arguments that they were read from
-        self._threads: dict[object, list[Event]] = defaultdict(list)
-        self._gloo_threads: dict[object, list[Event]] = defaultdict(list)
-        self._calling_threads: set[object] = set()  # those that ran a c10d op or a record, and so are not gloo's
-        self._annotated_threads: set[object] = set()  # those that ran any of gloo's annotations, even a barrier's
-        self._named_workers: set[object] = set()  # those that bear the name of gloo's workers
-        self._records = 0
-        self._has_c10d = False
-        self._has_shapes = False
+
+@dataclass
+class _Gpu:
+    """What ran on the GPU, and what ties it to the calls on the CPU."""
+
+    kernels: list[_Kernel] = field(default_factory=list)  # only NCCL's
+    copied_calls: list[tuple[float, TracedCall]] = field(default_factory=list)  # from the records on those kernels
+    devices: set[object] = field(default_factory=set)  # of those calls
+    links: dict[int, float] = field(default_factory=dict)  # a call's start, by the id of each of its events
+    batch_links: dict[int, float] = field(default_factory=dict)  # the start of an event that ends a batch, by its id
+    graph_launches: set[int | None] = field(default_factory=set)  # their correlations
+    capture_edges: list[tuple[float, bool]] = field(default_factory=list)  # when, and whether a capture begins
+
+    def captures(self) -> list[_Span]:
+        """Returns the times in which a CUDA graph was being captured, in order."""
+        return [(start, end) for (start, begins), (end, _) in pairwise(sorted(self.capture_edges)) if begins]
+
+    def count_unmatched(self, calls: list[tuple[float, TracedCall]], barriers: list[_Span]) -> int:
+        """Returns how many kernels no call launched, as those of a CUDA graph.
+
+        A kernel without a link takes the earliest free call that can have launched it.
+        """
+        graphs = self.graph_launches - {None}
+        launched = [kernel for kernel in self.kernels if not kernel.in_graph and kernel.correlation not in graphs]
+        launches = [(start, str(call.op)) for start, call in calls if call.backend != "gloo" and call.group_size != 1]
+        launches += ((start, "barrier") for start in _outermost_starts(barriers))
+        launches.sort(key=itemgetter(0))
+        linked = {self.links[kernel.link] for kernel in launched if kernel.link in self.links}
+        batch_ends = sorted({self.batch_links[kernel.link] for kernel in launched if kernel.link in self.batch_links})
+        waiting = _unlinked_calls(launches, linked, batch_ends)
+        left = [kernel for kernel in launched if kernel.link not in self.links and kernel.link not in self.batch_links]
+        left.sort(key=attrgetter("start_us"))
+        for choice in range(max(map(len, _LAUNCHERS.values()))):
+            left = [kernel for kernel in left if not _claim_call(kernel, choice, waiting)]
+        return len(self.kernels) - len(launched) + len(left)
+
+
+def _count_gloo_workers(threads: dict[str, set[object]]) -> int:
+    """Returns how many workers ran this trace's calls, or were idle but started before the last of those.
+
+    The profiler also names the threads that it met in the process's earlier traces. Ids rise as threads start,
+    so an idle one with a higher id tells nothing about the group of these calls.
+    """
+    busy = threads["gloo"].difference(threads["c10d"], threads["nccl"], threads["record_param_comms"])
+    last = max((thread for thread in busy if isinstance(thread, int)), default=0)
+    return len(busy | {thread for thread in threads[_GLOO_WORKER_NAME] if isinstance(thread, int) and thread < last})
+
+
+def _note_header(file: RankFile, header: dict[str, Any]) -> None:
+    info = header["distributedInfo"] or {}
+    file.rank = whole(info.get("rank"))
+    file.world_size = whole(info.get("world_size"))
+    file.backend = str(info["backend"]) if info.get("backend") else None
+    file.host = str(header["host_name"]) if header["host_name"] else None
+    file.base_us = float(header["baseTimeNanoseconds"] or 0) / _NS_PER_US
+    for group in info.get("pg_config") or []:
+        ranks = uncut(numbers(group.get("ranks")))
+        if ranks is not None:
+            file.groups[str(group.get("pg_name"))] = ranks or tuple(range(min(file.world_size or 0, MAX_RANKS)))
+
+
+class _Reader:
+    """Fills one RankFile. Call `take` for each event, then `finish` once. Times are in microseconds."""
+
+    def __init__(self, file: RankFile) -> None:
+        self._file = file
+        self._gpu = _Gpu()
+        self._known_calls: dict[object, TracedCall] = {}  # by the arguments that they were read from
+        self._argument_names: set[str] = set()
+        self._events: dict[object, list[Event]] = defaultdict(list)  # by thread
+        self._gloo_events: list[Event] = []
+        self._threads: dict[str, set[object]] = defaultdict(set)  # by the prefix of the events on them, or their name
+        self._records = count(1)
         self._processes: set[object] = set()
         self._marked: set[tuple[object, ...]] = set()
         self._ddp_forwards: list[_Span] = []
         self._barriers: list[_Span] = []
-        self._kernels: list[Kernel] = []
-        self._from_kernels: list[tuple[float, Sighting]] = []
-        self._devices: set[object] = set()
-        self._links: dict[int, float] = {}  # a call's start, by the id of each of its events
-        self._batch_links: dict[int, float] = {}
-        self._graph_launches: set[int | None] = set()  # their correlations
-        self._capture_edges: list[tuple[float, bool]] = []  # when, and whether a capture begins
 
     def take(self, event: dict[str, Any]) -> None:
-        name = event.get("name")
-        category = event.get("cat")
-        if not isinstance(name, str) or category == "gpu_user_annotation":
+        name, category = event["name"], event.get("cat")
+        if category == "gpu_user_annotation":
             return
         if category == "python_function":
             self._file.makes_group |= name.endswith(_GROUP_MAKER)
@@ -112,14 +234,13 @@ class _Reader:
             self._take_marker(name, event)
         elif name == "DistributedDataParallel.forward":
             self._ddp_forwards.append(_span_of(event))
-        elif name == "thread_name":
-            if _GLOO_WORKER_NAME in str(event.get("args")):
-                self._named_workers.add(event.get("tid"))
+        elif name == "thread_name" and _GLOO_WORKER_NAME in str(event.get("args")):
+            self._threads[_GLOO_WORKER_NAME].add(event.get("tid"))
         elif name.startswith(("cu", "hip")):
             if "GraphLaunch" in name:
-                self._graph_launches.add(events.whole((event.get("args") or {}).get("correlation")))
+                self._gpu.graph_launches.add(whole((event.get("args") or {}).get("correlation")))
             elif "BeginCapture" in name or "EndCapture" in name:
-                self._capture_edges.append((float(event["ts"]), "BeginCapture" in name))
+                self._gpu.capture_edges.append((float(event["ts"]), "BeginCapture" in name))
 
     def _take_marker(self, name: str, event: dict[str, Any]) -> None:
         start, _ = _span_of(event)
@@ -140,188 +261,108 @@ class _Reader:
             start, _ = _span_of(event)
             spelling = args.get("Collective name")
             op = op_named(spelling) if spelling else None
-            if op and op != "no payload" and not self._threads:
-                self._from_kernels.append((start, self._sighting(op, name, RECORD, args)))
-                self._devices.add(event.get("pid"))
-            link = events.whole(args.get("External id")) or 0
-            correlation = events.whole(args.get("correlation"))
+            if op and op != "no payload" and not self._events:
+                self._gpu.copied_calls.append((start, self._call_in(op, name, RECORD, args)))
+                self._gpu.devices.add(event.get("pid"))
+            family = match[0] if (match := _FAMILY.search(name)) else ""
+            link, correlation = whole(args.get("External id")) or 0, whole(args.get("correlation"))
             is_recorded = op is not None and spelling != "coalesced"
-            self._kernels.append(
-                Kernel(start, family_of(name), link, correlation, bool(args.get("graph id")), is_recorded)
-            )
-            check_record_count(len(self._kernels))
+            self._gpu.kernels.append(_Kernel(start, family, link, correlation, bool(args.get("graph id")), is_recorded))
+            check_record_count(len(self._gpu.kernels))
 
-    def _sighting(self, op: Op, name: str, level: int, args: dict[str, Any]) -> Sighting:
-        """What the event says. Steps repeat themselves, so each distinct event is read only once."""
-        is_record = level in (RECORD, BATCH)
-        values = tuple(map(args.get, events.RECORD_KEYS if is_record else events.SHAPE_KEYS))
-        key: object = values if is_record else (name, repr(values))
-        try:
-            sighting = self._sightings.get(key)
-        except TypeError:  # some writers give a record's lists as lists, and not as text
-            key = repr(values)
-            sighting = self._sightings.get(key)
-        if sighting is None:
-            if is_record:
-                sighting = events.from_record(op, args)
-            elif level == C10D:
-                sighting = events.from_c10d(op, name, args)
-            else:
-                sighting = events.from_annotation(op, name, args)
-            if name == "gloo:sparse_all_reduce":
-                sighting = replace(sighting, backend=SPARSE_GLOO)
-            self._has_shapes |= "Input Dims" in args
-            sighting = self._sightings[key] = self._file.shared(sighting)
-        return sighting
+    def _call_in(self, op: Op, name: str, level: int, args: dict[str, Any]) -> TracedCall:
+        """Returns what the event says. Steps repeat themselves, so each distinct event is read only once."""
+        key = name, repr([*map(args.get, RECORD_KEYS if level in (RECORD, BATCH) else SHAPE_KEYS)])
+        if key not in self._known_calls:
+            self._argument_names.update(args)
+            self._known_calls[key] = self._file.shared(call_in(op, name, level, args))
+        return self._known_calls[key]
 
     def _take_call(self, name: str, event: dict[str, Any]) -> None:
         args = event.get("args") or {}
         start, end = _span_of(event)
         link = args.get("External id")
+        prefix = name.partition(":")[0]
         self._processes.add(event.get("pid"))
-        if name.startswith("gloo:"):
-            self._annotated_threads.add(event.get("tid"))
-        else:
-            self._calling_threads.add(event.get("tid"))
-        spelling = name
-        if name == "record_param_comms":
-            level = RECORD
-            spelling = args.get("Collective name", "wait")
-        elif name.startswith("c10d::"):
-            level = C10D
-            self._has_c10d = True
-        else:
-            level = ANNOTATION
-        op = op_named(spelling)
+        self._threads[prefix].add(event.get("tid"))
+        level = _LEVELS.get(prefix, ANNOTATION)
+        spelling = args.get("Collective name", "wait") if level == RECORD else name
         if link and spelling in (BATCH_RECORD, "coalesced", "nccl:coalesced"):
-            self._batch_links[link] = start
+            self._gpu.batch_links[link] = start
+        op: Op | None
         if spelling == BATCH_RECORD:
             op, level = "send", BATCH
-        elif name == "gloo:sparse_all_reduce":
-            op = "all_reduce"
-        if op is None:
-            self._file.unrecorded[f"{spelling} call"] += 1
-        elif op != "no payload":
-            self._records += 1
-            check_record_count(self._records)
-            threads = self._gloo_threads if name.startswith("gloo:") else self._threads
-            threads[event.get("tid")].append(Event(start, end, level, self._sighting(op, name, level, args), link))
-        elif "barrier" in spelling and "monitored" not in spelling and not name.startswith("gloo:"):
+        else:
+            op = "all_reduce" if name == SPARSE_ANNOTATION else self._file.op_with_payload(spelling)
+        if op:
+            check_record_count(next(self._records))
+            events = self._gloo_events if prefix == "gloo" else self._events[event.get("tid")]
+            events.append(Event(start, end, level, self._call_in(op, name, level, args), link))
+        elif "barrier" in spelling and "monitored" not in spelling and prefix != "gloo":
             self._barriers.append((start, end))
-
-    def _note_header(self, header: dict[str, Any]) -> None:
-        file = self._file
-        info = header["distributedInfo"] or {}
-        file.rank = events.whole(info.get("rank"))
-        file.world_size = events.whole(info.get("world_size"))
-        file.backend = str(info["backend"]) if info.get("backend") else None
-        file.host = str(header["host_name"]) if header["host_name"] else None
-        file.base_us = float(header["baseTimeNanoseconds"] or 0) / _NS_PER_US
-        for group in info.get("pg_config") or []:
-            ranks = events.uncut(events.numbers(group.get("ranks")))
-            if ranks is not None:
-                file.groups[str(group.get("pg_name"))] = ranks or tuple(range(min(file.world_size or 0, MAX_RANKS)))
-
-    def _count_gloo_workers(self) -> int:
-        """The workers that ran this trace's calls, and the idle ones that were started before the last of those.
-
-        The profiler also names the threads that it met in the process's earlier traces. Ids rise as threads start,
-        so an idle one with a higher id tells nothing about the group of these calls.
-        """
-        busy = self._annotated_threads - self._calling_threads
-        last = max((thread for thread in busy if isinstance(thread, int)), default=0)
-        return len(busy | {thread for thread in self._named_workers if isinstance(thread, int) and thread < last})
 
     def _join_calls(self) -> None:
         file = self._file
-        while self._threads:
-            _, thread = self._threads.popitem()  # popped, so that each thread's events are freed in turn
-            file.calls += nested_calls(thread, file, self._links)
-        annotations = [event for thread in self._gloo_threads.values() for event in thread]
-        if annotations and self._has_c10d:
-            add_gloo_annotations(file, annotations)
+        while self._events:
+            _, events = self._events.popitem()  # popped, so that each thread's events are freed in turn
+            file.calls += nested_calls(events, file, self._gpu.links)
+        if not self._threads["c10d"]:
+            add_lone_annotations(file, self._gloo_events)
             return
-        for event in annotations:  # before torch had c10d ops, the annotation was all that there was of a call
-            if event.sighting.backend == SPARSE_GLOO:
-                file.unrecorded["sparse all-reduce"] += 1
-            else:
-                file.calls.append((event.start_us, event.sighting))
+        if self._gloo_events:
+            add_gloo_annotations(file, self._gloo_events)
+        if file.calls and "Input Dims" not in self._argument_names:
+            file.remedies.append("profile with record_shapes=True")
 
-    def _drop_captured_calls(self) -> None:
-        """A call made while a CUDA graph is captured does not run then. Its replays are counted as missing."""
-        edges = sorted(self._capture_edges)
-        captures = [(start, end) for (start, begins), (end, _) in pairwise(edges) if begins]
-        if captures:
-            calls = self._file.calls
-            calls[:] = (timed for timed in calls if timed[1].backend == "gloo" or not _is_within(captures, timed[0]))
+    def _use_kernels_as_calls(self) -> int:
+        """Takes the calls from the records on the kernels, and returns how many kernels have no record."""
+        if len(self._gpu.devices) > 1:
+            raise several_processes(f"its kernels ran on {len(self._gpu.devices)} devices")
+        if not self._processes and not self._file.markers:
+            self._file.remedies.append("profile CPU activity too")
+        self._file.calls = self._gpu.copied_calls
+        return sum(not kernel.is_recorded for kernel in self._gpu.kernels)
+
+    def _match_kernels_to_calls(self) -> int:
+        """Drops the calls that did not run as they were only captured, and returns how many kernels have no call."""
+        calls, captures = self._file.calls, self._gpu.captures()
+        calls[:] = ((start, call) for start, call in calls if call.backend == "gloo" or not _is_within(captures, start))
+        return self._gpu.count_unmatched(calls, self._barriers) if self._gpu.kernels else 0
 
     def _add_ddp_roots(self) -> None:
-        """DDP broadcasts its buffers from its first rank, during its forward pass."""
+        """Gives a root to the broadcasts in DDP's forward pass, which send its buffers from its first rank."""
         self._ddp_forwards.sort()
         for index, (start, call) in enumerate(self._file.calls):
             if call.op == "broadcast" and call.peer is None and _is_within(self._ddp_forwards, start):
                 self._file.calls[index] = (start, self._file.shared(replace(call, peer=0)))
 
-    def _outermost_barriers(self) -> list[float]:
-        """The start of each barrier, which like any call may show as several nested events."""
-        starts = []
-        open_until = -math.inf
-        for start, end in sorted(self._barriers):
-            if start >= open_until:
-                starts.append(start)
-                open_until = end
-        return starts
-
-    def _count_missing_kernels(self, calls_are_kernels: bool) -> int:
-        if calls_are_kernels:
-            return sum(not kernel.is_recorded for kernel in self._kernels)
-        graphs = self._graph_launches - {None}
-        launched = [kernel for kernel in self._kernels if not kernel.in_graph and kernel.correlation not in graphs]
-        unmatched = count_unmatched(
-            launched, self._file.calls, self._outermost_barriers(), self._links, self._batch_links
-        )
-        return len(self._kernels) - len(launched) + unmatched
-
-    def finish(self, header: dict[str, Any]) -> RankFile:
+    def finish(self) -> None:
         file = self._file
         self._processes.discard(None)
         if len(self._processes) > 1:
             raise several_processes(f"its events have {len(self._processes)} process ids")
         file.process = next(map(str, self._processes), None)
-        self._note_header(header)
-        file.gloo_workers = self._count_gloo_workers()
+        file.gloo_workers = _count_gloo_workers(self._threads)
         self._join_calls()
-        file.lacks_shapes = self._has_c10d and bool(file.calls) and not self._has_shapes
-        if self._kernels and not file.calls and not self._barriers:
-            if len(self._devices) > 1:
-                raise several_processes(f"its kernels ran on {len(self._devices)} devices")
-            file.lacks_cpu_events = not self._processes and not file.markers
-            file.calls = self._from_kernels
-        from_kernels = file.calls is self._from_kernels
-        if not from_kernels:
-            self._drop_captured_calls()
+        has_only_kernels = self._gpu.kernels and not file.calls and not self._barriers
+        if missing := self._use_kernels_as_calls() if has_only_kernels else self._match_kernels_to_calls():
+            file.unrecorded["NCCL kernel"] += missing
         self._add_ddp_roots()
         file.calls.sort(key=itemgetter(0))
         check_one_position(file)
-        if self._kernels and (missing := self._count_missing_kernels(from_kernels)):
-            file.unrecorded["NCCL kernel"] += missing
         if starts := [start for start, _ in (*file.markers, *file.calls[:1], *file.calls[-1:])]:
             file.span_us = (file.base_us + min(starts), file.base_us + max(starts))
             file.unix_offset_us = 0.0
-        return file
 
 
 def read_kineto(stream: IO[bytes], path: Path) -> RankFile:
-    """Reads one rank's profiler trace, which `path` only names. Raises InputError if it is malformed."""
-    reader = _Reader(path)
+    """Returns one rank's profiler trace, which `path` only names. Raises InputError if it is malformed."""
+    file = RankFile(path)
+    reader = _Reader(file)
     header = dict.fromkeys(["distributedInfo", "baseTimeNanoseconds", "host_name"])
-    try:
+    with refusing_malformed("an event is not as the profiler writes it"):
         for event in stream_items(stream, "traceEvents", header, _NAME_PARTS):
             reader.take(event)
-        return reader.finish(header)
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
-        raise InputError(
-            f"an event is not as the profiler writes it ({error!r}): import the file as it was exported"
-        ) from None
+        _note_header(file, header)
+        reader.finish()
+    return file

@@ -1,26 +1,41 @@
-"""From sightings on some ranks to the transfers of all of them, inventing nothing."""
+"""Rebuilds the transfers of all of a job's ranks from the traces of some of them, and writes them as a run."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from msgspec import Struct
 
 from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
+from spectra_torch.importers.parallel import read_files
+from spectra_torch.importers.source import Kind, Progress
 from spectra_torch.importers.traces.collective import collective_calls, message_bytes, payload_bytes
-from spectra_torch.importers.traces.groups import GroupFinder
-from spectra_torch.importers.traces.identity import identify
-from spectra_torch.importers.traces.sightings import POINT_TO_POINT, RankFile, Sighting, with_article
+from spectra_torch.importers.traces.execution_trace import read_execution_trace
+from spectra_torch.importers.traces.kineto import read_kineto
+from spectra_torch.importers.traces.rank_file import POINT_TO_POINT, RankFile, TracedCall, with_article
+from spectra_torch.importers.traces.ranks import GroupFinder, identify
 from spectra_torch.importers.traces.steps import Step, line_up
+from spectra_torch.importers.writer import RunWriter
 from spectra_torch.records.gaps import NOTE_OF_MISSING
-from spectra_torch.records.transfers import Call, Group, Op, pack_ranks
+from spectra_torch.records.transfers import (
+    TRACE_FORMAT,
+    UNKNOWN_HOST,
+    Call,
+    Group,
+    Op,
+    RankHeader,
+    RankStep,
+    index_calls,
+    pack_ranks,
+)
 from spectra_torch.units import counted
 
-# A step's transfers are all held at once, so this trades the largest job against memory. A round figure, not tuned.
+# A step's transfers are all held at once, so this trades the largest job against memory.
 _MAX_TRANSFERS_PER_STEP = 20_000_000
-# Each process calibrates its own clock, so the traces of one host differ a little. A round figure, not tuned.
+# Each process calibrates its own clock, so the traces of one host differ a little.
 _CLOCK_SLACK_US = 200.0
 _UNKNOWN_SIZE = -1
 
@@ -39,7 +54,7 @@ _Key = tuple[_Lane, int]  # one collective, named alike on all its ranks: its la
 class _Seen(NamedTuple):
     """What the ranks that have a trace show of one collective, by rank."""
 
-    calls: dict[int, Sighting]
+    calls: dict[int, TracedCall]
     starts: dict[int, float]
 
 
@@ -51,21 +66,22 @@ class _Channel:
     received: Counter[int] = field(default_factory=Counter)
 
 
-def _advise(files: Sequence[RankFile], findings: Findings) -> None:
-    if any(file.lacks_cpu_events for file in files):
-        findings.advise("profile CPU activity too")
-    if any(file.lacks_shapes for file in files):
-        findings.advise("profile with record_shapes=True")
-
-
 def _lacking_record(unrecorded: Counter[str]) -> str:
-    """Like "6 NCCL kernels and 1 sparse all-reduce have no record"."""
+    """Returns a phrase like "6 NCCL kernels and 1 sparse all-reduce have no record"."""
     listed = " and ".join(counted(count, noun) for noun, count in unrecorded.items())
     return f"{listed} {'has' if unrecorded.total() == 1 else 'have'} no record"
 
 
+def _no_traffic(explanation: str, unrecorded: Counter[str], findings: Findings) -> InputError:
+    """Returns the refusal of traces without traffic. If they show calls without sizes, those explain it instead."""
+    if unrecorded:
+        sizes = "its size" if unrecorded.total() == 1 else "their sizes"
+        explanation = f"{_lacking_record(unrecorded)} of {sizes}. {findings.advice}"
+    return InputError(f"there is no traffic to import: {explanation}")
+
+
 def _ends_too_early(lane: _Lane, seen: _Seen, step: Step) -> tuple[int, int] | None:
-    """A rank that finished the collective before another, whose data it needs, began it, and then that other rank.
+    """Returns a rank that finished the collective before one whose data it needs began it, and then that rank.
 
     Only ranks on one host are compared, as only they share a clock. None if there are no such two.
     """
@@ -91,69 +107,23 @@ def _ends_too_early(lane: _Lane, seen: _Seen, step: Step) -> tuple[int, int] | N
     return None
 
 
-class Job:
-    """The calls of all of a job's ranks, rebuilt from the files of some of them.
+class _Matcher:
+    """Matches the ranks' calls of each collective. Ask for each step in order, and then call `check_channels`.
 
-    Making one settles `world_size` and `hosts`. Then iterate `steps` to its end, which completes the findings, and
-    then call `check_has_traffic`. Each raises InputError for files that lack too much or contradict each other.
+    Both raise InputError for files that lack too much or contradict each other.
     """
 
-    def __init__(self, files: Sequence[RankFile], findings: Findings) -> None:
+    def __init__(self, files: Sequence[RankFile], world_size: int, findings: Findings) -> None:
         self._findings = findings
-        _advise(files, findings)
-        self._unrecorded = sum((file.unrecorded for file in files), Counter[str]())
-        if not any(file.calls for file in files):
-            raise self._no_traffic(f"the traces hold no collective. {findings.advice}")
-        if self._unrecorded:
-            advice = "declare such traffic with plugin.record() under `spectra run`"
-            lack = _lacking_record(self._unrecorded)
-            findings.note("unrecorded", f"{NOTE_OF_MISSING} {lack} of size or group; {advice}")
-        self.world_size = identify(files, findings)
-        self.hosts = {file.rank or 0: file.host for file in files}
-        if len(self.hosts) < self.world_size:
-            findings.advise("import a trace of every rank")
-        try:
-            self._steps = line_up(files, findings)
-        except InputError as error:
-            raise findings.in_context(error) from None
-        self._finder = GroupFinder(files, self.world_size, findings)
-        self._lanes: dict[int, dict[Sighting, _Lane | None]] = defaultdict(dict)  # by the file's id, then the call
+        self._world_size = world_size
+        self._finder = GroupFinder(files, world_size, findings)
+        self._lanes: dict[int, dict[TracedCall, _Lane | None]] = defaultdict(dict)  # by the file's id, then the call
         self._presumed: set[_Lane] = set()
         self._any_source: set[Group] = set()
         self._channels: dict[_Lane, _Channel] = defaultdict(_Channel)
-        self._has_traffic = False
 
-    def steps(self) -> Iterator[dict[int, list[Call]]]:
-        """Yields each step's calls, by rank. A rank that takes part in none is left out."""
-        for number, step in enumerate(self._steps):
-            yield self._calls_of(number, step)
-        for lane, channel in self._channels.items():
-            self._check_channel(lane, channel)
-
-    def check_has_traffic(self) -> None:
-        """Raises InputError if no step moved a byte between two ranks."""
-        if not self._has_traffic:
-            remedy = (
-                "Trace a job of two ranks or more" if self.world_size < 2 else "Trace steps in which they send data"
-            )
-            raise self._no_traffic(
-                f"the job has {counted(self.world_size, 'rank')}, and no collective moves a byte from one to another. "
-                f"{remedy}"
-            )
-
-    def _no_traffic(self, explanation: str) -> InputError:
-        """The refusal of traces without traffic. If they show calls without sizes, those explain it instead."""
-        if self._unrecorded:
-            sizes = "its size" if self._unrecorded.total() == 1 else "their sizes"
-            explanation = f"{_lacking_record(self._unrecorded)} of {sizes}. {self._findings.advice}"
-        return InputError(f"there is no traffic to import: {explanation}")
-
-    def duration_s(self, number: int, rank: int) -> float | None:
-        """How long the step took on that rank, if its trace tells."""
-        traced = self._steps[number].get(rank)
-        return traced.file.durations_s.get(traced.number) if traced and traced.number is not None else None
-
-    def _calls_of(self, number: int, step: Step) -> dict[int, list[Call]]:
+    def calls_of(self, number: int, step: Step) -> dict[int, list[Call]]:
+        """Returns the step's calls, by rank. A rank that takes part in none is left out."""
         programs: dict[int, list[_Key]] = defaultdict(list)
         collectives: dict[_Key, _Seen] = {}
         for rank, traced in step.items():
@@ -193,13 +163,13 @@ class Job:
             if len(parts[key]) > len(seen.calls):
                 for rank in parts[key].keys() - seen.calls.keys():
                     programs[rank].append(key)
-        if absent := [rank for rank in range(self.world_size) if rank not in step]:
+        if absent := [rank for rank in range(self._world_size) if rank not in step]:
             self._note_absent(absent, list(per_lane))
         return {rank: [parts[key][rank] for key in keys if parts[key]] for rank, keys in programs.items()}
 
     def _note_absent(self, absent: list[int], lanes: Sequence[_Lane]) -> None:
         text = f"there is no trace of rank {pack_ranks(absent)}, whose part is inferred from what the others saw"
-        if any(len(lane.ends or lane.group.members) < self.world_size for lane in lanes):
+        if any(len(lane.ends or lane.group.members) < self._world_size for lane in lanes):
             remedy = "import every rank's trace"
             text = f"{NOTE_OF_MISSING} {text}. Any collective among those ranks alone is absent: {remedy}"
         self._findings.note("absent", text)
@@ -209,8 +179,8 @@ class Job:
                 f"{NOTE_OF_MISSING} some receives take any sender, so what ranks without a trace sent them is absent",
             )
 
-    def _lane_of(self, rank: int, file: RankFile, call: Sighting) -> _Lane | None:
-        """The call's lane, or None for a call that adds no traffic."""
+    def _lane_of(self, rank: int, file: RankFile, call: TracedCall) -> _Lane | None:
+        """Returns the call's lane, or None for a call that adds no traffic."""
         ranks, is_presumed = self._finder.group_of(file, call)
         if len(ranks) == 1:
             return None
@@ -256,7 +226,7 @@ class Job:
             early, late = ranks
             self._doubt_groups(f"rank {early} finished step {number}'s {lane.op} before rank {late} began it")
 
-    def _collective(self, lane: _Lane, seen: Mapping[int, Sighting], number: int, step: Step) -> dict[int, Call]:
+    def _collective(self, lane: _Lane, seen: Mapping[int, TracedCall], number: int, step: Step) -> dict[int, Call]:
         where = f"step {number}'s {lane.op}"
         if lacking := [rank for rank in lane.group.members if rank in step and rank not in seen]:
             if lane in self._presumed:
@@ -264,15 +234,13 @@ class Job:
             self._findings.note(
                 "unmatched", f"rank {lacking[0]}'s trace lacks its side of {with_article(lane.op)} in step {number}"
             )
-        calls = collective_calls(lane.op, lane.group, seen, where, self._findings)
-        self._has_traffic = self._has_traffic or any(size > 0 for _, _, size, _, _ in calls.values())
-        return calls
+        return collective_calls(lane.op, lane.group, seen, where, self._findings)
 
-    def _message(self, lane: _Lane, seen: Mapping[int, Sighting], number: int, step: Step) -> dict[int, Call]:
-        """The two calls of one send, by rank, or none for a receive whose send is not in this step.
+    def _message(self, lane: _Lane, seen: Mapping[int, TracedCall], number: int, step: Step) -> dict[int, Call]:
+        """Returns the two calls of one send, by rank, or none for a receive whose send is not in this step.
 
         A receive can be posted in another step or order than its send, and on gloo with a larger buffer. So the
-        sender's trace decides wherever there is one, and `_check_channel` compares the two over the whole job.
+        sender's trace decides wherever there is one, and `check_channels` compares the two over the whole job.
         """
         sender, receiver = lane.ends
         send, receive = seen.get(sender), seen.get(receiver)
@@ -290,8 +258,12 @@ class Job:
         size = message_bytes(send, receive, f"step {number}'s send from rank {sender}", self._findings)
         if sender in step and receiver in step:
             self._channels[lane].sent[size] += 1
-        self._has_traffic = self._has_traffic or size > 0
         return {sender: ("send", lane.group, size, receiver, None), receiver: ("recv", lane.group, size, sender, None)}
+
+    def check_channels(self) -> None:
+        """Compares what was sent with what was received, over the whole job."""
+        for lane, channel in self._channels.items():
+            self._check_channel(lane, channel)
 
     def _check_channel(self, lane: _Lane, channel: _Channel) -> None:
         sender, receiver = lane.ends
@@ -317,3 +289,61 @@ class Job:
             f"{missing}the {counted(sent.total(), 'send')} and {counted(received.total(), 'receive')} {between} do not "
             "pair up within the traced steps. Only what the sender's trace shows is counted",
         )
+
+
+def _write_steps(files: Sequence[RankFile], world_size: int, writer: RunWriter, findings: Findings) -> float:
+    """Writes each step of each rank, and returns the bytes of the largest call."""
+    steps = line_up(files, findings)
+    matcher = _Matcher(files, world_size, findings)
+    largest: float = 0
+    for number, step in enumerate(steps):
+        calls = matcher.calls_of(number, step)
+        for rank in range(world_size):
+            groups, transfers = index_calls(calls.get(rank, []))
+            duration_s = step[rank].duration_s if rank in step else None
+            writer.add(rank, RankStep(number, groups, transfers, duration_s=duration_s))
+            largest = max([largest, *(transfer.bytes for transfer in transfers)])
+    matcher.check_channels()
+    return largest
+
+
+def import_traces(
+    paths: Sequence[Path], kind: Kind, folder: Path, session: str, findings: Findings, on_progress: Progress
+) -> None:
+    """Reads the files of one job, all of one `kind`, and writes a trace for each of its ranks into `folder`.
+
+    Raises InputError if they hold no traffic, contradict each other, or need a guess that was not accepted.
+    """
+    read = read_kineto if kind == "profiler trace" else read_execution_trace
+    files = read_files(paths, read, on_progress)
+    for remedy in sorted({remedy for file in files for remedy in file.remedies}):
+        findings.advise(remedy)
+    unrecorded = sum((file.unrecorded for file in files), Counter[str]())
+    if not any(file.calls for file in files):
+        raise _no_traffic(f"the traces hold no collective. {findings.advice}", unrecorded, findings)
+    if unrecorded:
+        advice = "declare such traffic with plugin.record() under `spectra run`"
+        findings.note("unrecorded", f"{NOTE_OF_MISSING} {_lacking_record(unrecorded)} of size or group; {advice}")
+    world_size = identify(files, findings)
+    host_of = {file.rank: file.host for file in files}
+    if len(host_of) < world_size:
+        findings.advise("import a trace of every rank")
+
+    writer = RunWriter(folder)
+    try:
+        largest_bytes = _write_steps(files, world_size, writer, findings)
+    except InputError as error:
+        raise findings.in_context(error) from None
+    findings.refuse_unaccepted()
+    if not largest_bytes:
+        remedy = "Trace a job of two ranks or more" if world_size < 2 else "Trace steps in which they send data"
+        idle = f"the job has {counted(world_size, 'rank')}, and no collective moves a byte from one to another"
+        raise _no_traffic(f"{idle}. {remedy}", unrecorded, findings)
+    hosts = [host_of.get(rank) or "" for rank in range(world_size)]
+    if not all(hosts):
+        hosts = [UNKNOWN_HOST] * len(hosts)
+    headers = []
+    for rank, host in enumerate(hosts):
+        notes = findings.notes if rank == 0 else ()
+        headers.append(RankHeader(TRACE_FORMAT, rank, len(hosts), host, session, {}, notes, findings.estimated))
+    writer.finish(headers)

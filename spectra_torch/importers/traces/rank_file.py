@@ -3,7 +3,8 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -15,8 +16,8 @@ from msgspec.structs import astuple, replace
 from spectra_torch.errors import InputError
 from spectra_torch.records.transfers import Op
 
-# A file's records are all held at once, so this trades the longest trace against memory. A round figure, not tuned.
-MAX_RECORDS = 3_000_000
+# A file's records are all held at once, so this trades the longest trace against memory.
+_MAX_RECORDS = 3_000_000
 US_PER_S = 1e6
 ROOTED: frozenset[Op] = frozenset({"broadcast", "reduce", "gather", "scatter"})
 POINT_TO_POINT: frozenset[Op] = frozenset({"send", "recv"})
@@ -38,7 +39,7 @@ _OPS: dict[str, Op] = {
 _NO_PAYLOAD = re.compile("wait|init|barrier|coalesced$|monitored|checkfornan|allreducebarrier|split|startcoal")
 
 
-class Arguments(NamedTuple):
+class _Arguments(NamedTuple):
     """Positions among the arguments of one of the dispatcher's c10d ops."""
 
     source: int
@@ -46,17 +47,17 @@ class Arguments(NamedTuple):
     peer: int | None  # the root or the other end
 
 
-C10D_ARGUMENTS: dict[Op, Arguments] = {
-    "all_reduce": Arguments(source=0, target=0, peer=None),
-    "all_gather": Arguments(source=1, target=0, peer=None),
-    "reduce_scatter": Arguments(source=1, target=0, peer=None),
-    "all_to_all": Arguments(source=1, target=0, peer=None),
-    "broadcast": Arguments(source=0, target=0, peer=2),
-    "reduce": Arguments(source=0, target=0, peer=3),
-    "gather": Arguments(source=1, target=0, peer=3),
-    "scatter": Arguments(source=1, target=0, peer=3),
-    "send": Arguments(source=0, target=0, peer=2),
-    "recv": Arguments(source=0, target=0, peer=2),
+C10D_ARGUMENTS: dict[Op, _Arguments] = {
+    "all_reduce": _Arguments(source=0, target=0, peer=None),
+    "all_gather": _Arguments(source=1, target=0, peer=None),
+    "reduce_scatter": _Arguments(source=1, target=0, peer=None),
+    "all_to_all": _Arguments(source=1, target=0, peer=None),
+    "broadcast": _Arguments(source=0, target=0, peer=2),
+    "reduce": _Arguments(source=0, target=0, peer=3),
+    "gather": _Arguments(source=1, target=0, peer=3),
+    "scatter": _Arguments(source=1, target=0, peer=3),
+    "send": _Arguments(source=0, target=0, peer=2),
+    "recv": _Arguments(source=0, target=0, peer=2),
 }
 # The positions of the splits among the arguments of c10d::alltoall_base_.
 SPLITS_OUT_AT = 3
@@ -67,7 +68,7 @@ Splits = tuple[int | None, ...]
 
 @lru_cache(maxsize=1024)
 def op_named(name: str) -> Op | Literal["no payload"] | None:
-    """The op in any of torch's spellings, like `c10d::_allgather_base_`, `nccl:all_to_all` or `all_to_allv`.
+    """Returns the op in any of torch's spellings, like `c10d::_allgather_base_`, `nccl:all_to_all` or `all_to_allv`.
 
     It is "no payload" for a call that moves no data, like a barrier, and None for an unknown name.
     """
@@ -78,12 +79,12 @@ def op_named(name: str) -> Op | Literal["no payload"] | None:
 
 
 def with_article(op: Op) -> str:
-    """Like "a send" or "an all_reduce"."""
+    """Returns a phrase like "a send" or "an all_reduce"."""
     return f"an {op}" if op.startswith("a") else f"a {op}"
 
 
-class Sighting(Struct, frozen=True, gc=False, cache_hash=True):
-    """One collective on one rank. Sizes count elements, and splits count rows of `row_size` elements."""
+class TracedCall(Struct, frozen=True, gc=False, cache_hash=True):
+    """What a trace shows of one call. Sizes count elements, and splits count rows of `row_size` elements."""
 
     op: Op
     element_bytes: int | None = None
@@ -105,18 +106,18 @@ class Sighting(Struct, frozen=True, gc=False, cache_hash=True):
     tensor_element_bytes: tuple[int, ...] | None = None  # of each input tensor
     type_borrowed: bool = False  # `element_bytes` was recorded for another tensor, or for only one of several
 
-    def completed_by(self, other: "Sighting") -> "Sighting":
-        """This sighting, with each field that it lacks taken from `other`."""
-        return Sighting(*(theirs if ours is None else ours for ours, theirs in zip(astuple(self), astuple(other))))
+    def completed_by(self, other: "TracedCall") -> "TracedCall":
+        """Returns this call, with each field that it lacks taken from `other`."""
+        return TracedCall(*(theirs if ours is None else ours for ours, theirs in zip(astuple(self), astuple(other))))
 
 
 def is_single_tensor(name: str) -> bool:
-    """Whether an all-gather or reduce-scatter of this name is a form whose pieces are always even."""
+    """Returns whether an all-gather or reduce-scatter of this name is a form whose pieces are always even."""
     return any(word in name for word in ("base", "tensor", "single", "coalesced"))
 
 
-def _in_batch(calls: Sequence[Sighting], record: Sighting) -> list[Sighting]:
-    """The sends and receives of one batch, each with what the batch's record adds: its group, size and type.
+def _in_batch(calls: Sequence[TracedCall], record: TracedCall) -> list[TracedCall]:
+    """Returns the sends and receives of one batch, each with what its record adds: the group, size and type.
 
     The record's splits are the elements of each tensor sent and received. Its type is that of the first one.
     """
@@ -130,7 +131,7 @@ def _in_batch(calls: Sequence[Sighting], record: Sighting) -> list[Sighting]:
             call = replace(call, size_in=size)
         if call.element_bytes is None:
             call = replace(call, element_bytes=record.element_bytes, type_borrowed=index != typed)
-        group = Sighting(
+        group = TracedCall(
             call.op,
             own_position=record.own_position,
             group_name=record.group_name,
@@ -143,26 +144,11 @@ def _in_batch(calls: Sequence[Sighting], record: Sighting) -> list[Sighting]:
     return completed
 
 
-def complete_batch(calls: list[tuple[float, Sighting]], record: Sighting) -> bool:
-    """Completes the sends and receives at the end of `calls` from their batch's record. False if there are none."""
-    listed = (*(record.splits_in or ()), *(record.splits_out or ()))
-    most = len(listed) if listed and None not in listed else len(calls)
-    first = len(calls)
-    while first > 0 and len(calls) - first < most:
-        _, call = calls[first - 1]
-        if call.op not in POINT_TO_POINT or call.backend is not None:
-            break
-        first -= 1
-    batch = calls[first:]
-    calls[first:] = zip((start for start, _ in batch), _in_batch([call for _, call in batch], record))
-    return bool(batch)
-
-
 @dataclass
 class RankFile:
     """What one file shows of one rank.
 
-    A reader fills it, `identity.identify` then settles `rank`, and from there on it is only read.
+    A reader fills it, `ranks.identify` then settles `rank`, and from there on it is only read.
     A start in `markers` or `calls` is in microseconds in a profiler trace, and a node's id in an execution trace.
     """
 
@@ -180,18 +166,42 @@ class RankFile:
     gloo_workers: int = 0  # how many of gloo's threads had been started, at least, when its calls ran
     threads: int = 0  # how many threads of any kind had run an op, at least, as an execution trace numbers them
     makes_group: bool = False  # its Python frames show that a process group is made
-    lacks_shapes: bool = False
-    lacks_cpu_events: bool = False
+    remedies: list[str] = field(default_factory=list)  # what the user did not do, and that would show more
     groups: dict[str, tuple[int, ...]] = field(default_factory=dict)  # by name, where the trace lists them
     markers: list[tuple[float, int]] = field(default_factory=list)  # when each step starts, and its number
     durations_s: dict[int, float] = field(default_factory=dict)  # by step number, where the trace has times
-    calls: list[tuple[float, Sighting]] = field(default_factory=list)
+    calls: list[tuple[float, TracedCall]] = field(default_factory=list)
     unrecorded: Counter[str] = field(default_factory=Counter)  # communication with no sizes, by a singular noun
-    _alike: dict[Sighting, Sighting] = field(default_factory=dict)
+    _alike: dict[TracedCall, TracedCall] = field(default_factory=dict)
 
-    def shared(self, sighting: Sighting) -> Sighting:
-        """The one stored copy of this sighting. Steps repeat themselves, so sharing keeps a long trace small."""
-        return self._alike.setdefault(sighting, sighting)
+    def shared(self, call: TracedCall) -> TracedCall:
+        """Returns the one stored copy of this call. Steps repeat themselves, so sharing keeps a long trace small."""
+        return self._alike.setdefault(call, call)
+
+    def op_with_payload(self, name: str) -> Op | None:
+        """Returns the op of a call that moves data. A call of an unknown name is counted as unrecorded."""
+        op = op_named(name)
+        if op is None:
+            self.unrecorded[f"{name} call"] += 1
+        return None if op == "no payload" else op
+
+    def complete_batch(self, calls: list[tuple[float, TracedCall]], record: TracedCall) -> None:
+        """Completes the sends and receives at the end of `calls` from their batch's record, or counts it unrecorded."""
+        listed = (*(record.splits_in or ()), *(record.splits_out or ()))
+        most = len(listed) if listed and None not in listed else len(calls)
+        first = len(calls)
+        while first > 0 and len(calls) - first < most:
+            _, call = calls[first - 1]
+            if call.op not in POINT_TO_POINT or call.backend is not None:
+                break
+            first -= 1
+        batch = calls[first:]
+        calls[first:] = zip((start for start, _ in batch), _in_batch([call for _, call in batch], record))
+        if not batch:
+            self.unrecorded[f"{BATCH_RECORD} call"] += 1
+
+    def distinct_calls(self) -> list[TracedCall]:
+        return list(dict.fromkeys(call for _, call in self.calls))
 
     def note_step(self, name: str, start: float, duration_s: float = 0.0) -> None:
         """Adds a marker if `name` is that of a profiler step."""
@@ -199,6 +209,17 @@ class RankFile:
             self.markers.append((start, int(match[1])))
             if 0 < duration_s < math.inf:
                 self.durations_s.setdefault(int(match[1]), duration_s)
+
+
+@contextmanager
+def refusing_malformed(explanation: str) -> Iterator[None]:
+    """Raises InputError for whatever a reader raises at a value of the wrong shape or type."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
+        raise InputError(f"{explanation} ({error!r}): import the file as it was written") from None
 
 
 def several_processes(evidence: str) -> InputError:
@@ -211,7 +232,7 @@ def several_processes(evidence: str) -> InputError:
 def check_one_position(file: RankFile) -> None:
     """Raises InputError if the file's calls were made from two places in one group."""
     positions: dict[object, int] = {}
-    for call in {call for _, call in file.calls}:
+    for call in file.distinct_calls():
         group = (call.group_name, call.group_handle, call.group_ranks)
         if call.own_position is None or not (call.group_name or call.group_ranks):
             continue
@@ -220,5 +241,5 @@ def check_one_position(file: RankFile) -> None:
 
 
 def check_record_count(count: int) -> None:
-    if count > MAX_RECORDS:
-        raise InputError(f"it is past the limit of {MAX_RECORDS:,} communication records: trace fewer steps")
+    if count > _MAX_RECORDS:
+        raise InputError(f"it is past the limit of {_MAX_RECORDS:,} communication records: trace fewer steps")
