@@ -1,4 +1,4 @@
-"""What a table's cells mean: its numbers, its labels and its units, as people in any language write them."""
+"""What a table's cells mean: its numbers, its labels and its units."""
 
 import math
 import re
@@ -17,12 +17,14 @@ from spectra_torch.scheduling.demand import MAX_ENTRY, MAX_PORTS, SUM_IT
 
 DecimalMark = Literal["point", "comma"]
 Cell = str | float
+Role = Literal["sender", "receiver"]
+
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 SUM_IT_FIRST = f"{SUM_IT} in the file itself, since --ranks-per-rack applies only once it is read"
 _MAX_SCALE = 1e15  # far past a unit of terabytes
 _NAMED_IN_A_NOTE = 5
 _QUOTED_CHARACTERS = 40
-Role = Literal["sender", "receiver"]
+
 _ROLE_OF: dict[str, Role] = {
     **dict.fromkeys(["src", "source", "sources", "from", "sender", "senders", "origin", "tx"], "sender"),
     **dict.fromkeys(["send", "sending"], "sender"),
@@ -31,6 +33,7 @@ _ROLE_OF: dict[str, Role] = {
 }
 _PREFIX = re.compile(rf"({'|'.join(_ROLE_OF)})(?:[ _:-]+(?=.)|(?=\d))")
 _TOTALS = {"total", "totals", "sum", "grand total", "row total", "column total", "subtotal", "all"}
+
 _UNIT = re.compile(
     r"\b(?:(?P<prefix>[kmgt])(?P<binary>i)?|(?P<word>kilo|mega|giga|tera) ?)?"
     r"(?P<base>bytes?|bits?|b)(?P<rate>ps|/s(?:ec)?)?\b",
@@ -136,7 +139,7 @@ def _to_number(cell: Cell, mark: DecimalMark) -> float | None:
     if match is None:
         return None
     sign, whole, fraction, exponent = match.groups("")
-    digits = re.sub(r"[^0-9]", "", whole)
+    digits = re.sub(r"\D", "", whole)
     return float(f"{sign.replace('−', '-')}0{digits}.{fraction}{exponent}")
 
 

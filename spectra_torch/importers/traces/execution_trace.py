@@ -208,7 +208,8 @@ class _Reader:
             self._batches[int(node["id"])] = _from_comms("send", inputs, name_at, _values(node["outputs"]))
         elif op := self._file.op_with_payload(name):
             call = self._file.shared(_from_comms(op, inputs, name_at, _values(node["outputs"])))
-            self._records.append((int(node["id"]), node.get("ctrl_deps", node.get("parent")), call))
+            parent = node.get("ctrl_deps", node.get("parent"))
+            self._records.append((int(node["id"]), int(parent) if isinstance(parent, str) else parent, call))
             if call.group_size and inputs[name_at - 2] == [call.group_name, "default_pg"]:
                 self._file.world_size = self._file.world_size or call.group_size
 

@@ -63,6 +63,7 @@ _LAUNCHERS: dict[str, tuple[tuple[str, ...], ...]] = {
     "": (_EXCHANGES + _COLLECTIVES,),
 }
 _FAMILY = re.compile("|".join(filter(None, _LAUNCHERS)))
+
 _NS_PER_US = 1e3
 _LEVELS = {"c10d": C10D, "record_param_comms": RECORD}  # by the prefix of an event's name
 _OTHER_KERNELS = re.compile(

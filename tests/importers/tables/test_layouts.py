@@ -109,6 +109,10 @@ def test_numbers_keep_their_places_if_few_are_absent_or_rows_are_to_be_grouped()
         read("src,dst,bytes\n0,999999999,1", rows_per_rack=2)
 
 
+def test_digits_of_another_script_count_in_full():
+    assert read("0,１２.5\n٣٤e1,0").steps.tolist() == [[[[0, 12.5], [340, 0]]]]
+
+
 def test_a_unit_is_not_applied_twice():
     assert read("src,dst,size_mb\n" + LIST, scale=1e6).steps.sum() == 12
     with pytest.raises(InputError, match="leave out one"):

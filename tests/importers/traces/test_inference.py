@@ -283,3 +283,13 @@ def test_an_op_takes_its_own_article(write, imported):
     write(0, 2, [step(0), *[record("allreduce", ts, 9, 9, group=("0", 2)) for ts in (10, 20)]])
     write(1, 2, [step(0), record("allreduce", 10, 9, 9, group=("0", 2))])
     assert "its side of an all_reduce" in imported()[1]
+
+
+def test_node_ids_as_text_do_not_count_a_call_twice(tmp_path, imported):
+    values = [[tensor(10)], 1, ["0", "default_pg"], 0, "allreduce", [], [], 0, 1, 2]
+    nodes = [node("2", "c10d::allreduce_", [[tensor(10)]], "1"), node("3", "record_param_comms", values, "2")]
+    groups = node("1", "## process_group:init ##", [json.dumps([{"pg_name": "0", "ranks": [], "group_size": 2}])])
+    trace = {"schema": "1.1.1", "nodes": [groups, *nodes]}
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in" / "rank0.json").write_text(json.dumps(trace))
+    assert imported()[0] == [[[0, 40], [40, 0]]]
