@@ -46,11 +46,13 @@ class KnownDemand:
     def play(self, plan: Plan) -> Playback:
         """On the mock, under the config's window."""
         by_phase = self._taken(self.config.planner.window).by_phase([phase.starts_with for phase in plan.phases])
-        return model_of(self.config.fabric).play(plan, by_phase, holds=True, timeline=False)
+        model = model_of(self.config.fabric, self.config.planner.method)
+        return model.play(plan, by_phase, holds=True, timeline=False)
 
     def plan(self, window: str) -> Hindsight:
         rounds = self._taken(window)
-        planner = Planner(Schedules(self.config.fabric, self.config.planner.method), self.racks)
+        schedules = Schedules(self.config.fabric, self.config.planner.method)
+        planner = Planner(schedules, self.racks, unsignalled=window != "collective")
         plan, late_s = planner.with_hindsight(self.step, rounds, self.step_s)
         labelled = replace(plan, wire_models=self.wire_models, estimated=self.estimated, described=self.described)
         return Hindsight(labelled, late_s)

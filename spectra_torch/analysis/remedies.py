@@ -33,7 +33,7 @@ class _Change(NamedTuple):
 
 class Remedy(NamedTuple):
     title: str
-    how: str  # the flags that make the change in a replay
+    how: str  # the flags that make the change in a replay, or words where no flag does
     answer: Answer
     effect: str
     helps: bool
@@ -61,7 +61,9 @@ def _changes(config: Config, common: Common) -> Iterator[_Change]:
         yield _Change("A faster switch", flag, config.with_fabric(reconfiguration_delay_s=delay_s), common)
     if common.builder.left_the_ring:
         on_ring = Common(common.builder.with_ring(), common.searches)
-        yield _Change("NCCL_ALGO=Ring", "--wire-model nccl-ring", config, on_ring)
+        # The flag would move gloo's groups too, and NCCL_ALGO does not.
+        how = "Setting it in the job" if "gloo" in common.builder.models_used else "--wire-model nccl-ring"
+        yield _Change("NCCL_ALGO=Ring", how, config, on_ring)
 
 
 def _answers(

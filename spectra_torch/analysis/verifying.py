@@ -23,8 +23,8 @@ from spectra_torch.simulator.routes import HeldNetwork
 from spectra_torch.units import counted, format_seconds
 
 _ROUNDING = 1e-6  # the share of its time by which a phase may run over, as shares may have only a few digits
-# For a plan that has routes over a packet network, where neither it nor the user gives that network's rate.
-_ANY_RATE_BPS = 1e18
+# Marks a packet network that a plan's routes use, and whose rate neither it nor the user gives. Nothing is timed by it.
+_UNSTATED_BPS = 1e18
 
 
 class Verification(NamedTuple):
@@ -42,7 +42,7 @@ def _fabric_for(plan: Plan, overrides: Overrides) -> Fabric:
         port_bandwidth_bps=plan.port_bandwidth_bps,
         reconfiguration_delay_s=plan.reconfiguration_delay_s,
         max_hops=min(max(most_hops(plan), plan.max_hops, 2 if is_held else 1), MAX_HOPS),
-        fallback_bandwidth_bps=plan.fallback_bandwidth_bps or (_ANY_RATE_BPS if uses_packets else None),
+        fallback_bandwidth_bps=plan.fallback_bandwidth_bps or (_UNSTATED_BPS if uses_packets else None),
     )
     return load_config(overrides.file, overrides.flags, own).fabric
 
@@ -125,6 +125,9 @@ def verify_plan(
     faults = configured_faults(plan, fabric)
     if source is None:
         return Verification(faults)
+    if fabric.fallback_bandwidth_bps == _UNSTATED_BPS:
+        needed = "the plan has routes over a packet network, whose rate is needed to check the cover"
+        return Verification([*faults, f"{needed}: give --fallback, or fallback_bandwidth_bps in the plan"])
     known = known_demand(source, plan.step if step is None else step, reading, overrides)
     if len(known.racks) != len(plan.racks):
         mismatch = f"the plan has {counted(len(plan.racks), 'rack')}, and the demand {len(known.racks):,}"

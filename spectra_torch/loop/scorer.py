@@ -66,7 +66,7 @@ class Scorer:
         fabric = self._fabric = config.fabric
         self._in_order = config.planner.window == "collective"
         self._extras = extras
-        self._model = model_of(fabric)
+        self._model = model_of(fabric, config.planner.method)
         self._own_window = _Measurer(config, racks, schedules, unsignalled=not self._in_order)
         self._other_window = _Measurer(config, racks, schedules, unsignalled=False)
         self._papers_schedules = Schedules(config.with_fabric(max_hops=1).fabric, "spectra")

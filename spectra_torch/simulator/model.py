@@ -19,9 +19,11 @@ class FabricModel:
     `state` is all that one step leaves to the next, so putting an earlier one back undoes a step.
     """
 
-    def __init__(self, switches: int, port_bandwidth_bps: float, delay_s: float, fallback_bps: float | None) -> None:
+    def __init__(
+        self, switches: int, port_bandwidth_bps: float, delay_s: float, fallback_bps: float | None, method: str = "auto"
+    ) -> None:
         self._switches = switches
-        self._setup = Setup(port_bandwidth_bps / 8, delay_s, (fallback_bps or 0) / 8, tuple(range(switches)))
+        self._setup = Setup(port_bandwidth_bps / 8, delay_s, (fallback_bps or 0) / 8, tuple(range(switches)), method)
         self.take_all_down()
         # For one step. There is one copy of each permutation, so that keys can go by identity.
         self._permutations: dict[Permutation | None, Permutation | None] = {}
@@ -120,9 +122,13 @@ class FabricModel:
         return self._plays[key]
 
 
-def model_of(fabric: Fabric) -> FabricModel:
+def model_of(fabric: Fabric, method: str = "auto") -> FabricModel:
     return FabricModel(
-        fabric.switches, fabric.port_bandwidth_bps, fabric.reconfiguration_delay_s, fabric.fallback_bandwidth_bps
+        fabric.switches,
+        fabric.port_bandwidth_bps,
+        fabric.reconfiguration_delay_s,
+        fabric.fallback_bandwidth_bps,
+        method,
     )
 
 

@@ -13,6 +13,7 @@ from spectra_torch.simulator.outcome import Interval
 from spectra_torch.simulator.routes import HeldNetwork
 
 _Played = Mapping[int, Sequence[PlanSlot]]  # by working switch
+_ROUNDING = 1e-6  # a catch-up that leaves less than this share of its bytes has only rounded them
 
 
 class Setup(NamedTuple):
@@ -20,6 +21,7 @@ class Setup(NamedTuple):
     delay_s: float
     packet_bytes_per_s: float  # of a rack; 0 with no packet network
     working: tuple[int, ...]
+    method: str = "auto"  # that schedules a catch-up
 
 
 class State(NamedTuple):
@@ -91,7 +93,7 @@ class RoundPlay:
             return
         self.on_catch_up = left
         setup, held = self._setup, self.state.held
-        scheduled = schedule(left.dense() / setup.bytes_per_s, len(setup.working), setup.delay_s)
+        scheduled = schedule(left.dense() / setup.bytes_per_s, len(setup.working), setup.delay_s, setup.method)
         catch_up = on_the_clock(scheduled, held, setup.working, early=False)
         # Simply leaving the circuits up is the quickest catch-up, if they are the right ones.
         duration_s = Phase(catch_up).duration_s
@@ -101,6 +103,8 @@ class RoundPlay:
             end_s, still_left = drain([slot for own in played.values() for slot in own], left, setup.bytes_per_s)
             if not still_left:
                 break
+        if still_left.total > _ROUNDING * left.total:
+            raise RuntimeError(f"the catch-up by {setup.method} left {still_left.total:g} of {left.total:g} bytes")
         self._advance(played, end_s, "catch-up")
 
     def _dark_s(self, switch: int, slot: PlanSlot) -> float:

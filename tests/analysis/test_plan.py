@@ -3,7 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from tests.harness import exchange, public_data, write_run
+from spectra_torch import Plan
+from tests.harness import exchange, pairs, public_data, write_run
 
 MATRIX = [[9, 4e9, 1e9], [2e9, 0, 3e9], [5e9, 6e9, 0]]
 
@@ -74,3 +75,35 @@ def test_slips_are_caught(tmp_path, spectra, planned):
     assert "is the input" in spectra("plan", tmp_path / "m.json", "--out", tmp_path / "m.json", status=2).stderr
     assert "it is a plan" in spectra("plan", tmp_path / "p.json", status=2).stderr
     assert "in one rack" in spectra("plan", tmp_path / "m.json", "--ranks-per-rack", 8).stderr
+
+
+@pytest.mark.parametrize("window", ["iteration", "collective"])
+@pytest.mark.parametrize("fabric", ["--max-hops 1", "--max-hops 3", "--max-hops 3 --fallback 50Gbps"])
+def test_plan_makes_the_plan_that_the_loop_sends_for_steady_traffic(tmp_path, spectra, window, fabric):
+    matrix = np.random.default_rng(0).integers(10**8, 10**9, (6, 6))
+    run, flags = write_run(tmp_path / "run", [exchange(matrix)] * 3), ["--switches", 2, "--window", window]
+    spectra("plan", run, *flags, *fabric.split(), "--out", tmp_path / "p.json")
+    spectra("replay", run, *flags, *fabric.split(), "--out", tmp_path / "replayed")
+    made, sent = Plan.load(tmp_path / "p.json"), Plan.load(tmp_path / "replayed/plans/step-000002.json")
+
+    def circuits_and_routes(plan):
+        return [({slot.permutation for own in each.switches for slot in own}, each.routes) for each in plan.phases]
+
+    assert (made.format, circuits_and_routes(made)) == (sent.format, circuits_and_routes(sent))
+    assert made.duration_s == pytest.approx(sent.duration_s)
+    if window == "iteration" and fabric != "--max-hops 1":
+        assert (made.format, [len(slots) for slots in made.phases[0].switches]) == (2, [1, 1])
+
+
+def test_cover_over_a_packet_network_needs_its_rate(tmp_path, spectra):
+    slot = {"start_s": 0, "duration_s": 1e-3, "permutation": [1, 2, 0]}
+    phase = {"switches": [[slot]], "routes": [{"path": [0, 2], "share": 1, "fallback": True}]}
+    plan = {"format": 2, "step": 0, "based_on_step": 0, "racks": ["r0", "r1", "r2"], "phases": [phase]}
+    (tmp_path / "p.json").write_text(json.dumps(plan | {"port_bandwidth_bps": 4e11, "reconfiguration_delay_s": 0}))
+    np.save(tmp_path / "m.npy", pairs(3, {(0, 2): 1e6}))
+    spectra("verify", tmp_path / "p.json")
+    cover = ["verify", tmp_path / "p.json", "--demand", tmp_path / "m.npy"]
+    assert "rate is needed" in spectra(*cover, status=1).stdout
+    # 1 MB takes 1 ms at 8 Gbps.
+    spectra(*cover, "--fallback", "8Gbps")
+    assert "needs 2 ms, and has 1 ms" in spectra(*cover, "--fallback", "4Gbps", status=1).stdout
