@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from spectra_torch.arrays import Floats
-from spectra_torch.scheduling.model import loads
 from spectra_torch.scheduling.paper import assign, equalize
+from spectra_torch.scheduling.slots import loads
 
 
 def plain_makespan(demand: Floats, switches: int, delay: float) -> float:

@@ -23,7 +23,7 @@ from spectra_torch.scheduling import workloads
 from spectra_torch.scheduling.api import warm_up
 from spectra_torch.scheduling.auto import search
 from spectra_torch.scheduling.auto.refit import refit
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 
 # HiGHS's default of 1e-7 would blur the comparison of the optima.
 HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from spectra_torch.rank.autoattach import attach_on_init
     from spectra_torch.rank.plugin import Plugin, attach
     from spectra_torch.scheduling.api import lower_bound, paper_bound, schedule
-    from spectra_torch.scheduling.model import Schedule, Slot
+    from spectra_torch.scheduling.slots import Schedule, Slot
     from spectra_torch.scheduling.verify import schedule_faults
     from spectra_torch.scheduling.workloads import paper_workload
 
@@ -39,8 +39,8 @@ _HOMES = {
     "Plan": "plan.format",
     "Plugin": "rank.plugin",
     "Predictor": "planner.ahead.predict",
-    "Schedule": "scheduling.model",
-    "Slot": "scheduling.model",
+    "Schedule": "scheduling.slots",
+    "Slot": "scheduling.slots",
     "attach": "rank.plugin",
     "attach_on_init": "rank.autoattach",
     "lower_bound": "scheduling.api",

@@ -13,10 +13,9 @@ import msgspec
 import numpy as np
 
 from spectra_torch.analysis.run_demand import RunDemand
-from spectra_torch.arrays import Floats
+from spectra_torch.arrays import Floats, whole_where_exact
 from spectra_torch.demand.rounds import Round
 from spectra_torch.demand.steps import JobStep
-from spectra_torch.scheduling.model import whole_where_exact
 
 Sums = Iterable[tuple[JobStep, Floats]]
 InOrder = Iterable[tuple[JobStep, Sequence[Round]]]

@@ -22,7 +22,7 @@ from spectra_torch.plan.format import Plan
 from spectra_torch.planner.planner import Hindsight, Planner
 from spectra_torch.planner.schedules import Schedules
 from spectra_torch.records.transfers import Collective, pack_ranks
-from spectra_torch.scheduling.demand import check_density
+from spectra_torch.scheduling.limits import check_density
 from spectra_torch.simulator.model import model_of
 from spectra_torch.simulator.outcome import Playback
 

@@ -15,7 +15,7 @@ from spectra_torch.demand.nccl import Choice
 from spectra_torch.demand.programs import Lane, misfit
 from spectra_torch.demand.racks import Placement
 from spectra_torch.records.transfers import CHOSEN_BY_SIZE, UNKNOWN_HOST, Group, Op, RankHeader, Transfer
-from spectra_torch.scheduling.demand import check_size
+from spectra_torch.scheduling.limits import check_size
 
 # A rank, and its part in one operation on one group.
 Part = tuple[int, Group, Transfer]

@@ -17,7 +17,7 @@ from spectra_torch.demand.ordering import Channel, channel_of
 from spectra_torch.demand.programs import Lane
 from spectra_torch.demand.steps import JobStep
 from spectra_torch.records.transfers import Collective, Op, Transfer
-from spectra_torch.scheduling.demand import check_density, check_work
+from spectra_torch.scheduling.limits import check_density, check_work
 
 # The same lane of each rank of a kind.
 _Bundle = Sequence[tuple[int, Lane]]

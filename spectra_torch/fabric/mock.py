@@ -10,7 +10,7 @@ from spectra_torch.demand.matrix import Demand
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.backend import BackendSettings
 from spectra_torch.plan.format import Plan
-from spectra_torch.scheduling.demand import checked_demand
+from spectra_torch.scheduling.limits import checked_demand
 from spectra_torch.simulator.model import FabricModel
 from spectra_torch.simulator.outcome import Outcome
 from spectra_torch.units import counted

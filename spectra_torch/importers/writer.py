@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from spectra_torch.arrays import Floats
+from spectra_torch.arrays import Floats, whole_where_exact
 from spectra_torch.records.trace import encode_line, trace_path
 from spectra_torch.records.transfers import TRACE_FORMAT, Group, RankHeader, RankStep, Transfer, pack_ranks
-from spectra_torch.scheduling.model import whole_where_exact
 
 # Trades memory against how often every rank's file is opened to append to it.
 _BUFFER_BYTES = 32_000_000

@@ -8,7 +8,7 @@ from spectra_torch.scheduling.api import warm_up
 from spectra_torch.scheduling.hybrid import circuit_part
 from spectra_torch.scheduling.relaying.paths import paths_over
 from spectra_torch.scheduling.relaying.shares import best_shares
-from spectra_torch.scheduling.relaying.topology import designs, wishes_of
+from spectra_torch.scheduling.relaying.topology import designs, weigh_pairs
 
 
 def warm_up_for(fabric: Fabric) -> None:
@@ -17,6 +17,6 @@ def warm_up_for(fabric: Fabric) -> None:
     if fabric.is_direct:
         return
     pairs, demand, weights = np.array([1, 2, 3, 5]), np.ones((4, 2)), np.ones(2)
-    circuits, *_ = designs(wishes_of(3, pairs, demand, weights, 2, 2, 1.0), 2, 2, True)
+    circuits, *_ = designs(weigh_pairs(3, pairs, demand, weights, 3.0), 2, 2, True)
     best_shares(paths_over(circuits, pairs, 2, 1.0), demand, weights)
     circuit_part(np.ones((2, 2)), 2, 0.1, 1.0)

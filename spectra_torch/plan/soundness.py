@@ -8,7 +8,7 @@ from itertools import pairwise
 from spectra_torch.arrays import Floats
 from spectra_torch.config.schema import Fabric
 from spectra_torch.plan.format import Permutation, Phase, Plan, Route, Switches
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 from spectra_torch.scheduling.verify import TimedSlot, cover_faults, timeline_faults
 from spectra_torch.units import format_bandwidth, format_seconds
 

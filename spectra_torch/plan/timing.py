@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from spectra_torch.plan.format import Permutation, PlanSlot, Switches
-from spectra_torch.scheduling.model import IDLE, Schedule, Slot
+from spectra_torch.scheduling.slots import IDLE, Schedule, Slot
 
 # Each switch's circuits, or None if it has none yet.
 Held = tuple[Permutation | None, ...]

@@ -16,7 +16,7 @@ from spectra_torch.planner.phases import SCHEDULED, cheapest_choices
 from spectra_torch.planner.schedules import Scheduled, Schedules
 from spectra_torch.planner.sharing.direct import Circuits, RoundTable
 from spectra_torch.planner.sharing.options import Sharing
-from spectra_torch.scheduling.model import IDLE, Schedule, Slot
+from spectra_torch.scheduling.slots import IDLE, Schedule, Slot
 
 ScheduleFor = Callable[[Start, Expectation], Scheduled]
 # Where racks may relay, a held phase wins a tie: it needs no catch-up for what was not foreseen.

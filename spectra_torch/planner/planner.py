@@ -14,8 +14,8 @@ from spectra_torch.planner.drafts import Draft, Drafter, ScheduleFor
 from spectra_torch.planner.schedules import HedgedSchedules, Schedules
 from spectra_torch.planner.sharing.options import Sharing
 from spectra_torch.planner.staying import StayingPut, least
-from spectra_torch.scheduling.model import Schedule, Slot
 from spectra_torch.scheduling.relaying.topology import kautz
+from spectra_torch.scheduling.slots import Schedule, Slot
 from spectra_torch.simulator.round_robin import BLIND_SLOT_IN_DELAYS
 
 _SHORTEST_BLIND_SLOT_S = 1e-6  # for δ = 0

@@ -14,7 +14,7 @@ from spectra_torch.planner.recent import Recent
 from spectra_torch.scheduling.api import lower_bound, schedule
 from spectra_torch.scheduling.hybrid import circuit_part
 from spectra_torch.scheduling.methods import is_users, load_scheduler
-from spectra_torch.scheduling.model import Schedule
+from spectra_torch.scheduling.slots import Schedule
 
 
 class Scheduled(NamedTuple):

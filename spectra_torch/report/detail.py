@@ -18,7 +18,7 @@ from spectra_torch.demand.rounds import Rounds, in_order
 from spectra_torch.loop.loop import StepResult
 from spectra_torch.planner.ahead.forecast import Start
 from spectra_torch.records.transfers import RankHeader
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 from spectra_torch.simulator.outcome import HeldLoad
 
 MAX_SIDE = 256  # of a heatmap, so that a cell is still a pixel or more; more racks or ranks are summed in blocks

@@ -11,9 +11,9 @@ from spectra_torch.arrays import Floats
 from spectra_torch.errors import InputError
 from spectra_torch.scheduling import baselines, bounds, paper
 from spectra_torch.scheduling.auto.search import auto
-from spectra_torch.scheduling.demand import check_density, checked_demand
+from spectra_torch.scheduling.limits import check_density, checked_demand
 from spectra_torch.scheduling.methods import MAX_SWITCHES, Scheduler, checked_name, is_users, run_users
-from spectra_torch.scheduling.model import Schedule
+from spectra_torch.scheduling.slots import Schedule
 
 # "eclipse" and "baseline" solve many matchings for each slot, or a linear program for each switch, and would run for
 # very long past this. It is a round figure, not tuned.
@@ -62,7 +62,7 @@ def schedule(
     time_limit_s: float | None = None,
     start: Schedule | None = None,
 ) -> Schedule:
-    """Schedule `demand` on parallel circuit switches, so that the last switch finishes early.
+    """Returns a schedule of `demand` on parallel circuit switches, in which the last switch finishes early.
 
     Times have no fixed unit: `demand`, `delay` and the result share whichever one you choose.
 

@@ -4,21 +4,20 @@ from bisect import bisect_left
 
 import numpy as np
 
-from spectra_torch.arrays import Floats, Ints
+from spectra_torch.arrays import TINY, Floats, Ints
 from spectra_torch.scheduling import paper
 from spectra_torch.scheduling.auto.pack import pack
 from spectra_torch.scheduling.graph import Cover, Graph, graph_of
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE, Assignment, Schedule, to_schedule
+from spectra_torch.scheduling.slots import IDLE, Assignment, Schedule, to_schedule
 
 # The solver's shares are rounded to this many decimals, so that its noise leaves no sliver of an entry to cost
 # a slot. A round figure, not tuned.
 _SHARE_DECIMALS = 9
-_TINY = 1e-300  # keeps a divisor above 0
 
 
 def eclipse(demand: Floats, switches: int, delay: float) -> Schedule:
-    """Eclipse's greedy decomposition in place of Decompose, then the paper's Schedule and Equalize."""
+    """Returns the paper's schedule, with Eclipse's greedy decomposition in place of Decompose."""
     graph, n = graph_of(demand), len(demand)
     left, prices = graph.demand.copy(), np.zeros(n, np.int64)
     durations, slots = [], []
@@ -33,14 +32,14 @@ def eclipse(demand: Floats, switches: int, delay: float) -> Schedule:
 
 
 def _most_useful_slot(graph: Graph, delay: float, prices: Ints) -> tuple[float, Ints]:
-    """The duration and the entries [n] of a slot at which demand served per unit of time peaks.
+    """Returns the duration and the entries [n] of a slot at which demand served per unit of time peaks.
 
     It bisects the sizes of the entries, so the peak may be a local one. `prices` [n] is updated in place.
     """
     lengths = np.unique(graph.demand[graph.demand > 0])
 
     def best_slot(length: float) -> tuple[float, Ints]:
-        """The most demand that a slot of `length` can serve, and its entries [n]."""
+        """Returns the most demand that a slot of `length` can serve, and its entries [n]."""
         served = np.minimum(graph.demand, length)
         weights = np.ceil(served / length * UNIT).astype(np.int64)
         entries = np.empty_like(prices)
@@ -63,7 +62,7 @@ def _most_useful_slot(graph: Graph, delay: float, prices: Ints) -> tuple[float, 
 
 
 def less_style(demand: Floats, switches: int, delay: float) -> Schedule:
-    """Splits the demand into a sparse part for each switch, and decomposes each part on its own."""
+    """Returns a schedule in which each switch decomposes a sparse part of the demand on its own."""
     left, parts = demand, []
     for shares in range(switches, 0, -1):
         part = _sparse_share(left, shares) if shares > 1 and left.any() else left
@@ -74,7 +73,7 @@ def less_style(demand: Floats, switches: int, delay: float) -> Schedule:
 
 
 def _sparse_share(demand: Floats, shares: int) -> Floats:
-    """One switch's part [n, n] of `demand` [n, n], with 1/shares of every line's sum.
+    """Returns one switch's part [n, n] of `demand` [n, n], with 1/shares of every line's sum.
 
     It is a vertex of the polytope of such parts, so it takes most entries whole or not at all.
     """
@@ -91,7 +90,7 @@ def _sparse_share(demand: Floats, shares: int) -> Floats:
     bounds = np.column_stack([np.zeros(count), sizes])
     solved = linprog(np.zeros(count), A_eq=lines, b_eq=lines @ sizes / shares, bounds=bounds, method="highs-ds")
     if solved.success:
-        fraction = np.clip(solved.x / np.maximum(sizes, _TINY), 0, 1).round(_SHARE_DECIMALS)
+        fraction = np.clip(solved.x / np.maximum(sizes, TINY), 0, 1).round(_SHARE_DECIMALS)
     else:
         fraction = 1 / shares
     part = np.zeros_like(demand)
@@ -100,7 +99,7 @@ def _sparse_share(demand: Floats, shares: int) -> Floats:
 
 
 def round_robin(demand: Floats, switches: int, delay: float) -> Schedule:
-    """Every cyclic shift in turn, each for as long as the largest entry. The identity only if it is needed."""
+    """Returns every cyclic shift in turn, each as long as the largest entry. The identity comes only if needed."""
     n = len(demand)
     shifts = np.arange(0 if demand.diagonal().any() else 1, n if demand.any() else 0)
     assignment: Assignment = [{} for _ in range(switches)]

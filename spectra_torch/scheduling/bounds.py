@@ -2,19 +2,17 @@
 
 import numpy as np
 
-from spectra_torch.arrays import Floats, Ints
+from spectra_torch.arrays import ROUNDING, Floats, Ints
 from spectra_torch.scheduling.graph import Graph, graph_of
 from spectra_torch.scheduling.jit import kernel
 
 # Each halves the error of the slot-count bound for one pass over the entries. 48 come near a float's 53 bits;
 # fewer would give a weaker bound that still holds. Not tuned.
 _BISECTIONS = 48
-# Keeps a quotient that rounding put just above a whole number from counting one slot too many. Not tuned.
-_ROUNDING = 1e-9
 
 
 def paper_bound(demand: Floats, switches: int, delay: float) -> float:
-    """The larger of the paper's Theorems 1 and 2, over all lines of `demand` [n, n] that are not empty."""
+    """Returns the larger of the paper's Theorems 1 and 2, over all lines of `demand` [n, n] that are not empty."""
     best = 0.0
     for lines in (demand, demand.T):
         weight, degree = lines.sum(axis=1), np.count_nonzero(lines, axis=1)
@@ -26,7 +24,7 @@ def paper_bound(demand: Floats, switches: int, delay: float) -> float:
 
 
 def _theorem_2(lines: Floats, s: int, delay: float) -> float:
-    """For `lines` [count, n] with exactly s entries each: the best case over m, the number of reconfigurations."""
+    """Returns the bound for `lines` [count, n] of exactly s entries: the best case over m reconfigurations."""
     largest = np.zeros((len(lines), s + 1))
     largest[:, :s] = -np.sort(-lines, axis=1)[:, :s]
     # The paper lets m reach s², but from m = s on the term only grows.
@@ -36,13 +34,13 @@ def _theorem_2(lines: Floats, s: int, delay: float) -> float:
 
 
 def best_bound(demand: Floats, switches: int, delay: float) -> float:
-    """The paper's bounds and our two. docs/algorithms.md has the proofs."""
+    """Returns the largest of the paper's bounds and our two. docs/algorithms.md has the proofs."""
     graph = graph_of(demand)
     return max(paper_bound(demand, switches, delay), own_bound(graph, switches, delay))
 
 
 def own_bound(graph: Graph, switches: int, delay: float) -> float:
-    """The larger of our slot-count and whole-slot bounds."""
+    """Returns the larger of our slot-count and whole-slot bounds."""
     n = len(graph.starts) - 1
     weights = _line_sums(graph, graph.demand)
     if not weights.any():
@@ -62,7 +60,7 @@ def own_bound(graph: Graph, switches: int, delay: float) -> float:
 
 
 def _line_sums(graph: Graph, values: Floats) -> Floats:
-    """[2n]: the sum of `values` [entries] over each row, and then over each column."""
+    """Returns the sums [2n] of `values` [entries] over each row, and then over each column."""
     n = len(graph.starts) - 1
     by_row = np.bincount(graph.rows, values, n)
     by_column = np.bincount(graph.columns, values, n)
@@ -73,7 +71,7 @@ def _line_sums(graph: Graph, values: Floats) -> Floats:
 def _slot_count_bound(
     rows: Ints, columns: Ints, demand: Floats, counts: Floats, heaviest: float, switches: int, delay: float
 ) -> float:
-    """The least makespan with room for the heaviest line's demand, and a δ for each slot that any one line needs.
+    """Returns the least makespan with room for the heaviest line, and a δ for each slot that any one line needs.
 
     `rows`, `columns` and `demand` are [entries]. `counts` [2n] is the number of positive entries in each line.
     """
@@ -96,7 +94,8 @@ def _slot_count_bound(
         for entry in range(len(demand)):
             if demand[entry] > longest:
                 for line in (rows[entry], n + columns[entry]):
-                    needed[line] += np.ceil(demand[entry] / longest - _ROUNDING) - 1
+                    # A quotient that rounding put just above a whole number must not count a slot too many.
+                    needed[line] += np.ceil(demand[entry] / longest - ROUNDING) - 1
         most = 0.0
         for count in needed:
             most = max(most, count)
@@ -109,7 +108,7 @@ def _slot_count_bound(
 
 @kernel
 def _whole_slot_bound(smallest: Floats, switches: int, delay: float) -> float:
-    """A bound from one line: its slots do not divide evenly among the switches, so some switches hold more.
+    """Returns a bound from one line: its slots do not divide evenly among the switches, so some hold more.
 
     `smallest` is [entries of the line], and its m smallest entries sum to smallest[m - 1].
     """

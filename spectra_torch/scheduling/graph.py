@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spectra_torch.arrays import Floats, Ints
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 
 # Past this share of positive pairs, all n² are listed: longer loops over the entries, but a matching needs no
 # look-up of columns. On random demand with n = 128, halving it saved up to 13% of Decompose's time, and doubling
@@ -14,7 +14,7 @@ _DENSE_FROM = 0.35
 
 
 class Graph(NamedTuple):
-    """Row i has the entries starts[i]:starts[i + 1]. Dense demand lists all n² of them, zeros included."""
+    """A demand's entries, of which row i has starts[i]:starts[i + 1]. Dense demand lists all n², zeros included."""
 
     starts: Ints  # [n + 1]
     rows: Ints  # [entries]
@@ -30,7 +30,7 @@ class Cover(NamedTuple):
 
 
 def graph_of(demand: Floats) -> Graph:
-    """The entries of `demand` [n, n]."""
+    """Returns the entries of `demand` [n, n]."""
     n = len(demand)
     flat = np.flatnonzero(demand.ravel() > 0)
     if len(flat) > _DENSE_FROM * n * n:
@@ -41,12 +41,12 @@ def graph_of(demand: Floats) -> Graph:
 
 
 def permutations_of(graph: Graph, entries: Ints) -> Ints:
-    """[k, n]: the output of each input, or IDLE, given the entry that it serves in `entries` [k, n]."""
+    """Returns the output [k, n] of each input, or IDLE, given the entry that it serves in `entries` [k, n]."""
     return np.where(entries == IDLE, IDLE, graph.columns[entries])
 
 
 def entries_of(graph: Graph, permutations: Ints) -> Ints:
-    """The inverse of `permutations_of`, from [k, n] to [k, n]. A circuit with no demand becomes IDLE."""
+    """Returns the entry [k, n] that each input serves in `permutations`. A circuit with no demand becomes IDLE."""
     n = len(graph.starts) - 1
     flat = np.arange(n) * n + np.maximum(permutations, 0)
     found = flat  # in a dense graph, a pair's place in the matrix is its entry

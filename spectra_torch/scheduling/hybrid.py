@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from spectra_torch.arrays import Floats, Ints
+from spectra_torch.arrays import TINY, Floats, Ints
 from spectra_torch.scheduling.jit import kernel
 
 _BISECTIONS = 12  # to within a part in 4,000 of the packet network's own time
 
 
 def circuit_part(demand: Floats, switches: int, delay: float, packet_rate: float) -> Floats:
-    """What circuits should carry of `demand` [n, n], so that both networks finish at about the same time.
+    """Returns what circuits should carry of `demand` [n, n], so that both networks finish at about the same time.
 
     `packet_rate` is each port's rate on the packet network, in circuits. A pair that goes there whole saves its δ.
     """
@@ -23,13 +23,13 @@ def circuit_part(demand: Floats, switches: int, delay: float, packet_rate: float
         return np.concatenate([np.bincount(rows, values, n), np.bincount(columns, values, n)])
 
     def estimate(part: Floats) -> float:
-        """The paper's first bound."""
+        """Returns the bound of the paper's Theorem 1."""
         return float((lines(part).max() + delay * max(lines(np.sign(part)).max(), switches)) / switches)
 
     def left_for_circuits(time: float, whole_pairs: bool) -> Floats:
         room = np.full(2 * n, packet_rate * time)
         left = _without_small_pairs(rows, n + columns, sizes, room) if whole_pairs else sizes
-        share = np.minimum(room / np.maximum(lines(left), 1e-300), 1)
+        share = np.minimum(room / np.maximum(lines(left), TINY), 1)
         return left * (1 - np.minimum(share[rows], share[n + columns]))
 
     best_time, best = lines(sizes).max() / packet_rate, np.zeros_like(sizes)

@@ -1,6 +1,6 @@
 """Compiles kernels with Numba, and keeps the result wherever it can be written.
 
-Numba watches only a kernel's own file. After editing matching.py, delete __pycache__ here and in auto/.
+Numba watches only a kernel's own file. After editing matching.py or arrays.py, delete __pycache__ here and below.
 """
 
 import logging
@@ -17,7 +17,7 @@ compile_log = logging.getLogger(__name__)
 
 
 class _FirstCompile(event.Listener):
-    """Numba raises this event only when its cache has no kernel to load."""
+    """Tells of the first compile. Numba raises the event only when its cache has no kernel to load."""
 
     has_come = False
 
@@ -52,5 +52,5 @@ def kernel(function: Kernel) -> Kernel:
 
 
 def vector_kernel(function: Kernel) -> Kernel:
-    """A kernel whose sums may be reordered, so that they vectorise. Its last bits can differ between processors."""
+    """Compiles a kernel whose sums may be reordered, to vectorise. Its last bits can differ between processors."""
     return _compiled(function, {"reassoc", "contract", "nsz"})

@@ -9,7 +9,7 @@ import numpy as np
 
 from spectra_torch.arrays import Ints
 from spectra_torch.scheduling.jit import kernel
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 
 # The weight that stands for 1. Weights may reach 2**14 of these, which leaves room for a key.
 UNIT = 1 << 32
@@ -53,7 +53,7 @@ def match(starts: Ints, columns: Ints, weights: Ints, prices: Ints, entries: Int
 
 @kernel
 def _match_as_square(starts: Ints, columns: Ints, weights: Ints, tags: Ints, entries: Ints) -> None:
-    """`match` by way of an n x n table of weights. Of several entries for one pair, the heaviest counts."""
+    """Does `match` by way of an n x n table of weights. Of several entries for one pair, the heaviest counts."""
     n = len(tags)
     square = np.zeros(n * n, np.int64)
     for row in range(n):
@@ -70,7 +70,7 @@ def _match_as_square(starts: Ints, columns: Ints, weights: Ints, tags: Ints, ent
 
 @kernel
 def _match_dense(weights: Ints, tags: Ints, entries: Ints) -> None:
-    """`match` for `weights` [n * n], row by row. `tags` [n] and `entries` [n] are written in place."""
+    """Does `match` for `weights` [n * n], row by row. `tags` [n] and `entries` [n] are written in place."""
     n = len(tags)
     row_of = np.empty(n, np.int64)  # each taken column's row
     column_of = np.empty(n, np.int64)  # each matched row's column
@@ -119,7 +119,7 @@ def _match_dense(weights: Ints, tags: Ints, entries: Ints) -> None:
 
 @kernel
 def _match_sparse(starts: Ints, columns: Ints, weights: Ints, tags: Ints, entries: Ints) -> None:
-    """`_match_dense` for lists of entries, with `weights` [entries].
+    """Does `_match_dense` for lists of entries, with `weights` [entries].
 
     Pairs of weight 0 are looked at only when one of them could be nearer than any entry.
     """

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from spectra_torch.arrays import Floats
 from spectra_torch.errors import InputError, suggest
-from spectra_torch.scheduling.model import Schedule, Slot
+from spectra_torch.scheduling.slots import Schedule, Slot
 from spectra_torch.scheduling.verify import schedule_faults
 from spectra_torch.user_code import load_named
 

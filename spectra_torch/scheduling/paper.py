@@ -2,26 +2,22 @@
 
 import numpy as np
 
-from spectra_torch.arrays import Floats, Ints
+from spectra_torch.arrays import ROUNDING, Floats, Ints
 from spectra_torch.scheduling.graph import Cover, Graph, graph_of, permutations_of
 from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE, Assignment, Schedule, loads, to_schedule
-
-# Algorithm 4 never ends at δ = 0 unless a gap this small, relative to the makespan, counts as closed.
-# A smaller one takes more moves for a makespan that is hardly shorter. A round figure, not tuned.
-_CLOSED_GAP = 1e-9
+from spectra_torch.scheduling.slots import IDLE, Assignment, Schedule, loads, to_schedule
 
 
 def decompose(graph: Graph) -> Cover:
-    """Algorithm 1: cover the demand with as many permutations as its degree."""
+    """Returns a cover with as many permutations as the demand's degree (Algorithm 1, Decompose)."""
     durations, entries = _peel(graph.starts, graph.rows, graph.columns, graph.demand)
     return refine(graph, Cover(durations, entries))
 
 
 @kernel
 def _peel(starts: Ints, rows: Ints, columns: Ints, demand: Floats) -> tuple[Floats, Ints]:
-    """Lines 2 to 10 of Algorithm 1: from a Graph's arrays, durations [degree] and entries [degree, n]."""
+    """Returns durations [degree] and entries [degree, n] for a Graph's arrays (Algorithm 1, lines 2 to 10)."""
     n = len(starts) - 1
     remaining = demand.copy()
     uncovered = np.zeros(len(demand), np.bool_)  # positive, and in no slot yet
@@ -75,13 +71,13 @@ def _peel(starts: Ints, rows: Ints, columns: Ints, demand: Floats) -> tuple[Floa
 
 
 def refine(graph: Graph, cover: Cover) -> Cover:
-    """Algorithm 2: lengthen each permutation in turn by the most that any of its entries still lacks."""
+    """Returns `cover` with each permutation in turn lengthened by the most that its entries lack (Algorithm 2)."""
     return Cover(_refine(graph.demand, cover.durations, cover.entries), cover.entries)
 
 
 @kernel
 def _refine(demand: Floats, durations: Floats, entries: Ints) -> Floats:
-    """The new durations [k], for `demand` [entries], `durations` [k] and `entries` [k, n]."""
+    """Returns the new durations [k], for `demand` [entries], `durations` [k] and `entries` [k, n]."""
     remaining, refined = demand.copy(), durations.copy()
     for slot in range(len(entries)):
         for entry in entries[slot]:
@@ -100,7 +96,7 @@ def _refine(demand: Floats, durations: Floats, entries: Ints) -> Floats:
 
 
 def assign(durations: Floats, switches: int, delay: float) -> Assignment:
-    """Algorithm 3 (Schedule): slots of `durations` [k], longest first, each onto the least loaded switch."""
+    """Returns the slots of `durations` [k], put longest first on the least loaded switch (Algorithm 3, Schedule)."""
     assignment: Assignment = [{} for _ in range(switches)]
     load = [0.0] * switches
     times = durations.tolist()
@@ -112,13 +108,13 @@ def assign(durations: Floats, switches: int, delay: float) -> Assignment:
 
 
 def equalize(assignment: Assignment, delay: float) -> Assignment:
-    """Algorithm 4: move part of the heaviest switch's longest slot to the lightest, while that helps."""
+    """Returns `assignment` with parts of the heaviest switch's longest slots moved to the lightest (Algorithm 4)."""
     assignment = [dict(slots) for slots in assignment]
     load = loads(assignment, delay)
     while True:
         heaviest, lightest = load.index(max(load)), load.index(min(load))
         moved = (load[heaviest] - load[lightest] - delay) / 2
-        if moved <= _CLOSED_GAP * load[heaviest]:
+        if moved <= ROUNDING * load[heaviest]:  # at δ = 0 the paper's loop would never end
             return assignment
         source, target = assignment[heaviest], assignment[lightest]
         longest = max(source, key=source.__getitem__)
@@ -132,13 +128,13 @@ def equalize(assignment: Assignment, delay: float) -> Assignment:
 
 
 def spectra(demand: Floats, switches: int, delay: float, *, equalized: bool = True) -> Schedule:
-    """The whole algorithm on `demand` [n, n]: Decompose, Schedule and, if `equalized`, Equalize."""
+    """Returns the paper's schedule of `demand` [n, n]: Decompose, Schedule and, if `equalized`, Equalize."""
     graph = graph_of(demand)
     return onto_switches(graph, decompose(graph), switches, delay, equalized=equalized)
 
 
 def onto_switches(graph: Graph, cover: Cover, switches: int, delay: float, *, equalized: bool = True) -> Schedule:
-    """Algorithms 3 and 4, for any cover of `graph`."""
+    """Returns the schedule that Algorithms 3 and 4 make of any cover of `graph`."""
     assignment = assign(cover.durations, switches, delay)
     if equalized:
         assignment = equalize(assignment, delay)

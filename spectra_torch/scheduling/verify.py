@@ -8,12 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spectra_torch.arrays import Floats
-from spectra_torch.scheduling.demand import checked_demand
-from spectra_torch.scheduling.model import IDLE, Schedule, Slot
-
-# The relative error that is forgiven: far above what sums of floats lose, far below a real fault. Not tuned.
-_ROUNDING = 1e-9
+from spectra_torch.arrays import ROUNDING, Floats
+from spectra_torch.scheduling.limits import checked_demand
+from spectra_torch.scheduling.slots import IDLE, Schedule, Slot
 
 
 class TimedSlot(NamedTuple):
@@ -53,9 +50,9 @@ def timeline_faults(timeline: Timeline, n: int, delay: float, held: Sequence[Seq
             dark = 0.0 if current is None or tuple(current) == tuple(permutation) else delay
             if not (math.isfinite(start + duration) and start >= 0 and duration >= 0):
                 yield f"{where}: its start and duration must be finite and not negative"
-            elif start < free_at * (1 - _ROUNDING):
+            elif start < free_at * (1 - ROUNDING):
                 yield f"{where}: it starts at {start:.6g}, and overlaps the slot that ends at {free_at:.6g}"
-            elif start < (free_at + dark) * (1 - _ROUNDING):
+            elif start < (free_at + dark) * (1 - ROUNDING):
                 yield f"{where}: it starts at {start:.6g}, but the switch is dark until {free_at + dark:.6g}"
             free_at, current = start + duration, permutation
 
@@ -68,7 +65,7 @@ def cover_faults(timeline: Timeline, demand: Floats, labels: Sequence[object]) -
             outputs = np.array(slot.permutation, np.int64)
             inputs = np.flatnonzero(outputs != IDLE)
             served[inputs, outputs[inputs]] += slot.duration
-    for row, column in np.argwhere(served < demand * (1 - _ROUNDING)):
+    for row, column in np.argwhere(served < demand * (1 - ROUNDING)):
         share = served[row, column] / demand[row, column]
         yield f"{labels[row]} -> {labels[column]} is not covered: its circuits carry {share:.4%} of its demand"
 

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from spectra_torch.arrays import Floats
 from spectra_torch.errors import InputError, suggest
-from spectra_torch.scheduling.demand import check_size
+from spectra_torch.scheduling.limits import check_size
 
 # The numbers in this file define the workloads: changing one changes every published figure.
 NOISE = 0.003  # the standard deviation of what is added to each positive entry

@@ -1,5 +1,5 @@
 from spectra_torch.planner.ahead import hedge
-from spectra_torch.scheduling.model import Schedule, Slot
+from spectra_torch.scheduling.slots import Schedule, Slot
 from tests.harness import pairs
 from tests.planner.series import BASE, noisy
 

@@ -7,7 +7,7 @@ from spectra_torch import InputError, Schedule, Slot, lower_bound, schedule
 from spectra_torch.scheduling import paper
 from spectra_torch.scheduling.bounds import paper_bound
 from spectra_torch.scheduling.graph import Cover, graph_of
-from spectra_torch.scheduling.model import loads
+from spectra_torch.scheduling.slots import loads
 from spectra_torch.scheduling.verify import schedule_faults
 from tests.scheduling.strategies import degree, delays, demands, switch_counts
 

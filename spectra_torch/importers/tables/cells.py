@@ -13,7 +13,7 @@ import numpy as np
 
 from spectra_torch.arrays import Floats
 from spectra_torch.errors import InputError
-from spectra_torch.scheduling.demand import MAX_ENTRY, MAX_PORTS, SUM_IT
+from spectra_torch.scheduling.limits import MAX_ENTRY, MAX_PORTS, SUM_IT
 
 DecimalMark = Literal["point", "comma"]
 Cell = str | float

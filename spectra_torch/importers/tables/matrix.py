@@ -16,7 +16,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.importers.source import Progress, open_source, recognise
 from spectra_torch.importers.tables.cells import MatrixOptions, check_rows
 from spectra_torch.importers.tables.sheets import read_text_table, read_workbook
-from spectra_torch.scheduling.demand import checked_demand
+from spectra_torch.scheduling.limits import checked_demand
 from spectra_torch.units import format_bytes
 
 _ARRAY_LAYOUT = "an array, whose rows are the senders"

@@ -34,7 +34,7 @@ from spectra_torch.importers.tables.cells import (
 )
 from spectra_torch.importers.tables.pairs import is_header, is_named_pair, read_pairs
 from spectra_torch.importers.tables.square import read_square, refuse_if_it_may_be_pairs
-from spectra_torch.scheduling.demand import MAX_PORTS, checked_demand
+from spectra_torch.scheduling.limits import MAX_PORTS, checked_demand
 from spectra_torch.units import counted, format_bytes
 
 _COMMENT = re.compile(r"\s*(#+|//|%) *")

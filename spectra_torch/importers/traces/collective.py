@@ -10,7 +10,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.importers.findings import Findings
 from spectra_torch.importers.traces.rank_file import ROOTED, Splits, TracedCall, with_article
 from spectra_torch.records.transfers import Call, Group, Op
-from spectra_torch.scheduling.demand import check_size
+from spectra_torch.scheduling.limits import check_size
 from spectra_torch.units import counted
 
 # Sizes are whole bytes held as floats, so a gap of up to half a byte is rounding and a larger one is a mismatch.

@@ -13,7 +13,7 @@ from spectra_torch.demand.rounds import Rounds
 from spectra_torch.planner.ahead.periods import Periods, Step
 from spectra_torch.planner.ahead.predict import VOTING_STEPS, History, Predictor, usual
 from spectra_torch.records.transfers import Collective
-from spectra_torch.scheduling.demand import checked_demand
+from spectra_torch.scheduling.limits import checked_demand
 
 # More would give steadier headroom and take more memory. By the twelfth, hedge.py has faded an error to under a tenth.
 _ERRORS_KEPT = 12

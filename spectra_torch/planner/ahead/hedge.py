@@ -5,7 +5,7 @@ import numpy as np
 from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.graph import entries_of, graph_of, permutations_of
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE, Schedule, Slot
+from spectra_torch.scheduling.slots import IDLE, Schedule, Slot
 
 # The constants here were tuned together on the routing data, by benchmarks/prediction.py.
 # More choices would fit a little closer and cost time in proportion. Past the last, running over is too rare to matter.

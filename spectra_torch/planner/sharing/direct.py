@@ -8,8 +8,8 @@ import numpy as np
 
 from spectra_torch.arrays import Floats, Ints
 from spectra_torch.demand.matrix import Demand, all_pairs
-from spectra_torch.scheduling.model import IDLE
 from spectra_torch.scheduling.relaying.colouring import as_permutations
+from spectra_torch.scheduling.slots import IDLE
 
 # For each switch, the receiver of each rack or IDLE.
 Circuits = tuple[tuple[int, ...], ...]

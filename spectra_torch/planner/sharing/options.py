@@ -17,7 +17,7 @@ from spectra_torch.planner.sharing.direct import Circuits, RoundTable, fit_toget
 from spectra_torch.planner.sharing.stretches import sample_of, worth_holding
 from spectra_torch.planner.sharing.tables import Table, fit_table
 from spectra_torch.scheduling.relaying.paths import paths_over
-from spectra_torch.scheduling.relaying.topology import designs, is_connected, unsearched, wishes_of
+from spectra_torch.scheduling.relaying.topology import designs, is_connected, unsearched, weigh_pairs
 
 # Circuits are searched for afresh once this share of the bytes has moved to other pairs since their own search.
 # Less would follow the drift more closely, at the cost of a search; routes follow it in any case.
@@ -161,10 +161,10 @@ class Sharing:
     def _search(self, counts: Counter[Demand], step: RoundTable, switches: int, hops: int) -> Circuits:
         """The search goes by a stand-in for time, so its few results are timed in earnest."""
         fabric, sample, own = self._fabric, sample_of(counts), RoundTable(list(counts))
-        wishes = wishes_of(step.n, *sample, switches, hops, fabric.packet_rate)
-        found = designs(wishes, switches, hops, connected=not fabric.fallback_bandwidth_bps)
+        pairs = weigh_pairs(step.n, *sample, switches + fabric.packet_rate)
+        found = designs(pairs, switches, hops, connected=not fabric.fallback_bandwidth_bps)
         if hops > 1:
-            plain = unsearched(wishes, switches)
+            plain = unsearched(pairs, switches)
             found += [plain] if fabric.fallback_bandwidth_bps or is_connected(plain) else []
 
         def cost(circuits: Circuits) -> tuple[int, float]:

@@ -12,9 +12,9 @@ from spectra_torch.demand.matrix import Demand, all_pairs
 from spectra_torch.plan.format import Route
 from spectra_torch.planner.sharing.direct import Circuits, RoundTable
 from spectra_torch.planner.sharing.stretches import sample_of
-from spectra_torch.scheduling.model import IDLE
 from spectra_torch.scheduling.relaying.paths import Paths, paths_over
 from spectra_torch.scheduling.relaying.shares import best_shares, round_times
+from spectra_torch.scheduling.slots import IDLE
 
 
 @dataclass(frozen=True, eq=False)

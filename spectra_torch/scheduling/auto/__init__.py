@@ -8,7 +8,7 @@
     pack.py    puts the slots on switches
 
 Where a constant's comment reports on halving and doubling it, that was measured with the other constants fixed,
-on the four models in workloads.py: one matrix for each of 2, 4 and 8 switches and δ of 0.001, 0.01 and 0.04.
+on the four models in docs/benchmarks.md: one matrix for each of 2, 4 and 8 switches and δ of 0.001, 0.01 and 0.04.
 A figure is the largest change in any one model's mean makespan or total time. It shows how much the value
 matters on those models, not that it is the best.
 """

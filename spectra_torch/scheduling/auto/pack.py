@@ -21,8 +21,9 @@ _LEAST_GAIN = 2e-4
 _PASS_OVER_ONE_IN = 4
 # Trades to fill up each switch, each a scan of all pairs of slots. 1 or 6 moved makespans by 0.03% at most.
 _MOST_TRADES = 3
-# The first ceiling has this margin for rounding, and grows by this factor if that was too little. Not tuned.
-_ROUNDING = 1e-12
+# Makespans within this share of each other differ only in their last bits, and count as equal. Not tuned.
+SAME_MAKESPAN = 1e-12
+# The first ceiling has that margin, and grows by this factor if it was too little. Not tuned.
 _CEILING_GROWTH = 1.01
 # The MINSTD random generator, which gives the same numbers everywhere, and Knuth's multiplier to spread its seeds.
 _MODULUS = 2147483647
@@ -48,7 +49,7 @@ def pack(durations: Floats, switches: int, delay: float, most_tries: int) -> Pac
 
 @kernel
 def _pack(durations: Floats, switches: int, delay: float, tries: int) -> tuple[Ints, Ints, Floats]:
-    """A Packing's arrays for `durations` [k], longest first. Each try bisects for the least makespan that fits."""
+    """Returns a Packing's arrays for `durations` [k], longest first. Each try bisects for the least makespan."""
     size = len(durations) + switches  # each switch splits at most one slot
     best = Packing(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
     trial = Packing(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
@@ -56,7 +57,7 @@ def _pack(durations: Floats, switches: int, delay: float, tries: int) -> tuple[I
     for duration in durations:
         floor += (duration + delay) / switches
     # Wrapping around with a split at every end always fits in this.
-    ceiling = (floor + delay * (switches - 1) / switches) * (1 + _ROUNDING)
+    ceiling = (floor + delay * (switches - 1) / switches) * (1 + SAME_MAKESPAN)
     count = _fill(durations, switches, delay, ceiling, 0, best)
     while count < 0:  # unless rounding says otherwise
         ceiling *= _CEILING_GROWTH

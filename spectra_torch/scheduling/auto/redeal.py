@@ -6,11 +6,11 @@ the pieces whose removal lowers a soft form of all those maxima the most, so it 
 
 import numpy as np
 
-from spectra_torch.arrays import Floats, Ints
+from spectra_torch.arrays import TINY, Floats, Ints
 from spectra_torch.scheduling.graph import Cover, Graph
 from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 
 # The cap on an exponent. A higher one tells large pieces apart better, but lets one drown the rest.
 # Halving or doubling it moved makespans by under 0.1%.
@@ -20,11 +20,10 @@ _SQUARINGS = 6
 _POWER = 2**_SQUARINGS
 # Keeps that base positive, and its power far above the smallest float. Not tuned.
 _LEAST_BASE = 0.02
-_TINY = 1e-300  # keeps a divisor above 0
 
 
 def redeal(graph: Graph, cover: Cover, softness: float) -> Cover:
-    """The pieces of `cover` in new slots, and no more slots than before.
+    """Returns the pieces of `cover` in new slots, and no more slots than before.
 
     A piece is the part of an entry's demand that one slot carries. In a soft maximum, a piece that lies
     `softness` times the mean piece below the largest counts 1/e as much.
@@ -47,7 +46,7 @@ def redeal(graph: Graph, cover: Cover, softness: float) -> Cover:
 
 @kernel
 def _growth(exponent: float) -> float:
-    """Near enough to exp, at a fraction of its cost, and capped so that one piece cannot drown the rest."""
+    """Returns nearly exp, at a fraction of its cost, and capped so that one piece cannot drown the rest."""
     value = max(1 + min(exponent, _STEEPEST) / _POWER, _LEAST_BASE)
     for _ in range(_SQUARINGS):
         value *= value
@@ -96,7 +95,7 @@ def _peel(
                 shares[line, rank] = _growth((sizes[ranked[line, rank]] - peaks[rank]) * sharpness)
                 totals[rank] += shares[line, rank]
         # After this slot, rank t of a line holds its piece t, or piece t + 1 if an earlier one has gone.
-        largest = _TINY
+        largest = TINY
         for line in range(2 * n):
             gain = 0.0
             for rank in range(counts[line] - 1, -1, -1):

@@ -12,7 +12,7 @@ import numpy as np
 
 from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.jit import kernel
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 
 # The price of total time beside the makespan. It keeps the simplex from stalling, and may cost a sliver of
 # makespan. Halving or doubling it moved makespans by under 0.01%.
@@ -57,7 +57,7 @@ def _slots_by_entry(entries: Ints, count: int) -> tuple[Ints, Ints]:
 
 @kernel
 def refit(demand: Floats, entries: Ints, switch_of: Ints, switches: int, delay: float) -> Floats:
-    """The durations [k] of least makespan for the slots `entries` [k, n] on the switches `switch_of` [k].
+    """Returns the durations [k] of least makespan for the slots `entries` [k, n] on the switches `switch_of` [k].
 
     `demand` [entries] must be at most 1. Follow this with `paper.refine`, which covers what rounding or a
     limit left short.

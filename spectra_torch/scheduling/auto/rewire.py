@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from spectra_torch.arrays import Floats, Ints
+from spectra_torch.arrays import TINY, Floats, Ints
 from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 
 # How steeply spare time lowers an entry's claim to a free port. More favours the very tightest entries, and less
 # the filling of many ports. Halving or doubling it moved makespans by about 0.01%.
 _SPARE_PENALTY = 20
-_TINY = 1e-300  # keeps a divisor above 0
 
 
 @kernel
@@ -57,7 +56,7 @@ def rewire(
         for entry in range(len(demand)):
             weights[entry] = 0
             if demand[entry] > 0 and not (busy[rows[entry]] or busy[n + columns[entry]]):
-                tightness = duration / (duration + _SPARE_PENALTY * max(spare[entry], 0.0) + _TINY)
+                tightness = duration / (duration + _SPARE_PENALTY * max(spare[entry], 0.0) + TINY)
                 weights[entry] = 1 + int(UNIT * tightness * tightness)
         match(starts, columns, weights, prices, matched)
         for row, found in enumerate(matched):

@@ -14,7 +14,7 @@ import numpy as np
 from spectra_torch.arrays import Floats, Ints
 from spectra_torch.errors import InputError
 from spectra_torch.scheduling import paper
-from spectra_torch.scheduling.auto.pack import pack
+from spectra_torch.scheduling.auto.pack import SAME_MAKESPAN, pack
 from spectra_torch.scheduling.auto.redeal import redeal
 from spectra_torch.scheduling.auto.refit import refit
 from spectra_torch.scheduling.auto.rewire import rewire
@@ -22,7 +22,7 @@ from spectra_torch.scheduling.auto.steer import Style, steer
 from spectra_torch.scheduling.auto.swap import swap_chains
 from spectra_torch.scheduling.bounds import own_bound
 from spectra_torch.scheduling.graph import Cover, Graph, entries_of, graph_of, permutations_of
-from spectra_torch.scheduling.model import IDLE, Assignment, Schedule, loads, to_schedule
+from spectra_torch.scheduling.slots import IDLE, Assignment, Schedule, loads, to_schedule
 
 # The steered decompositions, tried in this order while the budget lasts. Each is one more chance of a better cover,
 # for one more decomposition. Halving or doubling every sharpness, or every share, moved makespans by about 0.1%.
@@ -78,8 +78,6 @@ _MOST_BATCH_SLOTS = 256
 _MOST_SLOTS_PER_DEGREE = 8
 _SPARE_SLOTS = 64
 
-# A candidate must win by this share, so that rounding alone never displaces an earlier one. Not tuned.
-_ROUNDING = 1e-12
 # Beyond these ratios to the largest entry, the search's exponentials could overflow, and the paper's schedule is
 # returned. Round limits well inside the range of a float, not tuned.
 _SMALLEST_ENTRY = 1e-100
@@ -118,7 +116,7 @@ class _Search:
     def _offer(self, assignment: Assignment, entries: Ints) -> None:
         """Keeps `assignment`, whose keys are rows of `entries` [k, n], if it is the best so far."""
         makespan = max(loads(assignment, self._delay))
-        if makespan < self.makespan * (1 - _ROUNDING):
+        if makespan < self.makespan * (1 - SAME_MAKESPAN):
             self.makespan = makespan
             self.assignment = assignment
             self.entries = entries
@@ -136,7 +134,7 @@ class _Search:
         self._offer(assignment, placed.cover.entries)
 
     def is_close(self, factor: float) -> bool:
-        """Whether the best total or the best makespan is within `factor` of its lower bound."""
+        """Returns whether the best total or the best makespan is within `factor` of its lower bound."""
         if self._best_total <= factor * self._total_bound:
             return True
         if self._bound is None:
@@ -167,22 +165,22 @@ class _Search:
         return _Placed(Cover(refined.durations[kept], refined.entries[kept]), switch_of[order][kept])
 
     def _refitted(self, entries: Ints, switch_of: Ints, switches: int) -> _Placed:
-        """The slots `entries` [k, n] on the switches `switch_of` [k], with the durations of least makespan."""
+        """Returns the slots `entries` [k, n] on the switches `switch_of` [k], with the durations of least makespan."""
         durations = refit(self.graph.demand, entries, switch_of, switches, self._delay)
         return self._covering(durations, entries, switch_of)
 
     def _fitted_cover(self, entries: Ints) -> Cover:
-        """The slots `entries` [k, n], with the durations of least total."""
+        """Returns the slots `entries` [k, n], with the durations of least total."""
         return self._refitted(entries, np.zeros(len(entries), np.int64), switches=1).cover
 
     def _rewired(self, cover: Cover, *, refill: bool) -> Ints:
-        """A copy of the cover's entries [k, n], after `rewire`."""
+        """Returns a copy of the cover's entries [k, n], after `rewire`."""
         graph, entries = self.graph, cover.entries.copy()
         rewire(graph.starts, graph.rows, graph.columns, graph.demand, cover.durations, entries, refill)
         return entries
 
     def improve(self, cover: Cover, enough: float = _CLOSE) -> Cover:
-        """A cover with a total no higher. It stops once that is within the factor `enough` of its bound."""
+        """Returns a cover with a total no higher. It stops once that is within the factor `enough` of its bound."""
         goal = enough * self._total_bound
         if self._total(cover) > goal:
             order = np.argsort(-cover.durations, kind="stable")
@@ -225,7 +223,7 @@ class _Search:
                 self._offer_placed(placed)
 
     def steered(self, style: Style, degree: int) -> Cover | None:
-        """A new cover from `steer`, or None if it would take too much work, time or slots."""
+        """Returns a new cover from `steer`, or None if it would take too much work, time or slots."""
         expected_slots = int(_STEERED_SLOTS_PER_DEGREE * degree)
         if not self._try_spend(style.trials * expected_slots):
             return None
@@ -243,7 +241,7 @@ class _Search:
         return self._covering(durations, entries, np.zeros(slots, np.int64)).cover
 
     def carried_over(self, start: Schedule) -> Cover:
-        """A cover from the permutations of `start`, and new ones for any entry that they miss."""
+        """Returns a cover from the permutations of `start`, and new ones for any entry that they miss."""
         entries = entries_of(self.graph, _distinct_permutations(start, self._n))
         missed = self.graph.demand.copy()
         missed[entries[entries != IDLE]] = 0
@@ -254,7 +252,7 @@ class _Search:
 
 
 def _distinct_permutations(start: Schedule, n: int) -> Ints:
-    """[k, n]: each permutation of `start` once, in order of first use. InputError if one is not a matching."""
+    """Returns each permutation [k, n] of `start` once, in order. Raises InputError if one is not a matching."""
     distinct = dict.fromkeys(slot.permutation for slots in start.switches for slot in slots)
     # struct reads tuples of ints faster than np.array does.
     row_format = struct.Struct(f"{n}q")
@@ -268,7 +266,7 @@ def _distinct_permutations(start: Schedule, n: int) -> Ints:
 
 
 def auto(demand: Floats, switches: int, delay: float, time_limit_s: float | None, start: Schedule | None) -> Schedule:
-    """The best schedule that the search finds for `demand` [n, n]. `api.schedule` describes the arguments."""
+    """Returns the best schedule that the search finds for `demand` [n, n]. `api.schedule` describes the arguments."""
     deadline = math.inf if time_limit_s is None else time.perf_counter() + time_limit_s
     graph = graph_of(demand)
     if not graph.demand.any():

@@ -14,7 +14,7 @@ from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.graph import Cover, Graph
 from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.matching import UNIT, match
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 
 # Of the soft maximum of the lines' numbers of entries. More heeds only the fullest line, and less the nearly full
 # too. Halving or doubling it moved makespans by under 0.1%.
@@ -39,7 +39,7 @@ class Style(NamedTuple):
 
 
 def steer(graph: Graph, delay: float, style: Style, batch: int) -> Iterator[Cover]:
-    """Slots in batches of `batch`, so that a caller can give up in between. All of them cover the demand."""
+    """Yields slots in batches of `batch`, so that a caller can give up in between. Together they cover the demand."""
     n = len(graph.starts) - 1
     left = graph.demand.copy()
     own_delay = delay * (1 - style.shared)
@@ -178,7 +178,7 @@ def _soften(values: Floats, rate: float, shares: Floats) -> None:
 
 @kernel
 def _weighted_quantile(values: Floats, weights: Floats, below: float) -> float:
-    """The smallest positive one of `values` [2n] with at least `below` of `weights` [2n] at or under it.
+    """Returns the smallest positive one of `values` [2n] with at least `below` of `weights` [2n] at or under it.
 
     It is found by bisection, so the answer may be a slightly larger one of the values.
     """

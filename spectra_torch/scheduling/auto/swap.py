@@ -4,7 +4,7 @@ import numpy as np
 
 from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.jit import kernel
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 
 # How many of the next longer slots each slot tries, and the most passes over all slots. More of either finds more
 # trades and takes longer. Halving or doubling either moved makespans by under 0.1%.

@@ -3,11 +3,11 @@
 import numpy as np
 
 from spectra_torch.arrays import Ints
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 
 
 def as_permutations(senders: Ints, receivers: Ints, counts: Ints, n: int, switches: int) -> Ints:
-    """[switches, n], for `counts[e]` circuits from `senders[e]` to `receivers[e]`."""
+    """Returns permutations [switches, n] that hold `counts[e]` circuits from `senders[e]` to `receivers[e]`."""
     receiver_of = [[IDLE] * switches for _ in range(n)]  # [sender][switch]
     sender_of = [[IDLE] * switches for _ in range(n)]  # [receiver][switch]
     for sender, receiver in zip(np.repeat(senders, counts).tolist(), np.repeat(receivers, counts).tolist()):

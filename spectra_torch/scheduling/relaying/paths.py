@@ -6,7 +6,7 @@ import numpy as np
 
 from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.jit import kernel
-from spectra_torch.scheduling.model import IDLE
+from spectra_torch.scheduling.slots import IDLE
 
 # The solver's time grows with the number of paths, and its choices too. Up to this many are shared out among the pairs,
 # which is every path of a small case, and about a second's work for a large one.
@@ -19,7 +19,7 @@ FAR = 1 << 14  # more hops than any path has
 
 
 class Paths(NamedTuple):
-    """Links are the pairs that have circuits, then each rack's way out to the packet network, then its way in."""
+    """Each pair's paths. Links are the pairs with circuits, then each rack's way out to packets, then its way in."""
 
     pairs: Ints  # [m], ascending
     firsts: Ints  # [m + 1]: pair k has the paths firsts[k]:firsts[k + 1], shortest first and the packet network last
@@ -33,12 +33,12 @@ class Paths(NamedTuple):
 
     @property
     def takes_packets(self) -> np.ndarray:
-        """[paths]"""
+        """Returns whether each path [paths] goes over the packet network."""
         return self.hops[:, 0] >= len(self.links)
 
 
 def links_of(circuits: Ints) -> tuple[Ints, Ints]:
-    """The pairs that `circuits` [switches, n] join, ascending, and how many circuits each has."""
+    """Returns the pairs that `circuits` [switches, n] join, ascending, and how many circuits each has."""
     n = circuits.shape[1]
     senders = np.broadcast_to(np.arange(n), circuits.shape)
     is_up = (circuits != IDLE) & (circuits != senders)
@@ -46,7 +46,7 @@ def links_of(circuits: Ints) -> tuple[Ints, Ints]:
 
 
 def paths_over(circuits: Ints, pairs: Ints, max_hops: int, packet_rate: float) -> Paths:
-    """For each of `pairs`, its shortest paths of up to `max_hops` circuits. It may have none.
+    """Returns the shortest paths of each of `pairs`, of up to `max_hops` circuits. A pair may have none.
 
     `packet_rate` is a rack's rate on the packet network, in circuits; 0 if there is none.
     """
@@ -62,7 +62,7 @@ def paths_over(circuits: Ints, pairs: Ints, max_hops: int, packet_rate: float) -
 
 @kernel
 def _distances(starts: Ints, heads: Ints, max_hops: int) -> np.ndarray:
-    """[from, to], or FAR beyond `max_hops`."""
+    """Returns the hops [from, to], or FAR beyond `max_hops`."""
     n = len(starts) - 1
     distance = np.full((n, n), FAR, np.int16)
     queue = np.empty(n, np.int64)
@@ -86,7 +86,7 @@ def _distances(starts: Ints, heads: Ints, max_hops: int) -> np.ndarray:
 def _enumerate(
     starts: Ints, heads: Ints, pairs: Ints, max_hops: int, most: int, has_packets: bool
 ) -> tuple[Ints, Ints]:
-    """Depth first, for one length after another, and never to a rack from which the receiver is too far."""
+    """Returns `firsts` and `hops`, by iterative deepening that skips racks from which the receiver is too far."""
     n = len(starts) - 1
     distance = _distances(starts, heads, max_hops)
     firsts = np.zeros(len(pairs) + 1, np.int64)

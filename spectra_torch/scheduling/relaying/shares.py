@@ -1,4 +1,4 @@
-"""One table of path shares that minimises the sum of the rounds' times.
+"""Finds the one table of path shares that minimises the sum of the rounds' times.
 
 A round lasts as long as its busiest link. That maximum is softened into prices on the links, and each pair in turn
 moves traffic from its dearer paths to its cheapest by a Newton step, as in traffic assignment. The maximum is then
@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 
 from spectra_torch.arrays import Floats, Ints
 from spectra_torch.scheduling.jit import kernel, vector_kernel
-from spectra_torch.scheduling.model import IDLE
 from spectra_torch.scheduling.relaying.paths import Paths
+from spectra_torch.scheduling.slots import IDLE
 
 # A link 1/sharpness below its round's busiest has 1/e of its price. Sharper comes nearer the optimum, and takes
 # longer. On real routing this ends within 1% of it, and a blunter table did no better two steps later.
@@ -31,7 +31,7 @@ _SMALLEST_SHARE = 1e-3
 
 
 def shortest_shares(paths: Paths) -> Floats:
-    """[paths]: equal shares on each pair's shortest paths, or all on the packet network if it has none."""
+    """Returns equal shares [paths] on each pair's shortest paths, or all on the packet network if it has none."""
     lengths = np.where(paths.takes_packets, np.inf, (paths.hops != IDLE).sum(axis=1))
     pair = paths.pair_of_path
     is_shortest = lengths == lengths[paths.firsts[pair]]
@@ -39,7 +39,7 @@ def shortest_shares(paths: Paths) -> Floats:
 
 
 def best_shares(paths: Paths, demand: Floats, weights: Floats, start: Floats | None = None) -> Floats:
-    """[paths], adding up to 1 for each pair that has any.
+    """Returns the shares [paths] that minimise the rounds' total time. Each pair's add up to 1.
 
     Args:
         paths: Every pair with demand must have one.
@@ -62,7 +62,7 @@ def best_shares(paths: Paths, demand: Floats, weights: Floats, start: Floats | N
 
 
 def round_times(paths: Paths, shares: Floats, demand: csr_array) -> Floats:
-    """[rounds], for `demand` [rounds, pairs]. Infinite for a round with a pair that has no path."""
+    """Returns each round's time, for `demand` [rounds, pairs]. It is infinite if one of its pairs has no path."""
     path, hop = np.nonzero((paths.hops != IDLE) & (shares > 0)[:, None])
     link = paths.hops[path, hop]
     shape = len(paths.pairs), max(len(paths.capacity), 1)
@@ -129,7 +129,7 @@ def _descend(
 
 @vector_kernel
 def _set_prices(load: Floats, weights: Floats, sharpness: float, price: Floats, rate: Floats) -> float:
-    """A round's prices add up to its weight. Returns the sum of the rounds' soft maxima."""
+    """Sets each round's prices to add up to its weight. Returns the sum of the rounds' soft maxima."""
     links, rounds = load.shape
     busiest = np.zeros(rounds)
     total = np.zeros(rounds)

@@ -3,7 +3,7 @@ import pytest
 from scipy.sparse.csgraph import shortest_path
 
 from spectra_torch.scheduling.relaying.paths import paths_over
-from spectra_torch.scheduling.relaying.topology import designs, is_connected, kautz, wishes_of
+from spectra_torch.scheduling.relaying.topology import designs, is_connected, kautz, weigh_pairs
 
 
 def hops(circuits):
@@ -33,7 +33,7 @@ def test_blocks_are_found_whatever_the_numbering_and_stay_connected(seed):
     order = np.random.default_rng(seed).permutation(24)
     blocks = (np.kron(np.eye(3), np.ones((8, 8))) - np.eye(24))[order][:, order]
     pairs = np.flatnonzero(blocks)
-    for circuits in designs(wishes_of(24, pairs, np.ones((len(pairs), 1)), np.ones(1), 4, 3, 0), 4, 3, True):
+    for circuits in designs(weigh_pairs(24, pairs, np.ones((len(pairs), 1)), np.ones(1), 4), 4, 3, True):
         assert is_connected(circuits)
         assert hops(circuits).max() < np.inf
         # Four of a rack's seven peers can be direct, but for the one circuit that leaves each block.

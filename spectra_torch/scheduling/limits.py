@@ -1,4 +1,4 @@
-"""What counts as a demand matrix."""
+"""What counts as a demand matrix, and how large one may be."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,14 +28,14 @@ def check_work(entries: int, degree: int) -> None:
 
 
 def check_density(matrix: Floats) -> None:
-    """The same for a matrix. Call it early, since planning takes many times its memory before it schedules."""
+    """Raises InputError if `matrix` would take too long. Call it before planning, which takes far more memory."""
     if matrix.size * len(matrix) > MAX_WORK:
         present = matrix > 0
         check_work(int(present.sum()), int(max(present.sum(axis=0).max(), present.sum(axis=1).max())))
 
 
 def checked_demand(demand: ArrayLike) -> Floats:
-    """`demand` as an n x n float array, or an error that names the first bad cell."""
+    """Returns `demand` as an n x n float array, or raises InputError, which names the first bad cell."""
     try:
         matrix = np.asarray(demand)
     except (ValueError, TypeError, RuntimeError):

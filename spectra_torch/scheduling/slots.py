@@ -1,15 +1,11 @@
-"""The values that scheduling passes around."""
+"""`Schedule` and `Slot`, which every scheduler returns."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from spectra_torch.arrays import Floats, Ints
+from spectra_torch.arrays import Ints
 
 # In place of an output or an entry, for an input that has no circuit.
 IDLE = -1
-# A float holds every whole number below this exactly.
-_EXACT_BELOW = 2**53
 
 # For each switch, the time it gives to each permutation (by index), in play order.
 Assignment = list[dict[int, float]]
@@ -42,11 +38,9 @@ class Schedule:
 
     @property
     def makespan(self) -> float:
-        """The time at which the last switch finishes.
+        """Returns the time at which the last switch finishes, in the unit of the demand.
 
-        Returns:
-            The largest sum, over one switch's slots, of `delay` plus the slot's duration. It is in the unit of
-            the demand, and 0 if there are no slots.
+        That is the largest sum, over one switch's slots, of `delay` plus the duration. It is 0 with no slots.
         """
         finishes = []
         for slots in self.switches:
@@ -55,21 +49,14 @@ class Schedule:
 
 
 def loads(assignment: Assignment, delay: float) -> list[float]:
-    """[switches]: the time at which each switch finishes."""
+    """Returns the time at which each switch finishes."""
     return [sum(slots.values()) + delay * len(slots) for slots in assignment]
 
 
 def to_schedule(assignment: Assignment, permutations: Ints, delay: float) -> Schedule:
-    """The schedule that plays `assignment`, whose keys are rows of `permutations` [k, n]."""
+    """Returns the schedule that plays `assignment`, whose keys are rows of `permutations` [k, n]."""
     rows = permutations.tolist()
     switches = []
     for slots in assignment:
         switches.append(tuple(Slot(duration, tuple(rows[index])) for index, duration in slots.items()))
     return Schedule(tuple(switches), delay)
-
-
-def whole_where_exact(matrix: Floats) -> Floats | Ints:
-    """`matrix` as integers if that loses nothing, so that counts of bytes are written without a `.0`."""
-    if matrix.max() < _EXACT_BELOW and (matrix == matrix.round()).all():
-        return matrix.astype(np.int64)
-    return matrix
