@@ -19,7 +19,7 @@ from spectra_torch.files import unicode_encoding
 
 TOO_DEEP = "its JSON is nested past the limit of Python's parser"
 # A value is held whole, so this trades the largest readable entry against the memory that a bad file takes.
-MAX_VALUE_CHARACTERS = 32_000_000
+_MAX_VALUE_CHARACTERS = 32_000_000
 # Larger batches mean fewer calls into the parser, but the allocator then maps fresh pages for each.
 BATCH_CHARACTERS = 1 << 16
 _REMEMBERED_NAMES = 4096  # more than a trace without stacks has
@@ -63,12 +63,12 @@ class _Cursor:
     def _read_more(self) -> bool:
         """Returns whether the file had more. The text ahead at least doubles, so a long value is parsed few times."""
         ahead = self._text[self._at :]
-        if len(ahead) > MAX_VALUE_CHARACTERS:
+        if len(ahead) > _MAX_VALUE_CHARACTERS:
             raise InputError(
-                f"it goes on past the limit of {MAX_VALUE_CHARACTERS // 10**6} MB without a whole entry, "
+                f"it goes on past the limit of {_MAX_VALUE_CHARACTERS // 10**6} MB without a whole entry, "
                 f"from {self._place(self._at)}. Check that it is a trace as PyTorch wrote it"
             )
-        more = self._file.read(min(max(BATCH_CHARACTERS, len(ahead)), MAX_VALUE_CHARACTERS + 1 - len(ahead)))
+        more = self._file.read(min(max(BATCH_CHARACTERS, len(ahead)), _MAX_VALUE_CHARACTERS + 1 - len(ahead)))
         if more:
             self._text, self._dropped, self._at = ahead + more, self.offset, 0
         return bool(more)
