@@ -10,8 +10,12 @@ EMULATED_STEPS ?= 8
 NETWORKS = circuits round-robin packet
 # torch goes in first, so that no other package can choose its version.
 INSTALL = $(BIN)/pip install --quiet --constraint constraints.txt
+PYTEST = $(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder
+# The oldest Python that the package supports gets a venv with no torch, which the offline commands do not need.
+OLDEST := .venv-python3.10
+OFFLINE_TESTS = tests/release/test_offline.py tests/release/test_compatibility.py tests/importers tests/config tests/demand
 
-.PHONY: demo emulate test lint test-install test-torch-versions test-trainers
+.PHONY: demo emulate test test-slow test-all test-python3.10 lint test-install test-torch-versions test-trainers
 
 demo emulate: export OMP_NUM_THREADS ?= 1
 
@@ -27,7 +31,16 @@ emulate: $(VENV)/.base
 	$(BIN)/python examples/compare_networks.py $(NETWORKS:%=runs/%-$(NOW))
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(PYTEST) -m 'not (slow or trainers or install)'
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
+
+test-all: $(VENV)/.test
+	$(PYTEST)
+
+test-python3.10: $(OLDEST)/.test
+	$(OLDEST)/bin/pytest -m 'not slow' $(OFFLINE_TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -57,6 +70,16 @@ $(VENV)/.base: pyproject.toml constraints.txt
 	$(INSTALL) torch
 	$(INSTALL) --editable .
 	$(BIN)/python -c 'from spectra_torch.config.schema import Fabric; from spectra_torch.loop.warming import warm_up_for; warm_up_for(Fabric(max_hops=2))'
+	touch $@
+
+$(OLDEST)/.test: pyproject.toml
+	rm -rf $(OLDEST)
+	python3.10 -m venv $(OLDEST) 2>/dev/null || \
+		micromamba create --quiet --yes --prefix $(CURDIR)/$(OLDEST) --override-channels --channel conda-forge python=3.10 pip
+	$(OLDEST)/bin/pip install --quiet --no-deps --editable .
+	$(OLDEST)/bin/python -c 'from importlib.metadata import requires; print(*requires("spectra-torch"), sep="\n")' \
+		| grep -v -e '^torch' -e 'extra ==' > $(OLDEST)/requirements.txt
+	$(OLDEST)/bin/pip install --quiet --requirement $(OLDEST)/requirements.txt pytest pytest-timeout hypothesis psutil trustme
 	touch $@
 
 $(VENV)/.%: $(VENV)/.base

@@ -14,6 +14,20 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+# These folders have the longest tests. They go first, so that no worker is left with one at the end.
+LONGEST_FIRST = ("release", "emulator", "rank", "capture", "controller", "launch", "hooks", "report")
+
+
+@pytest.hookimpl(tryfirst=True)  # xdist reads the groups in this hook too
+def pytest_collection_modifyitems(items):
+    for item in items:
+        # Tests that share a job or a browser run on one worker, so that it starts once.
+        if any(fixtures[-1].scope == "module" for fixtures in item._fixtureinfo.name2fixturedefs.values()):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+    place = {folder: index for index, folder in enumerate(LONGEST_FIRST)}
+    items.sort(key=lambda item: place.get(item.path.parent.name, len(place)))
+
+
 @dataclass
 class Reply:
     status: int

@@ -1,12 +1,16 @@
 """Ways to run the product as a user does, and to make small runs without a job."""
 
+import atexit
 import json
 import os
 import secrets
 import socket
 import subprocess
 import sys
+import tempfile
 from contextlib import suppress
+from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +19,7 @@ import pytest
 
 from spectra_torch.records.trace import TraceWriter, encode_line
 from spectra_torch.records.transfers import TRACE_FORMAT, Group, RankHeader, RankStep, index_calls, pack_ranks
+from spectra_torch.runs.messages import CONTROLLER_MODULE
 
 ROOT = Path(__file__).parent.parent
 JOBS = ROOT / "tests" / "jobs"
@@ -41,7 +46,8 @@ def free_port():
             return port
 
 
-def start(command, env=None, **options):
+def start_cold(command, env=None, **options):
+    """Starts a command just as a user would, so each of its processes imports what it needs."""
     # torch looks up its own address by DNS, and an unanswered look-up would stall a job for 5 s.
     quick = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo", "RES_OPTIONS": "timeout:1 attempts:1"}
     environment = {**os.environ, **quick, **(env or {})}
@@ -50,6 +56,28 @@ def start(command, env=None, **options):
     environment["PYTHONPATH"] = f"{given_path}{os.pathsep}{JOBS}" if given_path else str(JOBS)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([str(word) for word in command], env=environment, **pipes, **options)
+
+
+@cache
+def fork_server():
+    """Returns the socket of this process's fork server, which starts at the first call."""
+    if not find_spec("torch"):
+        pytest.skip("torch is not installed")
+    folder = tempfile.TemporaryDirectory()
+    path = f"{folder.name}/socket"
+    # Every optimizer imports torch._dynamo. The launcher knows a controller by the module in its command line.
+    modules = ["torch._dynamo", "torch.distributed.launcher.api", CONTROLLER_MODULE]
+    command = [sys.executable, JOBS / "fork_server.py", path, *modules]
+    server = start_cold(command, stdin=subprocess.PIPE, start_new_session=True)
+    atexit.register(folder.cleanup)
+    atexit.register(finish, server)
+    assert server.stdout.readline() == "ready\n", finish(server, None).stderr
+    return path
+
+
+def start(command, env=None, **options):
+    """Starts a command whose Python processes, a job's ranks and controller among them, run in the fork server."""
+    return start_cold(command, {"TEST_FORK_SERVER": fork_server(), **(env or {})}, **options)
 
 
 def finish(process, status=0):

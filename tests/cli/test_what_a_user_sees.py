@@ -1,31 +1,18 @@
 """Progress, summaries and charts in a terminal."""
 
-import os
-import pty
+import io
 import re
-import subprocess
-from contextlib import suppress
+from contextlib import redirect_stderr
 
 import numpy as np
 import pytest
 
-from tests.harness import JOB_TIMEOUT_S, SPECTRA, exchange, pairs, write_run
+from tests.harness import exchange, pairs, write_run
 
 
-def on_a_terminal(*words, cwd):
-    """What the command writes to a terminal on its stderr."""
-    ours, theirs = pty.openpty()
-    environment = {**os.environ, "TERM": "xterm"}
-    with subprocess.Popen(
-        [*SPECTRA, *words], stdout=subprocess.DEVNULL, stderr=theirs, cwd=cwd, env=environment
-    ) as job:
-        os.close(theirs)
-        written = b""
-        with open(ours, "rb", buffering=0) as terminal, suppress(OSError):  # Linux reports its end as an error
-            while chunk := terminal.read(4096):
-                written += chunk
-        assert job.wait(JOB_TIMEOUT_S) == 0, written
-    return written.decode()
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
 
 
 @pytest.mark.parametrize(
@@ -38,10 +25,14 @@ def on_a_terminal(*words, cwd):
         ("demand run", "Reading"),
     ],
 )
-def test_progress_is_shown_on_a_terminal(tmp_path, spectra, command, label):
+def test_progress_is_shown_on_a_terminal(tmp_path, spectra, monkeypatch, command, label):
     run = write_run(tmp_path / "run", [exchange(np.ones((3, 3)))] * 3)
     assert "Planning" not in spectra("plan", run, "--out", tmp_path / "p.json").stderr
-    assert label in on_a_terminal(*command.split(), cwd=tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TERM", "xterm")
+    with redirect_stderr(Terminal()) as terminal:
+        spectra(*command.split())
+    assert label in terminal.getvalue()
 
 
 def test_the_demand_of_a_long_run_is_summarised(tmp_path, spectra):

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pytest
 import yaml
 
 from tests.fabric.servers import Polatis, Site, polatis_backend
@@ -26,6 +27,7 @@ def test_http_gets_every_plan_file_in_order_and_reports_a_failed_switch(tmp_path
     assert "switch 0 failed (the site reports it)" in told
 
 
+@pytest.mark.slow
 def test_the_polatis_log_covers_the_demand(tmp_path, serve, rank_demand):
     devices = [serve(Polatis)]
     _, result = run_on(tmp_path, polatis_backend(devices, on_exit="clear"), 1, 7, 1.5)

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import pytest
 import yaml
 
 from spectra_torch.config.loading import load_config
@@ -39,6 +40,7 @@ def test_http_hears_of_every_phase_in_order_and_never_before_its_launch(tmp_path
     assert "Signal delay" in result.stderr
 
 
+@pytest.mark.slow
 def test_polatis_follows_the_signals_and_not_the_planned_times(tmp_path, serve):
     """By the plan, a step's three phases would be over in under a second."""
     device = serve(Polatis)

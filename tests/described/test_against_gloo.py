@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from tests.described.comparing import (
     TINY_MOE,
@@ -27,6 +28,7 @@ def compare(tmp_path, spectra, rank_demand, job):
     np.testing.assert_allclose(described, real, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_tensor_pipeline_and_fsdp(tmp_path, spectra, rank_demand):
     spectra_run(tmp_path / "real", "--capture-only", SCRIPT, ranks=8)
     job = write_job(tmp_path, microbatches=3, parallelism={"tensor": 2, "pipeline": 2}, **PLAIN)

@@ -6,21 +6,24 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+from bs4 import BeautifulSoup
 
 from tests.emulator.audit import audit, read_log
-from tests.harness import JOBS, SPECTRA, finish, losses, plans, start, summary, torchrun
+from tests.harness import JOBS, SPECTRA, finish, losses, plans, start, start_cold, summary, torchrun
 
 VARIED = Path(__file__).parent / "jobs" / "varied.py"
 RATE, DELAY_S = 50e6 / 8, 0.01
 # Root, less the one capability that lets it make namespaces directly. It must then go the way of any other user.
-UNPRIVILEGED = ["setpriv", "--bounding-set", "-sys_admin"] if os.geteuid() == 0 and shutil.which("setpriv") else []
+UNPRIVILEGED = ("setpriv", "--bounding-set", "-sys_admin") if os.geteuid() == 0 and shutil.which("setpriv") else ()
 
 
+@cache
 def skip_unless_allowed(prefix=()):
     code = "from spectra_torch.emulator.hosts import *; leave_the_machines_network(); make_hosts(2)"
     tried = subprocess.run([*prefix, sys.executable, "-c", code], capture_output=True, text=True, timeout=60)
@@ -28,12 +31,8 @@ def skip_unless_allowed(prefix=()):
         pytest.skip(tried.stderr.splitlines()[-1])
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _allowed():
+def begin(folder, *words, ranks=4, prefix=(), start=start):
     skip_unless_allowed()
-
-
-def begin(folder, *words, ranks=4, prefix=()):
     (folder / "tmp").mkdir()
     command = [*prefix, *SPECTRA, "emulate", "--out", folder / "run", "--nproc-per-node", ranks, *words]
     return start(command, {"TMPDIR": str(folder / "tmp")}, start_new_session=True)
@@ -108,7 +107,9 @@ def test_the_run_has_measured_times_that_the_ports_allow(on_circuits, spectra):
     (cost,) = (line for line in result.stderr.splitlines() if "That adds at most" in line)
     assert cost in spectra("replay", folder / "run").stdout
     spectra("report", folder / "run")
-    assert json.dumps(steps[-1]["measured_s"])[:4] in (folder / "run" / "report.html").read_text()
+    page = BeautifulSoup((folder / "run" / "report.html").read_text(), "html.parser")
+    drawn = {step: measured_s for step, measured_s, _ in json.loads(page.select_one("#data").string)["emulated"]}
+    assert drawn == {step["step"]: step["measured_s"] for step in steps[1:]}
 
 
 def test_a_test_host_has_routes_to_the_others_and_to_nothing_else(on_circuits):
@@ -118,6 +119,7 @@ def test_a_test_host_has_routes_to_the_others_and_to_nothing_else(on_circuits):
     assert sorted(routes) == [f"10.{net}.0.{host}" for net in (77, 78) for host in (1, 2, 3)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "packet_bytes_per_s", "switches_used"),
     [
@@ -132,9 +134,12 @@ def test_other_networks_train_alike(tmp_path, plain_losses, flags, packet_bytes_
     assert {line["switch"] for line in lines if "pair" in line} == switches_used
 
 
+@pytest.mark.slow
 def test_the_job_outlives_its_controller_and_needs_no_privilege(tmp_path):
     skip_unless_allowed(UNPRIVILEGED)
-    process = begin(tmp_path, "--switches", 1, JOBS / "paced.py", 30, 0.1, ranks=3, prefix=UNPRIVILEGED)
+    process = begin(
+        tmp_path, "--switches", 1, JOBS / "paced.py", 30, 0.1, ranks=3, prefix=UNPRIVILEGED, start=start_cold
+    )
     family = family_at_step(process, 5)
     member(family, "spectra_torch.controller.process").kill()
     assert "step 29 " in finish(process).stdout
@@ -142,10 +147,13 @@ def test_the_job_outlives_its_controller_and_needs_no_privilege(tmp_path):
     assert_nothing_is_left(tmp_path, family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["Ctrl-C", "SIGKILL", "the forwarder dies"])
 def test_a_job_that_is_ended_leaves_nothing_behind(tmp_path, ending):
     through_a_shell = ["--no-python", "sh", "-c", '"$@"; exit', "-", sys.executable] if ending == "SIGKILL" else []
-    process = begin(tmp_path, "--switches", 1, *through_a_shell, JOBS / "paced.py", 10_000, 0.05, ranks=2)
+    process = begin(
+        tmp_path, "--switches", 1, *through_a_shell, JOBS / "paced.py", 10_000, 0.05, ranks=2, start=start_cold
+    )
     family = family_at_step(process, 5)
     if ending == "Ctrl-C":
         os.killpg(process.pid, signal.SIGINT)
@@ -176,10 +184,12 @@ def test_a_job_that_never_starts_leaves_its_folder_free(tmp_path):
     ],
 )
 def test_what_cannot_be_emulated_is_refused(tmp_path, words, cause):
+    skip_unless_allowed()
     assert cause in finish(start([*SPECTRA, "emulate", "--out", tmp_path / "run", *words, VARIED]), 2).stderr
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("deny", "cause"),
     [
@@ -195,4 +205,4 @@ def test_a_machine_that_lacks_something_is_told_what(tmp_path, deny, cause):
     inside = ["unshare", "--user", "--map-root-user", "--mount", "sh", "-ec", f'{deny}; exec "$@"', "-"]
     if not shutil.which("unshare") or subprocess.run([*inside, "true"], capture_output=True, timeout=60).returncode:
         pytest.skip("user and mount namespaces are not allowed here")
-    assert cause in finish(begin(tmp_path, VARIED, prefix=inside), 2).stderr
+    assert cause in finish(begin(tmp_path, VARIED, prefix=inside, start=start_cold), 2).stderr

@@ -9,8 +9,10 @@ import pytest
 from spectra_torch.emulator.forwarder.log import Log
 from spectra_torch.emulator.forwarder.network import Network
 from spectra_torch.emulator.messages import Wiring
+from spectra_torch.fabric import MockFabric
 from spectra_torch.plan.format import Phase, Plan, PlanSlot, Route
 from tests.emulator.audit import audit, read_log
+from tests.harness import pairs
 
 RACKS = 4
 RATE = 1e6  # bytes a second
@@ -77,6 +79,7 @@ class Bench:
         self.network.player.begin(0, 0, 0.0)
         for tick in range(200):  # as the idle forwarder does
             self.network.advance(tick * 0.005)
+        return plan
 
     def drain(self):
         """The time until the last arrival, once the log has passed its audit."""
@@ -104,6 +107,44 @@ def test_a_schedule_takes_its_slots_and_one_dark_time(tmp_path):
     bench.stream(0, 2, 100_000)
     assert bench.drain() == pytest.approx(0.35, abs=0.005)
     assert [line["cause"] for line in bench.lines if "cause" in line] == ["plan", "plan"]
+
+
+def random_schedule(rng):
+    """Returns two switches' slots, no two with a pair in common, and traffic that fills each of them."""
+    demand = np.zeros((RACKS, RACKS), int)
+    switches = [], []
+    for index, shift in enumerate(rng.permutation([1, 2, 3]).tolist()):
+        permutation = tuple((rack + shift) % RACKS for rack in range(RACKS))
+        sizes = rng.integers(5, 30, RACKS) * 10_000
+        demand[range(RACKS), permutation] = sizes
+        switches[index % 2].append((float(sizes.max() / RATE), permutation))
+    return Phase(tuple(slots(*switch) for switch in switches)), demand
+
+
+def assert_the_mock_agrees(path, phase, demand, packet_rate=0.0):
+    bench = Bench(path, switches=len(phase.switches), packet_rate=packet_rate)
+    plan = bench.play(phase)
+    for (sender, receiver), size in np.ndenumerate(demand):
+        bench.stream(sender, receiver, int(size))
+    mock = MockFabric(len(phase.switches), 8 * RATE, DELAY_S, 8 * packet_rate or None)
+    # The forwarder moves whole packets, of 10 ms each.
+    assert mock.play(plan, demand).completion_s == pytest.approx(bench.drain(), abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_mock_times_a_schedule_as_the_forwarder_plays_it(tmp_path, seed):
+    assert_the_mock_agrees(tmp_path, *random_schedule(np.random.default_rng(seed)))
+
+
+def test_the_mock_times_routes_that_share_a_circuit_as_the_forwarder_plays_them(tmp_path):
+    routes = (Route((0, 1, 2), 1.0), Route((1, 2), 1.0), Route((3, 0), 1.0))
+    demand = pairs(RACKS, {(0, 2): 400_000, (1, 2): 300_000, (3, 0): 200_000})
+    assert_the_mock_agrees(tmp_path, Phase((slots((1, FORWARD)),), routes=routes), demand)
+
+
+def test_the_mock_times_a_packet_network_beside_the_circuits_as_the_forwarder_plays_it(tmp_path):
+    demand = pairs(RACKS, {(0, 1): 300_000, (2, 0): 200_000})
+    assert_the_mock_agrees(tmp_path, Phase((slots((0.3, FORWARD)),)), demand, packet_rate=RATE / 2)
 
 
 def test_a_pair_that_no_plan_has_gets_a_catch_up(tmp_path):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness import JOBS, ROOT, finish, free_port, losses, start, summary, torchrun, warnings
+from tests.harness import JOBS, ROOT, finish, free_port, losses, start, start_cold, summary, torchrun, warnings
 
 HOOKS = ROOT / "hooks"
 HOOK_JOBS = Path(__file__).parent / "jobs"
@@ -23,11 +23,12 @@ def callbacks_only(tmp_path):
     return {"PYTHONPATH": str(tmp_path)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("store", "workers"), [("tcp", "spawn"), ("file", "fork")])
 def test_sitecustomize_attaches_ranks_alone(tmp_path, store, workers):
     init_method = f"tcp://127.0.0.1:{free_port()}" if store == "tcp" else f"file://{tmp_path}/store"
     env = {"PYTHONPATH": str(HOOKS), "SPECTRA_OUT": str(tmp_path / "run")}
-    result = finish(start([sys.executable, JOBS / "spawned.py", init_method, workers], env))
+    result = finish(start_cold([sys.executable, JOBS / "spawned.py", init_method, workers], env))
     assert "launcher attached: False" in result.stdout
     assert workers == "fork" or "worker attached: False" in result.stdout
     assert [step["bytes"] for step in summary(tmp_path / "run")["steps"]] == [400] * 4
@@ -59,6 +60,7 @@ def test_slurm_template_launches_a_job(tmp_path):
     assert summary(tmp_path / "runs" / "77-0")["racks"] == ["leaf3"]
 
 
+@pytest.mark.slow
 def test_hugging_face_callback(tmp_path, callbacks_only):
     ours = torchrun(HOOK_JOBS / "hf_trainer.py", tmp_path / "run", env=callbacks_only)
     assert losses(ours) == losses(torchrun(HOOK_JOBS / "hf_trainer.py"))
@@ -69,6 +71,7 @@ def test_hugging_face_callback(tmp_path, callbacks_only):
     assert last["spectra/completion_s"] == steps[int(last["spectra/step"])]["completion_s"] > 0
 
 
+@pytest.mark.slow
 def test_lightning_callback(tmp_path, callbacks_only):
     torchrun(HOOK_JOBS / "lightning_trainer.py", tmp_path, env=callbacks_only)
     steps = whole_steps(tmp_path / "run")
@@ -88,7 +91,9 @@ def test_lightning_callback(tmp_path, callbacks_only):
 )
 def test_other_launchers_give_the_same_loss_and_a_step_per_iteration(tmp_path, command):
     def launch(**env):
-        return finish(start(command.format(port=free_port()).split(), {"DS_ACCELERATOR": "cpu", **env}, cwd=HOOK_JOBS))
+        return finish(
+            start_cold(command.format(port=free_port()).split(), {"DS_ACCELERATOR": "cpu", **env}, cwd=HOOK_JOBS)
+        )
 
     ours = launch(PYTHONPATH=str(HOOKS), SPECTRA_OUT=str(tmp_path))
     assert losses(ours) == losses(launch())

@@ -1,4 +1,7 @@
-"""The same training without us, and then under each fault in turn. Each attaches afresh, in a folder of its name."""
+"""The same training without us, and then under each fault in turn. Each attaches afresh, in a folder of its name.
+
+Arguments: where the folders go, the steps of a training, and the steps of the one whose controller is paused.
+"""
 
 import json
 import os
@@ -19,8 +22,9 @@ from paced import train
 import spectra_torch
 from spectra_torch.capture.sizing import SIZERS
 from spectra_torch.rank.store_link import StoreLink
+from spectra_torch.runs.timeouts import TIMEOUTS
 
-STEPS, ROOT = 300, Path(sys.argv[1])
+ROOT, STEPS, STEPS_PAUSED = Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3])
 
 
 def wait_for(condition):
@@ -56,6 +60,22 @@ def signalling(out, signals):
     return {"before_step": before_step}
 
 
+def shorten(stack, **timeouts):
+    """Shortens timeouts in this rank, and through sitecustomize in the controller that it starts."""
+    stack.enter_context(patch.multiple(TIMEOUTS, **timeouts))
+    stack.enter_context(patch.dict(os.environ, TEST_TIMEOUTS=json.dumps(timeouts)))
+
+
+def stopped(out, stack):
+    shorten(stack, shutdown_s=0.3)
+    return signalling(out, {5: signal.SIGSTOP})
+
+
+def backend_hangs(out, stack):
+    shorten(stack, last_plans_s=0.1, backend_close_s=0.1)
+    return http_to_a_socket(stack, listening=True)
+
+
 def http_to_a_socket(stack, listening):
     own = stack.enter_context(socket.socket())
     own.bind(("127.0.0.1", 0))
@@ -77,7 +97,8 @@ def unwritable(out, stack):
 
 
 def rank_1_reports(stack, late):
-    """From step 2 on: not until the training has reached step 50, or never."""
+    """From step 2 on: not until the training has reached step 30, or never."""
+    shorten(stack, late_rank_s=1.0)
     publish, released = StoreLink.publish, threading.Event()
 
     def unreliable(link, record):
@@ -85,16 +106,16 @@ def rank_1_reports(stack, late):
             publish(link, record)
 
     stack.enter_context(patch.object(StoreLink, "publish", unreliable))
-    return {"before_step": lambda step: step == 50 and released.set()}
+    return {"before_step": lambda step: step == 30 and released.set()}
 
 
 FAULTS = {
     "killed": lambda out, stack: signalling(out, {5: signal.SIGKILL}),
-    "paused": lambda out, stack: signalling(out, {5: signal.SIGSTOP, 290: signal.SIGCONT}),
-    "stopped": lambda out, stack: signalling(out, {5: signal.SIGSTOP}),
+    "paused": lambda out, stack: signalling(out, {5: signal.SIGSTOP, STEPS_PAUSED - 10: signal.SIGCONT}),
+    "stopped": stopped,
     "slow": lambda out, stack: {"config": {"planner": {"predictor": "slow_predictor:SlowPredictor"}}},
     "backend-fails": lambda out, stack: http_to_a_socket(stack, listening=False),
-    "backend-hangs": lambda out, stack: http_to_a_socket(stack, listening=True),
+    "backend-hangs": backend_hangs,
     "disk-full": disk_full,
     "unwritable": unwritable,
     "hook-raises": lambda out, stack: stack.enter_context(patch.dict(SIZERS, alltoall_base_=lambda *a: 1 / 0)) and None,
@@ -104,7 +125,7 @@ FAULTS = {
 }
 
 dist.init_process_group("gloo")
-train(STEPS, 0)
+train(STEPS_PAUSED, 0)
 for name, fault in FAULTS.items():
     dist.barrier()
     if dist.get_rank() == 0:
@@ -115,5 +136,6 @@ for name, fault in FAULTS.items():
         orders = fault(ROOT / name, stack) or {}
         with spectra_torch.attach(orders.get("config"), orders.get("out", ROOT / name)):
             before_step = orders.get("before_step", lambda step: None)
-            train(STEPS, 0.003, before_step if name in ("paused", "stopped", "slow") else keeping_up(before_step))
+            steps = STEPS_PAUSED if name == "paused" else STEPS
+            train(steps, 0.003, before_step if name in ("paused", "stopped", "slow") else keeping_up(before_step))
 leave_group()

@@ -1,11 +1,10 @@
-"""Makes its process group twice, each time with a store of its own."""
+"""Makes its process group twice, each time with a store of its own. Arguments: rank, run folder, two ports."""
 
 import sys
 import weakref
 
-import torch._dynamo  # which, if first imported later, would itself hold the first group
+import torch._dynamo  # noqa: F401  # if first imported later, it would itself hold the first group
 import torch.distributed as dist
-import torch.multiprocessing as mp
 from leaving import leave_group
 from paced import train
 
@@ -24,5 +23,4 @@ def twice(rank, out, ports):
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
-    mp.spawn(twice, args=(sys.argv[1], sys.argv[2:]), nprocs=2)
+    twice(int(sys.argv[1]), sys.argv[2], sys.argv[3:])

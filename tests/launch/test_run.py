@@ -1,9 +1,27 @@
+import json
+
 import numpy as np
 import pytest
 
 from spectra_torch.cli.run import split_arguments
 from spectra_torch.launch.torchrun import torchrun_takes_value
-from tests.harness import EXAMPLES, JOBS, losses, pairs, plans, spectra_run, summary, torchrun, warnings
+from tests.harness import (
+    EXAMPLES,
+    JOBS,
+    SPECTRA,
+    TORCHRUN,
+    finish,
+    losses,
+    on_ranks,
+    pairs,
+    plans,
+    spectra_run,
+    start_cold,
+    summary,
+    torchrun,
+    warnings,
+)
+from tests.release import surface
 
 
 def hand_calculated():
@@ -50,6 +68,14 @@ def test_replay_gives_the_same_plans(live, spectra, tmp_path):
         assert [step[key] for step in replayed["steps"]] == [step[key] for step in summary(live[0])["steps"]]
 
 
+def test_the_summary_and_the_journal_keep_their_released_keys(live):
+    def journal_keys(run):
+        return surface.key_paths([json.loads(line) for line in (run / "journal.jsonl").read_text().splitlines()])
+
+    assert surface.key_paths(summary(surface.RUN)) - surface.key_paths(summary(live[0])) == set()
+    assert journal_keys(surface.RUN) - journal_keys(live[0]) == set()
+
+
 @pytest.mark.parametrize("moment", ["before", "after"])
 def test_attach_does_the_same(tmp_path, rank_demand, moment):
     result = torchrun(JOBS / "by_hand.py", tmp_path, ranks=4, env={"ATTACH": moment})
@@ -60,10 +86,13 @@ def test_attach_does_the_same(tmp_path, rank_demand, moment):
 
 def test_the_script_cannot_tell_us_from_torchrun(tmp_path):
     (tmp_path / "sitecustomize.py").write_text("import os; os.environ['SITE_RAN'] = str(os.environ.get('RANK'))")
-    words = [JOBS / "introspect.py", "--out", "x", "--config=a b", "fail"]
-    options = {"ranks": 1, "status": 1, "env": {"PYTHONPATH": str(tmp_path)}}
-    ours = spectra_run(tmp_path / "run", "--capture-only", *words, **options)
-    assert ours.stdout == torchrun(*words, **options).stdout
+
+    def launch(*launcher):
+        script = [JOBS / "introspect.py", "--out", "x", "--config=a b", "fail"]
+        return finish(start_cold([*launcher, *on_ranks(1), *script], {"PYTHONPATH": str(tmp_path)}), status=1)
+
+    ours = launch(*SPECTRA, "run", "--out", tmp_path / "run", "--capture-only")
+    assert ours.stdout == launch(*TORCHRUN).stdout
     assert ours.stdout.endswith("False [] 0\n")
     assert "exitcode: 3" in ours.stderr
     assert sorted(path.name for path in (tmp_path / "run").iterdir()) == ["config.yaml", "trace"]
@@ -82,7 +111,14 @@ def test_bad_input_stops_the_job_before_it_starts(tmp_path, spectra):
     assert "never overwritten" in spectra("run", "--out", tmp_path, "x.py", status=2).stderr
 
 
-@pytest.mark.parametrize("example", ["moe.py --steps 6 --batch 256", "ddp.py --steps 6", "qwen3_moe.py --steps 6"])
+@pytest.mark.parametrize(
+    "example",
+    [
+        "moe.py --steps 6 --batch 256",
+        "ddp.py --steps 6",
+        pytest.param("qwen3_moe.py --steps 6", marks=pytest.mark.slow),
+    ],
+)
 def test_examples_learn_with_a_bit_identical_loss_and_get_plans(tmp_path, example):
     script, *words = example.split()
     assert "spectra" not in (EXAMPLES / script).read_text().lower()

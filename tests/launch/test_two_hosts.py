@@ -38,6 +38,7 @@ def namespaces():
             ip("netns", "delete", name)
 
 
+@pytest.mark.slow
 def test_two_hosts_without_a_shared_folder(namespaces, tmp_path, spectra):
     (tmp_path / "c.yaml").write_text("topology: {racks: {east: alpha, west: beta}}")
     jobs = []

@@ -6,7 +6,7 @@ import sys
 import psutil
 import pytest
 
-from tests.harness import JOBS, SPECTRA, finish, free_port, on_ranks, spectra_run, start, summary, warnings
+from tests.harness import JOBS, SPECTRA, finish, free_port, on_ranks, spectra_run, start, start_cold, summary, warnings
 
 JOB = JOBS / "ends_badly.py"
 STEP = [[0, 400], [400, 0]]
@@ -24,9 +24,9 @@ def test_a_killed_rank_leaves_its_whole_steps(tmp_path, rank_demand):
     assert not psutil.pid_exists(pid := summary(tmp_path)["controller_pid"]) or psutil.Process(pid).status() == "zombie"
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)])
 def test_a_signal_flushes_and_leaves_no_process(tmp_path, rank_demand, number):
-    job = start([*SPECTRA, "run", "--out", tmp_path, *on_ranks(2), JOB, "nothing", 2000])
+    job = start_cold([*SPECTRA, "run", "--out", tmp_path, *on_ranks(2), JOB, "nothing", 2000])
     read_until(job, "step 5 loss")
     family = psutil.Process(job.pid).children(recursive=True)
     job.send_signal(number)
@@ -45,6 +45,7 @@ def test_a_restart_gets_a_folder_of_its_own(tmp_path, rank_demand, spectra):
     assert "attempt-1" in spectra("replay", tmp_path).stderr
 
 
+@pytest.mark.slow
 def test_a_restart_with_more_ranks_mixes_nothing(tmp_path, rank_demand):
     meeting = [
         "--nnodes",
@@ -85,7 +86,8 @@ def test_two_jobs_on_one_host_keep_apart(tmp_path):
 
 
 def test_a_process_group_can_be_made_again(tmp_path, rank_demand):
-    result = finish(start([sys.executable, JOBS / "remade.py", tmp_path, free_port(), free_port()]))
+    ports = free_port(), free_port()
+    ranks = [start([sys.executable, JOBS / "remade.py", rank, tmp_path, *ports]) for rank in (0, 1)]
+    assert [warnings(finish(rank)) for rank in ranks] == [[], []]
     assert rank_demand(tmp_path).tolist() == [STEP] * 8
     assert [step["bytes"] for step in summary(tmp_path)["steps"]] == [800] * 8
-    assert warnings(result) == []

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from spectra_torch import Plan
-from tests.harness import JOBS, ROOT, spectra_run, summary
+from tests.harness import ROOT
 from tests.release import golden, surface
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -46,15 +46,6 @@ def test_keys_and_their_defaults(released, part):
 def test_keys_of_offline_outputs(released):
     assert set(released["output_keys"]) - set(surface.output_keys()) == set()
     assert surface.sweep_columns()[: len(released["sweep_columns"])] == released["sweep_columns"]
-
-
-def test_keys_of_a_live_summary_and_journal(tmp_path):
-    def journal_keys(run):
-        return surface.key_paths([json.loads(line) for line in (run / "journal.jsonl").read_text().splitlines()])
-
-    spectra_run(tmp_path, "--switches=2", JOBS / "by_hand.py", ranks=4)
-    assert surface.key_paths(summary(surface.RUN)) - surface.key_paths(summary(tmp_path)) == set()
-    assert journal_keys(surface.RUN) - journal_keys(tmp_path) == set()
 
 
 @pytest.mark.parametrize("case", golden.CASES)

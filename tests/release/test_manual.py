@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import pytest
 
-from tests import harness
 from tests.emulator.test_emulate import skip_unless_allowed
 from tests.harness import ROOT, finish, free_port, start, summary
 
@@ -26,6 +25,8 @@ NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 NOT_RUN = ("pip install", "make test", "make lint")
 # At its full size this one takes four minutes.
 SHORTER = {"make emulate": "make emulate EMULATED_STEPS=5 DEMO_JOB='--nproc-per-node 3 examples/moe.py --batch 128'"}
+# These train jobs, or plan a large one.
+SLOW_PAGES = ("README.md", "drive-a-testbed.md", "emulator.md", "should-i-buy.md", "your-own-idea.md")
 END = "end of a command"
 PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if BLOCK.search(page.read_text())]
 
@@ -86,16 +87,30 @@ def follow(page, folder):
     outputs = finish(start(["bash", "-c", "\n".join(script)], environment, cwd=folder)).stdout.split(END)
     for command, output in zip(commands, outputs[:-1], strict=True):
         assert first_line_not_printed(command, output.replace(port, "8080")) is None, f"$ {command.text}\n{output}"
+    return {command.text: output for command, output in zip(commands, outputs)}
 
 
-@pytest.mark.timeout(660)
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_can_be_followed(page, tmp_path, monkeypatch):
-    monkeypatch.setattr(harness, "JOB_TIMEOUT_S", 600)  # a page is many jobs
+def assert_the_table_has_the_runs_figures(output, folder):
+    """The manual's own figures vary, so they check only the table's words."""
+    rows = {network: figures[::2] for network, *figures in map(str.split, output.strip().splitlines()[-3:])}
+    for network, mocks in {"circuits": "completion_s", "round-robin": "round_robin_s", "packet": "packet_s"}.items():
+        (run,) = folder.glob(f"runs/{network}-*")
+        mean = summary(run)["totals"]["mean"]
+        assert rows[network] == [f"{mean[key]:.2f}" for key in ("step_s", "measured_s", mocks)]
+        assert mean["measured_s"] > mean["packet_s"] / 2  # unshaped loopback would take next to no time
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in SLOW_PAGES else []) for page in PAGES],
+)
+def test_a_page_can_be_followed(page, tmp_path):
     shown = [command.text for command in commands_in(page)]
     if any("emulate" in text for text in shown):
         skip_unless_allowed()
-    follow(page, tmp_path)
+    printed = follow(page, tmp_path)
+    if "make emulate" in shown:
+        assert_the_table_has_the_runs_figures(printed["make emulate"], tmp_path)
     if any(text.startswith("make demo") for text in shown):
         (run,) = tmp_path.glob("runs/demo-*")
         totals = summary(run)["totals"]

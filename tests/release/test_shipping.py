@@ -9,7 +9,7 @@ import pytest
 
 import spectra_torch
 import spectra_torch.fabric
-from tests.harness import EXAMPLES, ROOT, finish, on_ranks, start, summary
+from tests.harness import EXAMPLES, ROOT, finish, on_ranks, start_cold, summary
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1"
 
@@ -18,10 +18,14 @@ def test_the_public_names_are_these_and_all_are_documented():
     top = "InputError Plan Plugin Predictor Schedule Slot attach attach_on_init lower_bound"
     top += " paper_bound paper_workload schedule schedule_faults"
     fabric = "Backend BackendConformance BackendError BackendSettings MockFabric Outcome"
+    # Prose that happens to use the same word does not count.
     manual = (ROOT / "docs/python-api.md").read_text()
+    code_and_headings = [*manual.split("`")[1::2], *(line for line in manual.splitlines() if line.startswith("#"))]
+    documented = set(re.findall(r"\w+", " ".join(code_and_headings)))
     for package, names in ((spectra_torch, top), (spectra_torch.fabric, fabric)):
         assert sorted(package.__all__) == names.split()
-        assert all(getattr(package, name) and name in manual for name in package.__all__)
+        assert all(hasattr(package, name) for name in package.__all__)
+        assert set(package.__all__) - documented == set()
 
 
 def test_a_run_of_format_1_opens_whole(spectra, rank_demand, tmp_path):
@@ -44,7 +48,7 @@ def test_a_described_run_of_format_1_opens_whole(spectra, rank_demand):
 
 @pytest.mark.parametrize(("words", "unwanted"), [(["--help"], "numpy"), (["replay", FORMAT_1], "torch")])
 def test_commands_import_only_what_they_need(words, unwanted):
-    imports = finish(start([sys.executable, "-X", "importtime", "-m", "spectra_torch", *words])).stderr
+    imports = finish(start_cold([sys.executable, "-X", "importtime", "-m", "spectra_torch", *words])).stderr
     loaded = {line.rpartition("|")[2].strip() for line in imports.splitlines()}
     assert "typer" in loaded
     assert unwanted not in loaded
@@ -64,7 +68,7 @@ def test_links_in_the_manual_lead_somewhere():
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_it_works_when_installed_outside_the_checkout(tmp_path, source):
     def run(*words):
-        return finish(start(words, {"PYTHONPATH": ""}, cwd=tmp_path)).stdout
+        return finish(start_cold(words, {"PYTHONPATH": ""}, cwd=tmp_path)).stdout
 
     pip, spectra = tmp_path / "venv/bin/pip", tmp_path / "venv/bin/spectra"
     run(sys.executable, "-m", "venv", "venv")

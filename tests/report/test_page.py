@@ -3,6 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
+from bs4 import BeautifulSoup
 
 from spectra_torch.report.survey import stretches_to_replay
 from spectra_torch.units import format_bytes, format_seconds
@@ -36,6 +37,21 @@ def open_report(browser, spectra):
     assert complaints == []
     assert requests == [page.url]
     page.close()
+
+
+@pytest.fixture
+def read_report(spectra):
+    """Parses a run's page without running its scripts, which only the charts need."""
+
+    def read(run, *flags):
+        spectra("report", run, *flags)
+        return BeautifulSoup((run / "report.html").read_text(), "html.parser")
+
+    return read
+
+
+def text_of(page, selector):
+    return " ".join(page.select_one(selector).get_text().split())
 
 
 @pytest.fixture
@@ -98,16 +114,16 @@ def test_figures_equal_replays_and_follow_the_step_control(run, open_report, spe
         ("1ms", {"unsized": {"allreduce_": 1}}, "No verdict, because traffic or its order is known to be missing."),
     ],
 )
-def test_each_verdict(tmp_path, open_report, delay, keys, verdict):
+def test_each_verdict(tmp_path, read_report, delay, keys, verdict):
     run = write_run(tmp_path, [rounds_of(pairs(9, {(0, 1): 1e8}), pairs(9, {(0, 2): 1e8}))] * 5)
-    page = open_report(with_keys(run, lambda step: {"duration_s": 0.15, **keys}), "--switches", 1, "--delay", delay)
-    assert page.inner_text("#verdict") == verdict
-    assert page.locator("#round-robin").count() == 0
+    page = read_report(with_keys(run, lambda step: {"duration_s": 0.15, **keys}), "--switches", 1, "--delay", delay)
+    assert text_of(page, "#verdict") == verdict
+    assert page.select("#round-robin") == []
 
 
-def test_even_traffic_is_said_to_need_no_planning(tmp_path, open_report):
-    page = open_report(write_run(tmp_path, [exchange(np.full((9, 9), 1e8))] * 6), "--switches", 2)
-    assert "round-robin would do about as well" in page.inner_text("#round-robin")
+def test_even_traffic_is_said_to_need_no_planning(tmp_path, read_report):
+    page = read_report(write_run(tmp_path, [exchange(np.full((9, 9), 1e8))] * 6), "--switches", 2)
+    assert "round-robin would do about as well" in text_of(page, "#round-robin")
 
 
 def test_held_circuits_are_drawn_with_their_loads(tmp_path, open_report):
@@ -154,9 +170,9 @@ def test_a_run_of_one_step_has_a_page(tmp_path, open_report, matrix):
     assert ("No traffic crosses racks" in text) == (len(matrix) == 1)
 
 
-def test_a_long_run_says_how_it_was_sampled(tmp_path, open_report):
-    page = open_report(write_run(tmp_path, [exchange(np.ones((2, 2)))] * 3000))
-    assert "62 evenly spaced stretches were replayed, 992 steps of 3,000" in page.inner_text("#sampling")
+def test_a_long_run_says_how_it_was_sampled(tmp_path, read_report):
+    page = read_report(write_run(tmp_path, [exchange(np.ones((2, 2)))] * 3000))
+    assert "62 evenly spaced stretches were replayed, 992 steps of 3,000" in text_of(page, "#sampling")
     assert [stretch.start for stretch in stretches_to_replay(10_000, 256, 256)] == [0, 3328, 6656, 9984]
 
 
@@ -184,48 +200,53 @@ def test_a_runs_perfetto_trace_lasts_as_long_as_its_replay(run, spectra, tmp_pat
 
 
 def remedies_on(page):
-    rows = page.eval_on_selector_all("[data-how]", "all => all.map(row => [row.dataset.how, row.cells[1].innerText])")
-    return dict(rows)
+    return {row["data-how"]: text_of(row, "td") for row in page.select("[data-how]")}
+
+
+def test_the_remedies_are_on_the_first_screen(tmp_path, open_report):
+    rounds = np.random.default_rng(0).integers(10**7, 2 * 10**7, (2, 6, 6))
+    page = open_report(write_run(tmp_path, [rounds_of(*rounds)] * 5), "--switches", 2, "--delay", "15ms")
+    box = page.locator("#remedies").bounding_box()
+    assert box["y"] + box["height"] < 600
 
 
 @pytest.mark.parametrize(("window", "key"), [("iteration", "in_order_s"), ("collective", "completion_s")])
-def test_each_remedy_is_what_a_replay_with_its_flag_gives(tmp_path, open_report, spectra, window, key):
+def test_each_remedy_is_what_a_replay_with_its_flag_gives(tmp_path, read_report, spectra, window, key):
     rng = np.random.default_rng(0)
     run = write_run(tmp_path, [rounds_of(*rng.integers(10**7, 2 * 10**7, (2, 6, 6))) for _ in range(7)])
     flags = ["--window", window, "--switches", 2, "--delay", "15ms"]
-    page = open_report(run, *flags)
+    page = read_report(run, *flags)
     shown = remedies_on(page)
     means = {how: spectra("replay", run, "--json", *flags, *how.split()).json["totals"]["mean"] for how in shown}
     assert sorted(shown) == ["--delay 10us", "--max-hops 3", "--switches 4"]
     assert shown == {how: format_seconds(mean[key]) for how, mean in means.items()}
     assert list(shown) == sorted(shown, key=lambda how: means[how][key] - means[how]["packet_in_order_s"])
-    assert page.locator("#remedies").bounding_box()["y"] + page.locator("#remedies").bounding_box()["height"] < 600
 
 
-def test_a_remedy_that_does_nothing_is_said_to(tmp_path, open_report):
+def test_a_remedy_that_does_nothing_is_said_to(tmp_path, read_report):
     # One circuit for each rack stays up for good, so only more capacity can help: 100 MB at 400 Gbps is 2 ms.
     run = write_run(tmp_path, [exchange(1e8 * np.roll(np.eye(4), 1, axis=1))] * 70)
-    page = open_report(run, "--window", "collective", "--switches", 1)
+    page = read_report(run, "--window", "collective", "--switches", 1)
     assert remedies_on(page) == {"--switches 2": "1 ms", "--max-hops 3": "2 ms", "--delay 1us": "2 ms"}
-    assert page.inner_text("#remedies").count("would make no difference") == 2
-    assert "--switches 2 would save 1 ms on either network" in page.inner_text("#remedies .lead")
+    assert text_of(page, "#remedies").count("would make no difference") == 2
+    assert "--switches 2 would save 1 ms on either network" in text_of(page, "#remedies .lead")
 
 
 @pytest.mark.parametrize(("steps", "label", "tolerance"), [(100, "As it is", 0.005), (300, "sample of 128", 0.05)])
-def test_remedies_speak_for_the_whole_of_a_run_whose_traffic_fades(tmp_path, open_report, steps, label, tolerance):
+def test_remedies_speak_for_the_whole_of_a_run_whose_traffic_fades(tmp_path, read_report, steps, label, tolerance):
     # 50 MB takes 1 ms, so the steps after warm-up take from steps - 4 down to 1 ms.
     run = write_run(tmp_path, [exchange(pairs(2, {(0, 1): 50_000_000 * (steps - step)})) for step in range(steps)])
-    page = open_report(run, "--window", "collective", "--switches", 1)
+    page = read_report(run, "--window", "collective", "--switches", 1)
     shown_ms = float(remedies_on(page)["--delay 1us"].removesuffix(" ms"))
     assert shown_ms == pytest.approx((steps - 3) / 2, rel=tolerance)
-    assert label in page.inner_text(".as-it-is")
+    assert label in text_of(page, ".as-it-is")
 
 
-def test_the_remedy_that_cuts_what_circuits_add_comes_before_more_capacity(tmp_path, open_report):
+def test_the_remedy_that_cuts_what_circuits_add_comes_before_more_capacity(tmp_path, read_report):
     # Three rings of 20 ms in turn, on one switch. A second switch halves both networks' times, but not the dark time.
     rings = [10**9 * np.roll(np.eye(4, dtype=int), shift, axis=1) for shift in (1, 2, 3)]
     run = write_run(tmp_path, [rounds_of(*rings)] * 6)
-    page = open_report(run, "--window", "collective", "--switches", 1, "--delay", "1ms")
+    page = read_report(run, "--window", "collective", "--switches", 1, "--delay", "1ms")
     assert next(iter(remedies_on(page).items())) == ("--delay 10us", "60 ms")
     assert remedies_on(page)["--switches 2"] == "32 ms"
-    assert "--delay 10us would add 1.98 ms less" in page.inner_text("#remedies .lead")
+    assert "--delay 10us would add 1.98 ms less" in text_of(page, "#remedies .lead")

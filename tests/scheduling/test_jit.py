@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.harness import ROOT, finish, start
+from tests.harness import ROOT, finish, start_cold
 
 
 @pytest.mark.parametrize("has_home", [True, False])
@@ -17,7 +17,7 @@ def test_a_read_only_install_works(tmp_path, has_home):
     home = tmp_path / "home" if has_home else os.devnull
     code = "import spectra_torch as s; print(s.__file__, s.lower_bound([[2.0]], 1, 1))"
     env = {"HOME": str(home), "XDG_CACHE_HOME": f"{home}/cache", "NUMBA_CACHE_DIR": ""}
-    assert finish(start([sys.executable, "-c", code], env, cwd=tmp_path)).stdout.split() == [
+    assert finish(start_cold([sys.executable, "-c", code], env, cwd=tmp_path)).stdout.split() == [
         str(tmp_path / "spectra_torch/__init__.py"),
         "3.0",
     ]
@@ -38,10 +38,10 @@ for seed, kind in enumerate(KINDS * 5):
     lower_bound(demand, 3, 0)
 print("done")
 """
-    assert finish(start([sys.executable, "-c", code], cwd=ROOT)).stdout == "done\n"
+    assert finish(start_cold([sys.executable, "-c", code], cwd=ROOT)).stdout == "done\n"
 
 
 def test_only_the_first_run_says_that_it_is_compiling(tmp_path):
     command = [sys.executable, "-c", "import spectra_torch as s; s.lower_bound([[2.0]], 1, 1)"]
-    first, second = (finish(start(command, {"NUMBA_CACHE_DIR": str(tmp_path)})).stderr for _ in range(2))
+    first, second = (finish(start_cold(command, {"NUMBA_CACHE_DIR": str(tmp_path)})).stderr for _ in range(2))
     assert (first.count("spectra: compiling"), second) == (1, "")
