@@ -1,6 +1,6 @@
 """The emulator's test hosts: a network namespace for each rack, with one TUN device and no route but to the others.
 
-Nothing has a name in the machine. It is all held by file descriptors, and so goes with the processes that hold them.
+Nothing has a name in the machine. File descriptors keep it all alive, so it goes with the processes that have them.
 """
 
 import fcntl

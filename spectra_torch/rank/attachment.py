@@ -62,8 +62,8 @@ def _restart_count() -> int:
 class Attachment:
     """Ships a rank's steps between `start` and `close`. The last is the partial one.
 
-    Every request to the store goes through `_outbox`, whose thread alone uses `_link`, so that a slow store cannot hold
-    up the training. What is not sent or not traced counts in `_missed`, which the next report takes to the controller.
+    Every request to the store goes through `_outbox`, so that a slow store cannot hold up the training.
+    What is not sent or not traced counts in `_missed`, which the next report takes to the controller.
     """
 
     def __init__(self, settings: RankSettings, rank: int, world_size: int) -> None:

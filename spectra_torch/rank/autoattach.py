@@ -76,7 +76,7 @@ def _attach() -> None:
 
 
 def attach_on_init() -> None:
-    """Call `attach()` when, and only if, this process calls `init_process_group`.
+    """Calls `attach()` when, and only if, this process calls `init_process_group`.
 
     It is meant for a `sitecustomize.py`, which every Python process runs: it imports no torch, and it leaves alone
     launchers, data-loader workers and a rank's own children. The settings come from SPECTRA_CONFIG, SPECTRA_OUT

@@ -74,7 +74,7 @@ class Plugin:
                 self._start()
 
     def step(self) -> None:
-        """End the iteration here. Call it on every rank.
+        """Ends the iteration here. Call it on every rank.
 
         Once a script calls this, optimizer steps end no iteration, and those that they ended before (32 at most)
         are taken back into the first. With `planner.lead: 1` it waits for the next plan, up to `planner.deadline`.
@@ -85,7 +85,7 @@ class Plugin:
                 self._when_run(self._end_step)
 
     def record(self, bytes_to: Mapping[int, int] | Sequence[int], group: dist.ProcessGroup | None = None) -> None:
-        """Declare bytes that this rank sends without c10d, as DeepEP or symmetric memory do.
+        """Declares bytes that this rank sends without c10d, as DeepEP or symmetric memory do.
 
         The call counts as an all-to-all in the current step. One that makes no sense is reported and counted as
         unsized.
@@ -104,7 +104,7 @@ class Plugin:
 
     @property
     def figures(self) -> dict[str, float]:
-        """The figures of the newest step that the controller has scored, as in summary.json. Only rank 0 has any."""
+        """Returns the figures of the newest step that was scored, as in summary.json. Only rank 0 has any."""
         supervisor = self._attachment.supervisor if self._attachment else None
         latest = supervisor.latest if supervisor else None
         if latest is None:
@@ -112,7 +112,7 @@ class Plugin:
         return {key: float(value) for key, value in fields_of(latest).items() if value is not None}
 
     def close(self) -> None:
-        """Remove the hooks, flush, and end the controller. It also happens at exit."""
+        """Removes the hooks, flushes, and ends the controller. It also happens at exit."""
         if not self._open:
             return
         with self._guard("closing"):
@@ -285,7 +285,7 @@ def attach(
     *,
     capture_only: bool = False,
 ) -> Plugin:
-    """Record this process's traffic and plan for it. Call it on every rank, before or after init_process_group.
+    """Records this process's traffic and plans for it. Call it on every rank, before or after init_process_group.
 
     Under `spectra run`, the launcher's settings win over these arguments.
 

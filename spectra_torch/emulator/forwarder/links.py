@@ -113,7 +113,7 @@ class Links:
             self._route(_Cell(packet, min(_CELL_BYTES, packet.payload - start), ()), sender)
 
     def set_routes(self, routes: Sequence[Route] | None, circuits: Collection[Pair]) -> None:
-        """With no routes, every pair waits for its own circuit. Waiting cells go on from the rack that they are in."""
+        """Reroutes waiting cells from the rack that they are in. With no routes, each waits for a direct circuit."""
         if routes is None and not self.is_routed:
             return
         self._routing = None if routes is None else _Routing(routes, circuits, self.has_packets)

@@ -97,7 +97,7 @@ class Player:
         return any(pair in waiting and served[pair] < mark for pair, mark in (self._own_bytes or {}).items())
 
     def _mark_own_bytes(self) -> None:
-        """What waits on the phase's pairs when its slots end, or the next is signalled, is taken to be its round's."""
+        """Counts what waits on the phase's pairs as its round's. That is done as it ends or the next is signalled."""
         if self._own_bytes is None and not self._phase.has_one_setting:
             planned = {pair for slots in self._phase.switches for slot in slots for pair in enumerate(slot.permutation)}
             self._own_bytes = {
