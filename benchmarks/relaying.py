@@ -20,9 +20,9 @@ from spectra_torch.demand.matrix import Demand
 from spectra_torch.demand.rounds import Round, Rounds
 from spectra_torch.loop.warming import warm_up_for
 from spectra_torch.plan.format import Plan
-from spectra_torch.planner.ahead.forecast import Forecast
+from spectra_torch.planner.forecast import Forecast
 from spectra_torch.planner.planner import Planner
-from spectra_torch.planner.schedules import Schedules
+from spectra_torch.planner.schedules import RoundScheduler
 from spectra_torch.records.transfers import Collective
 
 MEMS = {"delay": "15ms", "window": "collective"}
@@ -94,7 +94,7 @@ def plan_for(step: Floats, planner: Planner) -> Plan:
 def planner_for(n: int, **flags: object) -> Planner:
     fabric = load_config(None, MEMS | flags).fabric
     warm_up_for(fabric)
-    return Planner(Schedules(fabric, "auto"), [f"r{rack}" for rack in range(n)])
+    return Planner(RoundScheduler(fabric, "auto"), [f"r{rack}" for rack in range(n)])
 
 
 def shares(targets: Targets) -> None:

@@ -12,7 +12,7 @@ from spectra_torch.arrays import Floats
 from spectra_torch.config.loading import load_config
 from spectra_torch.demand.traces import Traces
 from spectra_torch.importers.writer import SeriesWriter
-from spectra_torch.loop.scorer import Extras
+from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.runs.journal import fields_of
 
 BYTES_A_TOKEN = 8192.0
@@ -47,7 +47,7 @@ def replay_series(series: Floats, flags: Mapping[str, object]) -> dict[str, Floa
         for rounds in series:
             writer.add(rounds)
         writer.finish([f"r{rack}" for rack in range(series.shape[-1])], "")
-        replay = Replay(Traces(Path(folder)), load_config(None, flags), Extras())
+        replay = Replay(Traces(Path(folder)), load_config(None, flags), OptionalFigures())
         steps = [fields_of(result.figures) for result in replay.results() if result.forecast]
     return {key: np.array([step[key] for step in steps]) for key in steps[0]}
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spectra_torch.errors import InputError
     from spectra_torch.plan.format import Plan
-    from spectra_torch.planner.ahead.predict import Predictor
+    from spectra_torch.planner.forecast import Predictor
     from spectra_torch.rank.autoattach import attach_on_init
     from spectra_torch.rank.plugin import Plugin, attach
     from spectra_torch.scheduling.api import lower_bound, paper_bound, schedule
@@ -38,7 +38,7 @@ _HOMES = {
     "InputError": "errors",
     "Plan": "plan.format",
     "Plugin": "rank.plugin",
-    "Predictor": "planner.ahead.predict",
+    "Predictor": "planner.forecast",
     "Schedule": "scheduling.slots",
     "Slot": "scheduling.slots",
     "attach": "rank.plugin",

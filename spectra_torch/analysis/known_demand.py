@@ -20,7 +20,7 @@ from spectra_torch.importers.tables.cells import MatrixOptions
 from spectra_torch.importers.tables.matrix import Matrices, in_racks, numbered_racks, open_matrices
 from spectra_torch.plan.format import Plan
 from spectra_torch.planner.planner import Hindsight, Planner
-from spectra_torch.planner.schedules import Schedules
+from spectra_torch.planner.schedules import RoundScheduler
 from spectra_torch.records.transfers import Collective, pack_ranks
 from spectra_torch.scheduling.limits import check_density
 from spectra_torch.simulator.model import model_of
@@ -51,7 +51,7 @@ class KnownDemand:
 
     def plan(self, window: str) -> Hindsight:
         rounds = self._taken(window)
-        schedules = Schedules(self.config.fabric, self.config.planner.method)
+        schedules = RoundScheduler(self.config.fabric, self.config.planner.method)
         planner = Planner(schedules, self.racks, unsignalled=window != "collective")
         plan, late_s = planner.with_hindsight(self.step, rounds, self.step_s)
         labelled = replace(plan, wire_models=self.wire_models, estimated=self.estimated, described=self.described)

@@ -3,7 +3,7 @@
 from spectra_torch.analysis.replay import Replay
 from spectra_torch.config.schema import Config
 from spectra_torch.demand.traces import Traces
-from spectra_torch.loop.scorer import Extras
+from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.verdict import Answer
 from spectra_torch.runs.folder import RunFolder
 from spectra_torch.runs.totals import Totals
@@ -25,7 +25,7 @@ def answer_from_last_step(folder: RunFolder, config: Config, live: Totals) -> An
     steps = list(traces.steps(lambda number: first <= number <= last))
     if not steps or steps[-1].number != last or steps[-1].missing_ranks:
         return None
-    replay = Replay(traces, config, Extras(order=True), first_step=first)
+    replay = Replay(traces, config, OptionalFigures(order=True), first_step=first)
     *_, result = map(replay.take, steps)
     totals = Totals([*replay.opening_events, *result.notices, result.figures])
     totals.warnings |= live.warnings

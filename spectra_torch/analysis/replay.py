@@ -9,8 +9,8 @@ from spectra_torch.analysis.with_ring import compare_with_ring, more_telling
 from spectra_torch.config.schema import Config
 from spectra_torch.demand.steps import JobStep, StepSource
 from spectra_torch.fabric.registry import injected_outages
-from spectra_torch.loop.loop import Common, Loop, StepResult
-from spectra_torch.loop.scorer import Extras
+from spectra_torch.loop.loop import Loop, SharedWork, StepResult
+from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.plan.format import Plan
 from spectra_torch.runs.events import Event
 from spectra_torch.runs.folder import PlanKeeper, new_run
@@ -25,16 +25,16 @@ class Replay:
         self,
         traces: StepSource,
         config: Config,
-        extras: Extras,
+        optional: OptionalFigures,
         *,
         first_step: int = 0,
         deliver: Callable[[Plan], None] = lambda plan: None,
-        common: Common | None = None,
+        shared: SharedWork | None = None,
     ) -> None:
         self._traces = traces
         self._config = config
         self.too_short = not traces.has_whole_step(first_step + config.planner.lead)
-        self.loop = Loop(config, traces.headers, deliver, extras, too_short=self.too_short, common=common)
+        self.loop = Loop(config, traces.headers, deliver, optional, too_short=self.too_short, shared=shared)
         self.opening_events = self.loop.begin(
             first_step, injected_outages(config.fabric, first_step), traces.off_fabric_s
         )
@@ -67,12 +67,14 @@ def replay_to(
     """Replays into a new run folder `out` and as JSON to `json_output`, where those are given."""
     outputs = [json_output] if json_output else []
     if out is None:
-        return stream_summary(Replay(traces, config, Extras(order=True)).events(on_step, with_advice=True), outputs)
+        return stream_summary(
+            Replay(traces, config, OptionalFigures(order=True)).events(on_step, with_advice=True), outputs
+        )
     with ExitStack() as stack:
         folder = stack.enter_context(new_run(out))
         folder.save_config(config)
         traces.copy_into(folder.path)
         outputs.append(stack.enter_context(folder.summary.open("wb")))
         keeper = PlanKeeper(folder, config.storage.max_plans_bytes)
-        replay = Replay(traces, config, Extras(order=True), deliver=keeper.save)
+        replay = Replay(traces, config, OptionalFigures(order=True), deliver=keeper.save)
         return stream_summary(replay.events(on_step, with_advice=True), outputs)

@@ -11,7 +11,7 @@ from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
 from spectra_torch.demand.steps import StepSource
 from spectra_torch.errors import InputError
-from spectra_torch.loop.scorer import Extras
+from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.verdict import Answer
 from spectra_torch.runs.events import JobDescribed
 from spectra_torch.runs.totals import Totals
@@ -79,7 +79,7 @@ def combinations(base: Config, choices: Mapping[str, Sequence[str]]) -> list[Con
 
 
 def try_config(traces: StepSource, config: Config, on_step: Callable[[], None]) -> Trial:
-    totals = Totals(Replay(traces, config, Extras(order=True)).events(on_step))
+    totals = Totals(Replay(traces, config, OptionalFigures(order=True)).events(on_step))
     answer = Answer.of(totals)
     if not (totals.job and answer):
         raise InputError("the run holds no step")

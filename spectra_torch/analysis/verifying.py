@@ -17,7 +17,7 @@ from spectra_torch.demand.rounds import Round, Rounds
 from spectra_torch.importers.tables.cells import MatrixOptions
 from spectra_torch.plan.format import Phase, Plan, PlanSlot
 from spectra_torch.plan.soundness import all_routes, configured_faults, direct_cover_faults, most_hops, plan_faults
-from spectra_torch.planner.schedules import Schedules
+from spectra_torch.planner.schedules import RoundScheduler
 from spectra_torch.simulator.draining import drain_beside_packets
 from spectra_torch.simulator.routes import HeldNetwork
 from spectra_torch.units import counted, format_seconds
@@ -136,6 +136,6 @@ def verify_plan(
     as_one_sum = len(rounds.rounds) > 1 and not _lines_up(plan, rounds)
     if as_one_sum:
         rounds = Rounds.one_sum(rounds.summed())
-    schedules = Schedules(fabric, "auto")
+    schedules = RoundScheduler(fabric, "auto")
     bound_s = sum(count * schedules.bound_s(demand, fabric.switches) for demand, count in rounds.counts.items())
     return Verification(faults + _cover_faults(plan, rounds, fabric.fallback_bandwidth_bps or 0.0), bound_s, as_one_sum)

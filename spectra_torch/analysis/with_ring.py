@@ -6,7 +6,7 @@ from spectra_torch.demand.rounds import in_order
 from spectra_torch.loop.loop import StepResult
 from spectra_torch.loop.verdict import SAME_WITHIN
 from spectra_torch.planner.planner import Planner
-from spectra_torch.planner.schedules import Schedules
+from spectra_torch.planner.schedules import RoundScheduler
 from spectra_torch.runs.events import Warned
 from spectra_torch.runs.totals import START_UP_STEPS
 from spectra_torch.units import format_seconds
@@ -26,7 +26,7 @@ def compare_with_ring(config: Config, builder: DemandBuilder, result: StepResult
     as_it_is_s, step = result.figures.in_order_s, result.step
     if not builder.left_the_ring or not as_it_is_s:
         return []
-    planner = Planner(Schedules(config.fabric, config.planner.method), builder.placement.racks)
+    planner = Planner(RoundScheduler(config.fabric, config.planner.method), builder.placement.racks)
     ring_s = planner.with_hindsight(step.number, in_order(step, builder.with_ring()), step.duration_s).time_s
     if abs(as_it_is_s - ring_s) <= SAME_WITHIN * as_it_is_s:
         effect = "make no difference"

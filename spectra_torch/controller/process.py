@@ -27,7 +27,7 @@ from spectra_torch.demand.steps import JobStep
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.registry import injected_outages
 from spectra_torch.loop.loop import Loop
-from spectra_torch.loop.scorer import Extras
+from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.warming import warm_up_for
 from spectra_torch.plan.format import Plan
 from spectra_torch.runs import events
@@ -188,7 +188,7 @@ class Controller:
         here = headers[min(headers)].host
         self._conductor.local_ranks = {rank for rank, header in headers.items() if header.host == here}
         # Ranks report their calls in order only when the plans need it, so the order is no extra here.
-        loop = Loop(self._config, headers, self._deliver, Extras())
+        loop = Loop(self._config, headers, self._deliver, OptionalFigures())
         first = self._source.next_step
         self._events.emit(*loop.begin(first, injected_outages(self._config.fabric, first)))
         self._conductor.start(first)

@@ -20,7 +20,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.fabric.drivers.polatis import NO_ROUTES_URL
 from spectra_torch.fabric.registry import check_backend
 from spectra_torch.loop.summary_text import describe
-from spectra_torch.planner.ahead.predict import load_predictor
+from spectra_torch.planner.forecast import load_predictor
 from spectra_torch.rank.supervisor import await_summary
 from spectra_torch.rank.terminal import tell, tell_torch_lacks
 from spectra_torch.runs.folder import RunFolder, refuse_if_used

@@ -12,13 +12,11 @@ from spectra_torch.demand.racks import place
 from spectra_torch.demand.rounds import Rounds, as_one_sum, in_order
 from spectra_torch.demand.steps import JobStep
 from spectra_torch.loop.collapse import CollapseWatch
-from spectra_torch.loop.scorer import Extras, Scorer
+from spectra_torch.loop.scorer import OptionalFigures, Scorer
 from spectra_torch.plan.format import Plan
-from spectra_torch.planner.ahead.forecast import Forecast, Forecaster
-from spectra_torch.planner.ahead.predict import load_predictor
+from spectra_torch.planner.forecast import Forecast, Forecaster, load_predictor
 from spectra_torch.planner.planner import Planner
-from spectra_torch.planner.recent import Recent
-from spectra_torch.planner.schedules import Schedules
+from spectra_torch.planner.schedules import RoundScheduler, StepCache
 from spectra_torch.records.gaps import COLLAPSE
 from spectra_torch.records.transfers import RankHeader, is_described, is_estimated, notes_of
 from spectra_torch.runs.events import (
@@ -50,11 +48,11 @@ class StepResult:
     round_robin_slot_s: float  # the length that suited this step
 
 
-class Common(NamedTuple):
+class SharedWork(NamedTuple):
     """What loops can share if they differ only in their switches' number, their δ or their hops."""
 
     builder: DemandBuilder  # so that a step is put in order once
-    searches: Recent[Any]  # for held circuits and their routes
+    searches: StepCache[Any]  # for held circuits and their routes
 
 
 def builder_for(config: Config, headers: Mapping[int, RankHeader]) -> DemandBuilder:
@@ -72,24 +70,24 @@ class Loop:
         config: Config,
         headers: Mapping[int, RankHeader],
         deliver: Callable[[Plan], None],
-        extras: Extras,
+        optional: OptionalFigures,
         *,
         too_short: bool = False,
-        common: Common | None = None,
+        shared: SharedWork | None = None,
     ) -> None:
         self._config = config
         self._headers = headers
         self._deliver = deliver
-        self._extras = extras
+        self._optional = optional
         self._too_short = too_short
         self._plans_in_order = config.planner.window == "collective"
-        common = common or Common(builder_for(config, headers), Recent())
-        self.builder = common.builder
+        shared = shared or SharedWork(builder_for(config, headers), StepCache())
+        self.builder = shared.builder
         racks = self.builder.placement.racks
         self._forecaster = Forecaster(load_predictor(config.planner.predictor), config.planner.lead)
-        self._schedules = Schedules(config.fabric, config.planner.method, common.searches)
+        self._schedules = RoundScheduler(config.fabric, config.planner.method, shared.searches)
         self._planner = Planner(self._schedules, racks, unsignalled=not self._plans_in_order)
-        self._scorer = Scorer(config, racks, self._schedules, extras)
+        self._scorer = Scorer(config, racks, self._schedules, optional)
         self._plans: dict[int, tuple[Plan, Forecast | None]] = {}
         self._estimated = is_estimated(headers)
         self._described = is_described(headers)
@@ -152,7 +150,7 @@ class Loop:
     def _ordered(self, step: JobStep, rounds: Rounds) -> Rounds | None:
         if self._plans_in_order:
             return rounds
-        return in_order(step, self.builder) if self._extras.order else None
+        return in_order(step, self.builder) if self._optional.order else None
 
     def _plan_ahead(self, step: JobStep, rounds: Rounds) -> None:
         self._forecaster.observe(step.number, rounds, step.duration_s)
@@ -174,7 +172,7 @@ class Loop:
         newest = max(number for number in self._plans if number <= step)
         self._plans = {number: plan for number, plan in self._plans.items() if number >= newest}
         plan, forecast = self._plans[newest]
-        if forecast is None and len(rounds.rounds) > 1 and not self._planner.holds_when_blind:
+        if forecast is None and len(rounds.rounds) > 1 and not self._planner.is_kautz_when_blind:
             # A blind plan knows no rounds, so its turn is played once for each.
             starts = [each.starts_with for each in rounds.rounds]
             plan = self._labelled(Planner(self._schedules, plan.racks).blind(plan.step, starts))

@@ -10,7 +10,7 @@ from spectra_torch.demand.steps import JobStep
 from spectra_torch.plan.format import Plan
 from spectra_torch.plan.timing import idle_s, needs_change
 from spectra_torch.planner.planner import Hindsight, Planner
-from spectra_torch.planner.schedules import Schedules
+from spectra_torch.planner.schedules import RoundScheduler
 from spectra_torch.runs.events import StepScored
 from spectra_torch.simulator.model import model_of
 from spectra_torch.simulator.outcome import Playback
@@ -18,7 +18,7 @@ from spectra_torch.simulator.round_robin import RoundRobin
 
 
 @dataclass(frozen=True, kw_only=True)
-class Extras:
+class OptionalFigures:
     """What costs time, and not every caller needs."""
 
     order: bool = False  # the times in order, whatever the window; the steps must come with their calls in order
@@ -40,7 +40,7 @@ class Yardsticks:
 class _Measurer:
     """Yardsticks under one accounting, for one step after another."""
 
-    def __init__(self, config: Config, racks: Sequence[str], schedules: Schedules, unsignalled: bool) -> None:
+    def __init__(self, config: Config, racks: Sequence[str], schedules: RoundScheduler, unsignalled: bool) -> None:
         self._fabric = config.fabric
         self.planner = Planner(schedules, racks, unsignalled=unsignalled)
         self._round_robin = RoundRobin(config.fabric)
@@ -62,14 +62,16 @@ class Scorer:
     `rounds` is always the step as its plan takes it: in order, or as one sum.
     """
 
-    def __init__(self, config: Config, racks: Sequence[str], schedules: Schedules, extras: Extras) -> None:
+    def __init__(
+        self, config: Config, racks: Sequence[str], schedules: RoundScheduler, optional: OptionalFigures
+    ) -> None:
         fabric = self._fabric = config.fabric
         self._in_order = config.planner.window == "collective"
-        self._extras = extras
+        self._optional = optional
         self._model = model_of(fabric, config.planner.method)
         self._own_window = _Measurer(config, racks, schedules, unsignalled=not self._in_order)
         self._other_window = _Measurer(config, racks, schedules, unsignalled=False)
-        self._papers_schedules = Schedules(config.with_fabric(max_hops=1).fabric, "spectra")
+        self._papers_schedules = RoundScheduler(config.with_fabric(max_hops=1).fabric, "spectra")
         self._paper = Planner(self._papers_schedules, racks)
 
     def set_failed(self, failed: Collection[int]) -> None:
@@ -102,7 +104,7 @@ class Scorer:
     def _play(self, rounds: Rounds, plan: Plan, idle_for_s: float) -> Playback:
         by_phase = rounds.by_phase([phase.starts_with for phase in plan.phases])
         holds = self._in_order or not self._fabric.is_direct
-        return self._model.play(plan, by_phase, holds=holds, timeline=self._extras.timeline, idle_s=idle_for_s)
+        return self._model.play(plan, by_phase, holds=holds, timeline=self._optional.timeline, idle_s=idle_for_s)
 
     def figures(
         self, step: JobStep, rounds: Rounds, ordered: Rounds | None, plan: Plan, outcome: Playback, own: Yardsticks
@@ -111,7 +113,7 @@ class Scorer:
         fabric = self._fabric
         if self._in_order:
             in_order: Yardsticks | None = own
-            as_one_sum = self._as_one_sum(step, rounds) if self._extras.one_sum else None
+            as_one_sum = self._as_one_sum(step, rounds) if self._optional.one_sum else None
         else:
             in_order = self._other_window.measure(step, ordered) if ordered else None
             as_one_sum = own.hindsight
@@ -135,7 +137,7 @@ class Scorer:
             step_s=step.duration_s,
             bytes_relayed=outcome.relayed_bytes if fabric.max_hops > 1 else None,
             bytes_on_fallback=float(outcome.on_fallback.sum()) if fabric.fallback_bandwidth_bps else None,
-            paper_s=self._papers_time_s(step, rounds) if self._extras.paper else None,
+            paper_s=self._papers_time_s(step, rounds) if self._optional.paper else None,
             partial=step.partial,
         )
 

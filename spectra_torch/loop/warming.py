@@ -3,7 +3,7 @@
 import numpy as np
 
 from spectra_torch.config.schema import Fabric
-from spectra_torch.planner.phases import cheapest_choices
+from spectra_torch.planner.drafts import cheapest_choices
 from spectra_torch.scheduling.api import warm_up
 from spectra_torch.scheduling.hybrid import circuit_part
 from spectra_torch.scheduling.relaying.paths import paths_over

@@ -62,7 +62,7 @@ class Phase(Struct, frozen=True, omit_defaults=True):
 
     @property
     def has_one_setting(self) -> bool:
-        """Whether no switch changes within it."""
+        """Returns whether no switch changes within the phase."""
         return all(len(slots) <= 1 for slots in self.switches)
 
 
@@ -79,25 +79,31 @@ def _is_large(phases: Sequence[Phase]) -> bool:
     return sum(len(own) * len(own[0].permutation) for own in slots) + _ENTRIES_A_ROUTE * routes > _MOST_ENTRIES_IN_FULL
 
 
-def _without_repeats(phases: Sequence[Phase]) -> list[Phase | RepeatedPhase]:
+def first_alike(phases: Sequence[Phase]) -> list[int]:
+    """Returns, for each phase, the index of the first one with the same slots and routes."""
     by_identity: dict[tuple[int, int], int] = {}  # spares hashing the same large phase again and again
     by_content: dict[tuple[Switches, tuple[Route, ...] | None], int] = {}
-    written: list[Phase | RepeatedPhase] = []
+    firsts = []
     for index, phase in enumerate(phases):
         identity = id(phase.switches), id(phase.routes)
         if identity not in by_identity:
             by_identity[identity] = by_content.setdefault((phase.switches, phase.routes), index)
-        first = by_identity[identity]
-        written.append(phase if first == index else RepeatedPhase(first, phase.starts_with))
-    return written
+        firsts.append(by_identity[identity])
+    return firsts
+
+
+def _without_repeats(phases: Sequence[Phase]) -> list[Phase | RepeatedPhase]:
+    return [
+        phase if first == index else RepeatedPhase(first, phase.starts_with)
+        for index, (phase, first) in enumerate(zip(phases, first_alike(phases)))
+    ]
 
 
 def format_for(phases: Sequence[Phase]) -> int:
-    """The oldest format that can hold these phases."""
+    """Returns the oldest format that can express these phases."""
     if any(phase.routes is not None for phase in phases):
         return 2
-    needs_sharing = _is_large(phases) and any(isinstance(each, RepeatedPhase) for each in _without_repeats(phases))
-    return 2 if needs_sharing else 1
+    return 2 if _is_large(phases) and len(set(first_alike(phases))) < len(phases) else 1
 
 
 class Plan(Struct, frozen=True, omit_defaults=True, kw_only=True):
@@ -126,7 +132,7 @@ class Plan(Struct, frozen=True, omit_defaults=True, kw_only=True):
 
     @property
     def duration_s(self) -> float:
-        """Seconds from the start of the first phase to the end of the last, if each lasts as planned."""
+        """Returns the seconds from the first phase's start to the last one's end, if each lasts as planned."""
         return sum(phase.duration_s for phase in self.phases)
 
     def to_json(self) -> bytes:

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from spectra_torch.arrays import Floats
 from spectra_torch.config.schema import Fabric
-from spectra_torch.plan.format import Permutation, Phase, Plan, Route, Switches
+from spectra_torch.plan.format import Permutation, Phase, Plan, Route, Switches, first_alike
 from spectra_torch.scheduling.slots import IDLE
 from spectra_torch.scheduling.verify import TimedSlot, cover_faults, timeline_faults
 from spectra_torch.units import format_bandwidth, format_seconds
@@ -29,7 +29,7 @@ def circuit_counts(permutations: Sequence[Permutation]) -> dict[_Ends, int]:
 
 
 def route_faults(phase: Phase, racks: Sequence[str]) -> Iterator[str]:
-    """For a phase with routes, whose slots are sound."""
+    """Yields the faults of a held phase's routes. Its slots must be sound."""
     if not phase.has_one_setting:
         yield "a phase with routes may have only one slot on each switch"
         return
@@ -62,48 +62,30 @@ def _timeline(switches: Switches) -> list[list[TimedSlot]]:
     return [[TimedSlot(s.start_s, s.duration_s, _outputs(s.permutation)) for s in slots] for slots in switches]
 
 
-def _timing_faults(plan: Plan) -> list[str]:
-    """A phase that repeats, after the same circuits, is looked at once."""
+def _timing_faults(plan: Plan, firsts: Sequence[int]) -> list[str]:
+    """Returns the faults of the slots. A phase that repeats, after the same circuits, is looked at once."""
     faults: list[str] = []
-    timelines: dict[int, list[list[TimedSlot]]] = {}
+    timelines = {first: _timeline(plan.phases[first].switches) for first in set(firsts)}
     seen = set()
-    held: list[Sequence[int] | None] = [None] * len(plan.phases[0].switches)
-    for index, phase in enumerate(plan.phases):
-        if id(phase.switches) not in timelines:
-            timelines[id(phase.switches)] = _timeline(phase.switches)
-        timeline = timelines[id(phase.switches)]
-        state = (id(timeline), *map(id, held))
-        if state not in seen:
-            seen.add(state)
-            found = timeline_faults(timeline, len(plan.racks), plan.reconfiguration_delay_s, held)
+    set_by: list[int | None] = [None] * len(plan.phases[0].switches)  # the phase that last set each switch
+    for index, first in enumerate(firsts):
+        if (first, *set_by) not in seen:
+            seen.add((first, *set_by))
+            up = [None if by is None else timelines[by][switch][-1].permutation for switch, by in enumerate(set_by)]
+            found = timeline_faults(timelines[first], len(plan.racks), plan.reconfiguration_delay_s, up)
             faults += (f"phase {index}, {fault}" for fault in found)
-        held = [slots[-1].permutation if slots else earlier for slots, earlier in zip(timeline, held)]
+        set_by = [first if slots else by for slots, by in zip(timelines[first], set_by)]
     return faults
 
 
-def _all_slots(plan: Plan) -> list[list[TimedSlot]]:
-    """For the cover, where only durations count: a repeated phase stands once, and lasts that many times as long."""
-    repeats = Counter(id(phase.switches) for phase in plan.phases)
-    distinct = {id(phase.switches): phase.switches for phase in plan.phases}
-    return [
-        [slot._replace(duration=slot.duration * repeats[key]) for slot in slots]
-        for key, switches in distinct.items()
-        for slots in _timeline(switches)
-    ]
-
-
-def _route_faults(plan: Plan) -> list[str]:
-    faults: list[str] = []
-    seen = set()
-    for index, phase in enumerate(plan.phases):
-        if phase.routes is not None and (id(phase.switches), id(phase.routes)) not in seen:
-            seen.add((id(phase.switches), id(phase.routes)))
-            faults += (f"phase {index}, {fault}" for fault in route_faults(phase, plan.racks))
-    return ["a plan with routes must have format 2", *faults] if seen and plan.format < 2 else faults
+def _route_faults(plan: Plan, firsts: Sequence[int]) -> list[str]:
+    held = [first for first in sorted(set(firsts)) if plan.phases[first].routes is not None]
+    faults = [f"phase {index}, {fault}" for index in held for fault in route_faults(plan.phases[index], plan.racks)]
+    return ["a plan with routes must have format 2", *faults] if held and plan.format < 2 else faults
 
 
 def plan_faults(plan: Plan) -> list[str]:
-    """Why `plan` cannot be played. Empty if it is sound."""
+    """Returns the reasons why `plan` cannot be played, which are none if it is sound."""
     rates = [plan.port_bandwidth_bps, 1 if plan.fallback_bandwidth_bps is None else plan.fallback_bandwidth_bps]
     if not (min(rates) > 0 and plan.reconfiguration_delay_s >= 0):
         return ["the bandwidth must be positive, and the delay not negative"]
@@ -113,17 +95,24 @@ def plan_faults(plan: Plan) -> list[str]:
         return ["a plan needs at least one phase and one switch, and the same switches in every phase"]
     if plan.duration_s > _LONGEST_S:
         return [f"the plan lasts {plan.duration_s:g} s, past the limit of {_LONGEST_S:g} s"]
-    return _timing_faults(plan) or _route_faults(plan)
+    firsts = first_alike(plan.phases)
+    return _timing_faults(plan, firsts) or _route_faults(plan, firsts)
 
 
 def direct_cover_faults(plan: Plan, demand_bytes: Floats) -> list[str]:
-    """The pairs of `demand_bytes` [n, n] whose own circuits are up too briefly in all of a sound plan."""
-    return list(cover_faults(_all_slots(plan), demand_bytes * 8 / plan.port_bandwidth_bps, plan.racks))
+    """Returns a fault for each pair of `demand_bytes` [n, n] whose own circuits are up too briefly in a sound plan."""
+    # Only durations count, so a repeated phase stands once and lasts that many times as long.
+    slots = [
+        [slot._replace(duration=slot.duration * repeats) for slot in own]
+        for first, repeats in Counter(first_alike(plan.phases)).items()
+        for own in _timeline(plan.phases[first].switches)
+    ]
+    return list(cover_faults(slots, demand_bytes * 8 / plan.port_bandwidth_bps, plan.racks))
 
 
 def all_routes(plan: Plan) -> Iterator[Route]:
-    tables = {id(phase.routes): phase.routes or () for phase in plan.phases}
-    return (route for routes in tables.values() for route in routes)
+    """Yields the routes of each distinct phase."""
+    return (route for first in set(first_alike(plan.phases)) for route in plan.phases[first].routes or ())
 
 
 def most_hops(plan: Plan) -> int:
@@ -133,7 +122,7 @@ def most_hops(plan: Plan) -> int:
 def fabric_faults(
     plan: Plan, switches: int, port_bandwidth_bps: float, delay_s: float, max_hops: int | None, has_packets: bool
 ) -> list[str]:
-    """Why `plan` is unsound, or cannot be played on a fabric. With no `max_hops`, paths may be of any length."""
+    """Returns why `plan` is unsound or cannot be played on a fabric. With no `max_hops`, any path is short enough."""
     faults = plan_faults(plan)
     if not faults and len(plan.phases[0].switches) > switches:
         faults.append(f"the plan uses {len(plan.phases[0].switches)} switches, and the fabric has {switches}")
@@ -151,7 +140,7 @@ def fabric_faults(
 
 
 def configured_faults(plan: Plan, fabric: Fabric) -> list[str]:
-    """The same for a user's config. A slower packet network would only make the plan late, but they should know."""
+    """Returns `fabric_faults` for a user's config, and one more if its packet network would make the plan late."""
     packets_bps = fabric.fallback_bandwidth_bps or 0.0
     faults = fabric_faults(
         plan,

@@ -1,4 +1,8 @@
-"""The ways to carry one step that are worth comparing, each laid out as phases."""
+"""Makes the drafts of a step's plan that are worth comparing.
+
+Each round has a choice: a schedule of its own, or one of the settings that rounds can share. `cheapest_choices` finds
+the cheapest way through the rounds at δ for each change, and a draft is such a list of choices laid out as phases.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -8,150 +12,171 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.demand.matrix import Demand
 from spectra_torch.plan.format import Phase, Route
-from spectra_torch.plan.timing import Held, Timer, Wanted, late_by_s, needs_change
-from spectra_torch.planner.ahead.forecast import Expectation, Forecast, Start
-from spectra_torch.planner.phases import SCHEDULED, cheapest_choices
-from spectra_torch.planner.schedules import Scheduled, Schedules
-from spectra_torch.planner.sharing.direct import Circuits, RoundTable
-from spectra_torch.planner.sharing.options import Sharing
+from spectra_torch.plan.timing import CircuitsUp, Timer, UntimedPhase, late_by_s, needs_change
+from spectra_torch.planner.direct import RoundTable, Setting
+from spectra_torch.planner.forecast import Expectation, Forecast, Start
+from spectra_torch.planner.schedules import RoundScheduler
+from spectra_torch.planner.sharing import Sharing
+from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.slots import IDLE, Schedule, Slot
 
-ScheduleFor = Callable[[Start, Expectation], Scheduled]
+OWN_SCHEDULE = 0
+_ANY = -1
+PhaseFor = Callable[[Start, Expectation], UntimedPhase]
+_Choices = tuple[int, ...]  # for each round: OWN_SCHEDULE, or the number of a shared option, from 1
 # Where racks may relay, a held phase wins a tie: it needs no catch-up for what was not foreseen.
 _HELD_WINS_BY = 1 + 1e-9
-# The search is run again as if a change cost this many δ. Each costs one more layout, and makes it rarer that a slower
-# switch gets a faster plan.
-_WARINESS = (0.5, 1.5, 2.5, 5, 1e6)
+# The search prices every change at δ, though a change can cost less (a switch keeps its circuits) or more (it is
+# repeated before the next step). So it is run again at these multiples of δ, and each result is timed in earnest.
+_CHANGE_PRICES = (0.5, 1.5, 2.5, 5, 1e6)
 # A sum on direct circuits follows its forecast freely, unless δ is more than this share of its time.
 _SLOW_FROM = 0.05
 
 
 @dataclass(frozen=True)
 class Draft:
+    """One way to carry a step, with what the planner needs to choose among such."""
+
     phases: tuple[Phase, ...]
     duration_s: float
-    held_after: Held
+    up_after: CircuitsUp
     changes_now: bool  # before the step, from the circuits that are up
     changes_again: bool  # before the step, if it followed itself
     change_s: float  # what such a change costs
 
     @property
+    def late_s(self) -> float:
+        """Returns what the change before the step costs, if it needs one after the last step or after itself."""
+        return self.change_s if self.changes_now or self.changes_again else 0.0
+
+    @property
     def steady_s(self) -> float:
-        """Its time, step after step."""
+        """Returns the draft's time when it is played step after step."""
         return self.duration_s + (self.change_s if self.changes_again else 0.0)
 
 
 class _Part(NamedTuple):
     first_round: int
-    wanted: Wanted
+    untimed: UntimedPhase
     routes: tuple[Route, ...] | None = None
 
 
 class Drafter:
-    """For one step. With no `sharing`, every round gets a schedule of its own."""
+    """Makes the drafts of one step. With no `sharing`, every round gets a schedule of its own."""
 
     def __init__(
         self,
         forecast: Forecast,
-        held: Held,
+        up: CircuitsUp,
         working: Sequence[int],
         sharing: Sharing | None,
-        schedules: Schedules,
-        schedule_for: ScheduleFor,
+        scheduler: RoundScheduler,
+        phase_for: PhaseFor,
     ) -> None:
         self._forecast = forecast
-        self._held = held
+        self._up = up
         self._sharing = sharing
-        self._schedule_for = schedule_for
-        self._fabric = schedules.fabric
-        self._delay_s = schedules.fabric.reconfiguration_delay_s
-        self._timer = Timer(working)
+        self._phase_for = phase_for
+        self._fabric = scheduler.fabric
+        self._delay_s = scheduler.fabric.reconfiguration_delay_s
         numbers: dict[Expectation, int] = {}
         self._order = [numbers.setdefault(expectation, len(numbers)) for expectation in forecast.rounds]
         self._distinct = list(numbers)
-        self._scheduled: dict[int, Wanted] = {}
-        self._shared: dict[tuple[int, float], Wanted] = {}
+        self._scheduled: dict[int, UntimedPhase] = {}
+        self._shared: dict[tuple[int, float], UntimedPhase] = {}
 
         demands = [expectation.demand for expectation in self._distinct]
         self._step = RoundTable(demands)
-        self._up_now = _as_circuits(held, working, self._step.n)
+        self._timer = Timer(self._step.n, working)
+        self._up_now = _as_setting(up, working, self._step.n)
         rounds = [expectation.demand for expectation in forecast.rounds]
         self._options = sharing.options(rounds, self._step, self._up_now) if sharing else []
         # Until a round has been scheduled, its floor stands in for its time. One that loses even so is never scheduled.
-        self._floors_s = [schedules.scheduled_floor_s(demand, len(working)) for demand in demands]
+        self._floors_s = [scheduler.scheduled_floor_s(demand, len(working)) for demand in demands]
         self._times_s = np.column_stack([self._floors_s, *(option.times_s for option in self._options)])
-        self._entries_s = np.array([schedules.entry_floor_s(demand, len(working)) for demand in demands])
+        self._entries_s = np.array([scheduler.entry_floor_s(demand, len(working)) for demand in demands])
 
     def drafts(self) -> list[Draft]:
-        """In order of preference, for a tie."""
+        """Returns the drafts, in order of preference for a tie."""
         if self._sharing and self._sharing.always_holds and (held := self._held_throughout()):
             return held
-        all_scheduled = [SCHEDULED] * len(self._order)
+        unshared = (OWN_SCHEDULE,) * len(self._order)
+        found = self._found_by_search(unshared)
+        drafts = list(found.values())
+        # The search does not see when one schedule ends on the circuits that the next begins with. So a schedule for
+        # every round is tried too, unless its floor rules it out.
+        if unshared in found or self._unshared_floor_s() > drafts[0].duration_s + drafts[0].change_s:
+            return drafts
+        apart = self._lay_out(unshared, self._up)
+        # It wins a tie, unless it owes its time to circuits that earlier steps shared and left up.
+        from_nothing = self._lay_out(unshared, (None,) * len(self._up))
+        if self._fabric.is_direct and from_nothing.duration_s <= apart.duration_s:
+            return [apart, *drafts]
+        return [*drafts, apart]
+
+    def _found_by_search(self, unshared: _Choices) -> dict[_Choices, Draft]:
+        """Returns the drafts that the search finds, by their choices. The first is the one that it takes for best."""
         # The paper's case: one sum, on direct circuits alone, gets the schedule that was asked for.
         is_plain = len(self._order) == 1 and self._fabric.is_direct
-        cheapest = all_scheduled if is_plain else self._cheapest(None) or all_scheduled
+        cheapest = unshared if is_plain else self._search(None) or unshared
         if self._refit(cheapest):
-            cheapest = self._cheapest(None) or cheapest
-        first = self._lay_out(cheapest)
-        found = {tuple(cheapest): first}
-        for choices in self._alternatives(first, is_plain):
-            if choices and tuple(choices) not in found:
-                found[tuple(choices)] = self._lay_out(choices)
-        # The search does not see when one schedule ends on the circuits that the next begins with.
+            cheapest = self._search(None) or cheapest
+        found = {cheapest: self._lay_out(cheapest, self._up)}
+        for choices in self._alternatives(found[cheapest], is_plain):
+            if choices and choices not in found:
+                found[choices] = self._lay_out(choices, self._up)
+        return found
+
+    def _unshared_floor_s(self) -> float:
         floor_s = sum(self._floors_s[kind] * count for kind, count in Counter(self._order).items())
         if self._fabric.fallback_bandwidth_bps:  # these floors are so low that they alone would rule nothing out
             floor_s += self._entries_s[self._order[1:]].sum()
-        if tuple(all_scheduled) in found or floor_s > first.duration_s + first.change_s:
-            return list(found.values())
-        apart = self._lay_out(all_scheduled)
-        # Rounds share a phase only where that is faster: but not if they only tie by standing on shared circuits.
-        alone = self._lay_out(all_scheduled, (None,) * len(self._held))
-        if self._fabric.is_direct and alone.duration_s <= apart.duration_s:
-            return [apart, *found.values()]
-        return [*found.values(), apart]
+        return floor_s
 
     def _held_throughout(self) -> list[Draft]:
+        """Returns a draft for each held option that can carry the whole step as one phase."""
         return [
-            self._lay_out([choice] * len(self._order))
+            self._lay_out([choice] * len(self._order), self._up)
             for choice, option in enumerate(self._options, 1)
             if option.is_held and np.isfinite(option.times_s).all()
         ]
 
-    def _alternatives(self, first: Draft, is_plain: bool) -> Iterator[list[int] | None]:
+    def _alternatives(self, first: Draft, is_plain: bool) -> Iterator[_Choices | None]:
+        """Yields the search's choices at other prices of a change, and with no change between steps."""
         if not is_plain and np.isfinite(self._times_s[:, 1:]).any():
-            # The search only estimates what changes cost, so choices with fewer of them may turn out faster.
-            yield from (self._cheapest(None, wariness) for wariness in _WARINESS)
+            yield from (self._search(None, price) for price in _CHANGE_PRICES)
         # Ending as the step begins may be worth a slower step.
         pays_for_change = first.change_s > 0 and (first.changes_now or first.changes_again)
         for ends, option in enumerate(self._options, 1):
             stays_put = first.changes_now and option.circuits == self._up_now and (self._is_slow(first) or not is_plain)
             if pays_for_change or stays_put:
-                yield self._cheapest(ends)
+                yield self._search(ends)
 
     def _is_slow(self, draft: Draft) -> bool:
         return self._delay_s > _SLOW_FROM * draft.duration_s
 
-    def _cheapest(self, ends: int | None, wariness: float = 1.0) -> list[int] | None:
+    def _search(self, ends: int | None, price: float = 1.0) -> _Choices | None:
+        """Returns the cheapest choices, or None. A round that is chosen on its floor is scheduled, and judged again."""
         preferred = np.array([False, *(option.is_held for option in self._options)])
         handicap = np.where(preferred | ~preferred.any(), 1.0, _HELD_WINS_BY)
         while choices := cheapest_choices(
-            self._order, self._times_s * handicap, wariness * self._entries_s, wariness * self._delay_s, ends
+            self._order, self._times_s * handicap, price * self._entries_s, price * self._delay_s, ends
         ):
-            guessed = {kind for kind, choice in zip(self._order, choices) if choice == SCHEDULED}.difference(
-                self._scheduled
-            )
+            own = {kind for kind, choice in zip(self._order, choices) if choice == OWN_SCHEDULE}
+            guessed = own.difference(self._scheduled)
             if not guessed:
-                return choices
+                return tuple(choices)
             for kind in sorted(guessed):
                 self._schedule(kind)
         return None
 
     def _refit(self, choices: Sequence[int]) -> bool:
-        """Fits the routes to the rounds that they were chosen for. True if any changed."""
+        """Fits the routes to the rounds that they were chosen for, and returns whether any changed."""
         changed = False
-        for choice in sorted(set(choices) - {SCHEDULED}):
+        for choice in sorted(set(choices) - {OWN_SCHEDULE}):
             assert self._sharing
             counts = Counter(self._demands([position for position, own in enumerate(choices) if own == choice]))
             option = self._sharing.refitted(self._options[choice - 1], self._step, counts)
@@ -163,14 +188,12 @@ class Drafter:
     def _demands(self, positions: Sequence[int]) -> list[Demand]:
         return [self._forecast.rounds[position].demand for position in positions]
 
-    def _schedule(self, kind: int) -> Wanted:
+    def _schedule(self, kind: int) -> UntimedPhase:
         if kind not in self._scheduled:
-            schedule, packets_s = self._schedule_for(
-                self._forecast.starts[self._order.index(kind)], self._distinct[kind]
-            )
-            self._scheduled[kind] = Wanted(schedule, at_least_s=packets_s)
-            self._times_s[kind, SCHEDULED] = max(schedule.makespan - self._delay_s, packets_s)
-            self._entries_s[kind] = max(schedule.makespan, packets_s) - self._times_s[kind, SCHEDULED]
+            phase = self._phase_for(self._forecast.starts[self._order.index(kind)], self._distinct[kind])
+            self._scheduled[kind] = phase
+            self._times_s[kind, OWN_SCHEDULE] = max(phase.schedule.makespan - self._delay_s, phase.at_least_s)
+            self._entries_s[kind] = max(phase.schedule.makespan, phase.at_least_s) - self._times_s[kind, OWN_SCHEDULE]
         return self._scheduled[kind]
 
     def _shared_part(self, choice: int, positions: Sequence[int]) -> _Part:
@@ -181,34 +204,83 @@ class Drafter:
                 (Slot(duration_s, each),) if option.is_held or max(each) != IDLE else () for each in option.circuits
             ]
             schedule = Schedule(tuple(slots), self._delay_s)
-            self._shared[choice, duration_s] = Wanted(schedule, duration_s, all_to_the_end=True, exactly=option.is_held)
+            self._shared[choice, duration_s] = UntimedPhase(
+                schedule, duration_s, all_to_the_end=True, exactly=option.is_held
+            )
         routes = option.routes(list(dict.fromkeys(self._demands(positions))))
         return _Part(positions[0], self._shared[choice, duration_s], routes)
 
-    def _lay_out(self, choices: Sequence[int], held_before: Held | None = None) -> Draft:
+    def _lay_out(self, choices: Sequence[int], up: CircuitsUp) -> Draft:
         parts: list[_Part] = []
         for choice, stretch in groupby(range(len(choices)), choices.__getitem__):
-            if choice == SCHEDULED:
+            if choice == OWN_SCHEDULE:
                 parts += [_Part(position, self._schedule(self._order[position])) for position in stretch]
             else:
                 parts.append(self._shared_part(choice, list(stretch)))
-        n, held = self._step.n, held_before or self._held
-        phases: list[Phase] = []
-        for part in parts:
-            switches, held = self._timer.place(part.wanted, held, n, early=not phases)
-            phases.append(Phase(switches, self._forecast.starts[part.first_round], part.routes))
+        timed, after = self._timer.time([part.untimed for part in parts], up)
+        starts = self._forecast.starts
+        phases = tuple(Phase(switches, starts[part.first_round], part.routes) for switches, part in zip(timed, parts))
         duration_s = sum(phase.duration_s for phase in phases)
-        again, _ = self._timer.place(parts[0].wanted, held, n, early=True)
+        (again,), _ = self._timer.time([parts[0].untimed], after)
         return Draft(
-            phases=tuple(phases),
+            phases=phases,
             duration_s=duration_s,
-            held_after=held,
-            changes_now=needs_change(phases[0].switches, self._held),
-            changes_again=needs_change(again, held),
+            up_after=after,
+            changes_now=needs_change(timed[0], self._up),
+            changes_again=needs_change(again, after),
             change_s=late_by_s(self._delay_s, duration_s, self._forecast.step_s),
         )
 
 
-def _as_circuits(held: Held, working: Sequence[int], n: int) -> Circuits:
-    permutations = (held[switch] or (None,) * n for switch in working)
+def _as_setting(up: CircuitsUp, working: Sequence[int], n: int) -> Setting:
+    permutations = (up[switch] or (None,) * n for switch in working)
     return tuple(tuple(IDLE if output is None else output for output in each) for each in permutations)
+
+
+def cheapest_choices(
+    order: Sequence[int], times_s: Floats, entries_s: Floats, delay_s: float, ends: int | None = None
+) -> list[int] | None:
+    """Returns the cheapest choice for each round, by dynamic programming.
+
+    Args:
+        order: Which of the distinct rounds each round is.
+        times_s: [distinct rounds, choices]: a round's time once its first circuits are up, or infinity.
+        entries_s: [distinct rounds]: what a round's own schedule costs to begin, unless it repeats the round before.
+        delay_s: What it costs to begin any other choice.
+        ends: The choice that the step must both begin and end with, so that it needs no change between steps.
+
+    Returns:
+        None if `ends` cannot be kept to.
+    """
+    kinds = np.array(order, np.int64)
+    firsts = np.flatnonzero(np.diff(kinds, prepend=-1))
+    counts = np.diff(firsts, append=len(kinds))
+    times_s, entries_s = np.ascontiguousarray(times_s, np.float64), np.ascontiguousarray(entries_s, np.float64)
+    by_run = _cheapest(kinds[firsts], counts, times_s, entries_s, float(delay_s), _ANY if ends is None else ends)
+    return np.repeat(by_run, counts).tolist() if len(by_run) == len(counts) else None
+
+
+@kernel
+def _cheapest(kinds: Ints, counts: Ints, times_s: Floats, entries_s: Floats, delay_s: float, ends: int) -> Ints:
+    """Returns the choice for each run of like rounds, or no choices if there is no way."""
+    choices = times_s.shape[1]
+    total_s = np.zeros(choices)
+    for choice in range(choices):
+        if ends not in (_ANY, choice):
+            total_s[choice] = np.inf
+    came_from = np.empty((len(kinds), choices), np.int64)
+    for run in range(len(kinds)):
+        best = total_s.argmin()
+        best_s = total_s[best]
+        for choice in range(choices):
+            came_from[run, choice] = choice
+            changed_s = best_s + (entries_s[kinds[run]] if choice == OWN_SCHEDULE else delay_s)
+            if run and (choice == OWN_SCHEDULE or changed_s < total_s[choice]):
+                came_from[run, choice], total_s[choice] = best, changed_s
+            total_s[choice] += counts[run] * times_s[kinds[run], choice]
+    last = total_s.argmin() if ends == _ANY else ends
+    by_run = np.empty(len(kinds) if total_s[last] < np.inf else 0, np.int64)
+    for run in range(len(by_run) - 1, -1, -1):
+        by_run[run] = last
+        last = came_from[run, last]
+    return by_run

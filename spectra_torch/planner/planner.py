@@ -1,24 +1,34 @@
-"""From a step's rounds, known or forecast, to its plan."""
+"""Makes a step's plan from its rounds, known or forecast, by choosing among its drafts."""
 
 from collections import Counter
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
 from spectra_torch.demand.rounds import Rounds
 from spectra_torch.plan.format import Phase, Plan, format_for
-from spectra_torch.plan.timing import Held, Timer, Wanted
-from spectra_torch.planner.ahead.forecast import Forecast, Start
-from spectra_torch.planner.drafts import Draft, Drafter, ScheduleFor
-from spectra_torch.planner.schedules import HedgedSchedules, Schedules
-from spectra_torch.planner.sharing.options import Sharing
-from spectra_torch.planner.staying import StayingPut, least
+from spectra_torch.plan.timing import CircuitsUp, Timer, UntimedPhase
+from spectra_torch.planner.drafts import Draft, Drafter, PhaseFor
+from spectra_torch.planner.forecast import Forecast, Start
+from spectra_torch.planner.schedules import HedgingScheduler, RoundScheduler
+from spectra_torch.planner.sharing import Sharing
 from spectra_torch.scheduling.relaying.topology import kautz
 from spectra_torch.scheduling.slots import Schedule, Slot
 from spectra_torch.simulator.round_robin import BLIND_SLOT_IN_DELAYS
 
 _SHORTEST_BLIND_SLOT_S = 1e-6  # for δ = 0
+# The first plans, one of them made from a step with start-up traffic, replace circuits that were put up blind. Their
+# gain is counted over this many steps: few jobs are shorter, and a gain that needs more is too small to matter.
+_FIRST_PLANS = 2
+_FIRST_STEPS_TO_REPAY = 100
+# Circuits fitted to a forecast are partly fitted to its errors. So a gain counts only above this share of the time, and
+# above this part of the forecast's own relative error. Less would let noise move mirrors; more would leave gains lying.
+_SMALLEST_GAIN = 0.01
+_GAIN_FROM_NOISE = 0.25
+# Times this close are the same but for rounding.
+_TIE = 1e-9
 
 
 class Hindsight(NamedTuple):
@@ -37,86 +47,86 @@ class Planner:
     a schedule for the step's sum can look faster, but only a held phase suits bytes that come at any time.
     """
 
-    def __init__(self, schedules: Schedules, racks: Sequence[str], *, unsignalled: bool = False) -> None:
-        self._schedules = schedules
-        self._fabric = schedules.fabric
+    def __init__(self, scheduler: RoundScheduler, racks: Sequence[str], *, unsignalled: bool = False) -> None:
+        self._scheduler = scheduler
+        self._fabric = scheduler.fabric
         self._racks = tuple(racks)
-        self._hedged = HedgedSchedules(schedules)
+        self._hedged = HedgingScheduler(scheduler)
         always_holds = unsignalled and self._fabric.max_hops > 1
-        self._sharing = None if schedules.method == "round-robin" else Sharing(schedules, always_holds)
-        self._staying_put = StayingPut(self._fabric.reconfiguration_delay_s)
-        self._held: Held = (None,) * self._fabric.switches
+        self._sharing = None if scheduler.method == "round-robin" else Sharing(scheduler, always_holds)
+        self._ski_rental = SkiRental(self._fabric.reconfiguration_delay_s)
+        self._up: CircuitsUp = (None,) * self._fabric.switches
         self._working = list(range(self._fabric.switches))
-        # The last answer with hindsight, if it left up the circuits that it found. A described job's steps repeat it.
-        self._settled: tuple[object, Hindsight] | None = None
+        # A described job's steps are alike, so the last answer with hindsight often serves again.
+        self._last_inputs: object = None
+        self._last_hindsight: Hindsight | None = None
 
     def avoid(self, failed: Container[int]) -> None:
-        """Later plans leave these switches empty."""
+        """Makes later plans leave these switches empty."""
         self._working = [switch for switch in range(self._fabric.switches) if switch not in failed]
-        self._held = tuple(None if switch in failed else held for switch, held in enumerate(self._held))
+        self._up = tuple(None if switch in failed else up for switch, up in enumerate(self._up))
 
     def for_forecast(self, step: int, based_on_step: int, forecast: Forecast) -> Plan:
         self._hedged.next_step()
         drafts = self._drafts(forecast, lambda start, expected: self._hedged.of(start, expected, len(self._working)))
-        best = self._staying_put.choose(drafts, forecast)
-        self._held = best.held_after
+        best = self._ski_rental.choose(drafts, forecast)
+        self._up = best.up_after
         return self._plan(step, based_on_step, best.phases, forecast)
 
     def with_hindsight(self, step: int, rounds: Rounds, step_s: float | None) -> Hindsight:
-        """A step pays for the change before it if it needs one after the last step, or after itself."""
-
-        def late_s(draft: Draft) -> float:
-            return draft.change_s if draft.changes_now or draft.changes_again else 0.0
-
-        question = rounds, step_s, self._held, self._working
-        if self._settled and self._settled[0] == question:
-            plan, same_late_s = self._settled[1]
-            return Hindsight(replace(plan, step=step, based_on_step=step), same_late_s)
-        known = Forecast.exactly(rounds, step_s)
+        """Returns the best plan for a step whose rounds are known."""
+        inputs = rounds, step_s, self._up, self._working
+        if self._last_hindsight and inputs == self._last_inputs:
+            plan, late_s = self._last_hindsight
+            return Hindsight(replace(plan, step=step, based_on_step=step), late_s)
+        known, up_before = Forecast.exactly(rounds, step_s), self._up
         drafts = self._drafts(
-            known, lambda _, expected: self._schedules.with_hindsight(expected.demand, len(self._working))
+            known, lambda _, expected: self._scheduler.with_hindsight(expected.demand, len(self._working))
         )
-        best = least(drafts, lambda draft: draft.duration_s + late_s(draft))
-        # Hindsight is not stuck with circuits that were only not worth changing for a single step.
-        self._held = least([best, *drafts], lambda draft: draft.steady_s).held_after
-        hindsight = Hindsight(self._plan(step, step, best.phases, known), late_s(best))
-        self._settled = (question, hindsight) if self._held == question[2] else None
-        return hindsight
+        best = least(drafts, lambda draft: draft.duration_s + draft.late_s)
+        # The next step finds the circuits that are best in the long run, even if this one did not change to them.
+        self._up = least([best, *drafts], lambda draft: draft.steady_s).up_after
+        # The answer is worth keeping only if it leaves up the circuits that it found.
+        self._last_inputs = inputs if self._up == up_before else None
+        self._last_hindsight = Hindsight(self._plan(step, step, best.phases, known), best.late_s)
+        return self._last_hindsight
 
     @property
-    def holds_when_blind(self) -> bool:
+    def is_kautz_when_blind(self) -> bool:
         return not self._fabric.is_direct and self._sharing is not None
 
     def blind(self, step: int, starts: Sequence[Start] = (None,)) -> Plan:
-        """With relays or packets, a Kautz graph. Otherwise one turn of every cyclic shift, for each of `starts`."""
+        """Returns a plan that needs no forecast.
+
+        With relays or packets it is a Kautz graph. Otherwise it is a turn of every cyclic shift, for each of `starts`.
+        """
         n, switches, delay_s = len(self._racks), len(self._working), self._fabric.reconfiguration_delay_s
         duration_s = max(BLIND_SLOT_IN_DELAYS * delay_s, _SHORTEST_BLIND_SLOT_S)
-        if self.holds_when_blind:
+        if self.is_kautz_when_blind:
             lists = [(Slot(duration_s, tuple(each)),) for each in kautz(n, switches).tolist()]
-            wanted, starts = Wanted(Schedule(tuple(lists), delay_s), exactly=True), [None]
+            untimed, starts = UntimedPhase(Schedule(tuple(lists), delay_s), exactly=True), [None]
         else:
             racks = tuple(range(n))  # its slices share its integers, which at 4,096 racks saves a gigabyte
             shifts = [Slot(duration_s, racks[shift:] + racks[:shift]) for shift in range(1, n)]
-            wanted = Wanted(Schedule(tuple(tuple(shifts[switch::switches]) for switch in range(switches)), delay_s))
-        is_routed = self.holds_when_blind and not self._fabric.fallback_bandwidth_bps
-        timer = Timer(self._working)
-        phases: list[Phase] = []
-        for start in starts:
-            timed, self._held = timer.place(wanted, self._held, n, early=not phases)
-            phases.append(Phase(timed, start, () if is_routed else None))
+            untimed = UntimedPhase(
+                Schedule(tuple(tuple(shifts[switch::switches]) for switch in range(switches)), delay_s)
+            )
+        is_routed = self.is_kautz_when_blind and not self._fabric.fallback_bandwidth_bps
+        timed, self._up = Timer(n, self._working).time([untimed] * len(starts), self._up)
+        phases = [Phase(own, start, () if is_routed else None) for own, start in zip(timed, starts)]
         return self._plan(step, None, phases, None)
 
-    def _drafts(self, forecast: Forecast, schedule_for: ScheduleFor) -> list[Draft]:
+    def _drafts(self, forecast: Forecast, phase_for: PhaseFor) -> list[Draft]:
         if not forecast.rounds:
-            return [Draft((Phase(((),) * self._fabric.switches),), 0.0, self._held, False, False, 0.0)]
-        return Drafter(forecast, self._held, self._working, self._sharing, self._schedules, schedule_for).drafts()
+            return [Draft((Phase(((),) * self._fabric.switches),), 0.0, self._up, False, False, 0.0)]
+        return Drafter(forecast, self._up, self._working, self._sharing, self._scheduler, phase_for).drafts()
 
     def _plan(self, step: int, based_on_step: int | None, phases: Sequence[Phase], forecast: Forecast | None) -> Plan:
         bound_s = None
         if forecast:
             counts = Counter(expected.demand for expected in forecast.rounds)
             switches = len(self._working)
-            bound_s = sum((count * self._schedules.bound_s(demand, switches) for demand, count in counts.items()), 0.0)
+            bound_s = sum((count * self._scheduler.bound_s(demand, switches) for demand, count in counts.items()), 0.0)
         return Plan(
             format=format_for(phases),
             step=step,
@@ -126,7 +136,51 @@ class Planner:
             reconfiguration_delay_s=self._fabric.reconfiguration_delay_s,
             fallback_bandwidth_bps=self._fabric.fallback_bandwidth_bps,
             max_hops=self._fabric.max_hops,
-            method=self._schedules.method if forecast else "kautz" if self.holds_when_blind else "round-robin",
+            method=self._scheduler.method if forecast else "kautz" if self.is_kautz_when_blind else "round-robin",
             lower_bound_s=bound_s,
             phases=tuple(phases),
         )
+
+
+def least(drafts: Sequence[Draft], cost: Callable[[Draft], float]) -> Draft:
+    """Returns the first of the drafts that cost least."""
+    lowest = min(map(cost, drafts))
+    return next(draft for draft in drafts if cost(draft) <= lowest * (1 + _TIE))
+
+
+def _relative_error(forecast: Forecast) -> float:
+    distinct = set(forecast.rounds)
+    errors = [np.mean([np.abs(error.bytes).sum() for error in each.errors]) for each in distinct if each.errors]
+    return float(sum(sorted(errors)) / sum(sorted(each.demand.total for each in distinct)))
+
+
+class SkiRental:
+    """Decides whether to change circuits between steps, by the ski-rental rule.
+
+    Staying is renting: it loses a little in every step. Changing is buying: it costs δ once. So circuits change when
+    what staying has lost adds up to δ, which never costs more than twice what knowing the future would.
+    """
+
+    def __init__(self, delay_s: float) -> None:
+        self._delay_s = delay_s
+        self._plans = 0
+        self._forgone_s = 0.0
+
+    def choose(self, drafts: Sequence[Draft], forecast: Forecast) -> Draft:
+        """Returns the draft to play in the next step."""
+        self._plans += 1
+        best = least(drafts, lambda draft: draft.steady_s)
+        staying = [draft for draft in drafts if not draft.changes_now]
+        # A draft that changes before every step has paid for that in its own time.
+        if staying and best.changes_now and not best.changes_again:
+            stay = least(staying, lambda draft: draft.steady_s)
+            gain_s = stay.steady_s - best.steady_s
+            if gain_s <= stay.steady_s * max(_SMALLEST_GAIN, _GAIN_FROM_NOISE * min(_relative_error(forecast), 1)):
+                best = stay
+            else:
+                self._forgone_s += gain_s
+                expected_s = gain_s * _FIRST_STEPS_TO_REPAY if self._plans <= _FIRST_PLANS else self._forgone_s
+                if expected_s < self._delay_s:
+                    return stay
+        self._forgone_s = 0.0
+        return best

@@ -16,7 +16,7 @@ from spectra_torch.demand.matrix import Demand, added, aligned
 from spectra_torch.demand.racks import Placement
 from spectra_torch.demand.rounds import Rounds, in_order
 from spectra_torch.loop.loop import StepResult
-from spectra_torch.planner.ahead.forecast import Start
+from spectra_torch.planner.forecast import Start
 from spectra_torch.records.transfers import RankHeader
 from spectra_torch.scheduling.slots import IDLE
 from spectra_torch.simulator.outcome import HeldLoad

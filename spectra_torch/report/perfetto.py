@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 from spectra_torch.analysis.replay import Replay
 from spectra_torch.config.schema import Config
 from spectra_torch.demand.steps import StepSource
-from spectra_torch.loop.scorer import Extras
+from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_origin
 from spectra_torch.plan.format import Plan, Route
 from spectra_torch.runs.totals import Totals
@@ -100,7 +100,7 @@ def run_events(
     """Steps as the mock plays them, one straight after another."""
     yield from _rows(config.fabric.switches)
     clock_s = 0.0
-    replay = Replay(traces, config, Extras(timeline=True))
+    replay = Replay(traces, config, OptionalFigures(timeline=True))
     totals = Totals(replay.opening_events)
     remarks = ["with hindsight"] if replay.too_short else []
     if config.planner.window == "iteration":

@@ -14,10 +14,10 @@ from spectra_torch.config.schema import Config
 from spectra_torch.demand.steps import JobStep, StepSource
 from spectra_torch.errors import InputError
 from spectra_torch.loop.collapse import CollapseWatch
-from spectra_torch.loop.loop import Common, StepResult, builder_for
-from spectra_torch.loop.scorer import Extras
+from spectra_torch.loop.loop import SharedWork, StepResult, builder_for
+from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.verdict import Answer
-from spectra_torch.planner.recent import Shared
+from spectra_torch.planner.schedules import SizeCache
 from spectra_torch.records.gaps import COLLAPSE
 from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
@@ -69,8 +69,8 @@ class Surveyor:
     def __init__(self, traces: StepSource, config: Config) -> None:
         self._traces = traces
         self._config = config
-        self._common = Common(builder_for(config, traces.headers), Shared())
-        self._racks = self._common.builder.placement.racks
+        self._shared = SharedWork(builder_for(config, traces.headers), SizeCache())
+        self._racks = self._shared.builder.placement.racks
         count = traces.count_steps()
         if not count:
             raise InputError("the run holds no step")
@@ -96,9 +96,9 @@ class Surveyor:
     def _replay(self, stretch: range, steps: Iterable[JobStep], advance: Callable[[], None]) -> StepResult:
         """Returns its last whole step."""
         survey = self._survey
-        extras = Extras(order=True, paper=True, timeline=True)
-        replay = Replay(self._traces, self._config, extras, first_step=stretch.start, common=self._common)
-        detailer = Detailer(self._config, self._traces.headers, self._common.builder)
+        optional = OptionalFigures(order=True, paper=True, timeline=True)
+        replay = Replay(self._traces, self._config, optional, first_step=stretch.start, shared=self._shared)
+        detailer = Detailer(self._config, self._traces.headers, self._shared.builder)
         survey.axes = {
             "labels": detailer.labels,
             "rackBlock": detailer.rack_block,
@@ -144,7 +144,7 @@ class Surveyor:
             sample = survey.remedy_sample
             stretches, known = (_spread(sample, survey.step_count), None) if sample else (survey.stretches, answer)
             survey.remedies = try_remedies(
-                self._traces, self._config, self._common, self._read(stretches), known, advance
+                self._traces, self._config, self._shared, self._read(stretches), known, advance
             )
-        survey.against_delay = what_if.against_delay(self._config, self._racks, last, self._common.searches, advance)
+        survey.against_delay = what_if.against_delay(self._config, self._racks, last, self._shared.searches, advance)
         return survey

@@ -6,8 +6,7 @@ from typing import Any
 from spectra_torch.config.schema import Config
 from spectra_torch.loop.loop import StepResult
 from spectra_torch.planner.planner import Planner
-from spectra_torch.planner.recent import Recent
-from spectra_torch.planner.schedules import Schedules
+from spectra_torch.planner.schedules import RoundScheduler, StepCache
 from spectra_torch.scheduling.methods import MAX_SWITCHES
 
 DELAYS_S = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)  # from PLZT to well past MEMS
@@ -20,7 +19,7 @@ MOST_POINTS = (len(DELAYS_S) + 1) * (len(SWITCH_COUNTS) + 1)
 
 
 def against_delay(
-    config: Config, racks: Sequence[str], result: StepResult, searches: Recent[Any], on_point: Callable[[], None]
+    config: Config, racks: Sequence[str], result: StepResult, searches: StepCache[Any], on_point: Callable[[], None]
 ) -> dict[str, Any]:
     """`searches` are for held circuits, which do not depend on δ."""
     assert result.ordered
@@ -33,7 +32,7 @@ def against_delay(
         times = []
         for delay_s in delays:
             other = config.with_fabric(switches=switches, reconfiguration_delay_s=delay_s).fabric
-            planner = Planner(Schedules(other, config.planner.method, searches), racks)
+            planner = Planner(RoundScheduler(other, config.planner.method, searches), racks)
             times.append(planner.with_hindsight(step.number, result.ordered, step.duration_s).time_s)
             on_point()
         lines.append({"switches": switches, "times": times})

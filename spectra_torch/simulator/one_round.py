@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from spectra_torch.demand.matrix import Demand
 from spectra_torch.plan.format import Phase, PlanSlot, Switches
-from spectra_torch.plan.timing import Held, on_the_clock
+from spectra_torch.plan.timing import CircuitsUp, on_the_clock
 from spectra_torch.scheduling.api import schedule
 from spectra_torch.simulator.draining import drain, drain_beside_packets
 from spectra_torch.simulator.outcome import Interval
@@ -25,7 +25,7 @@ class Setup(NamedTuple):
 
 
 class State(NamedTuple):
-    held: Held
+    held: CircuitsUp
     dark_for_s: tuple[float, ...]  # for each switch, what is left of a change that is under way
 
     def after(self, time_s: float) -> "State":

@@ -10,7 +10,7 @@ from spectra_torch import Plan, lower_bound
 from spectra_torch.analysis.replay import Replay
 from spectra_torch.config.loading import load_config
 from spectra_torch.demand.traces import Traces
-from spectra_torch.loop.scorer import Extras
+from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.plan.soundness import plan_faults
 from tests.harness import exchange, group, pairs, public_data, rounds_of, with_keys, write_run
 from tests.random_jobs import random_job
@@ -21,7 +21,7 @@ IN_ORDER = ["completion_s", "hindsight_s", "lower_bound_s", "round_robin_s", "in
 
 def results(run, **flags):
     config = load_config(None, {"window": "collective", **flags})
-    return list(Replay(Traces(run / "trace"), config, Extras(order=True)).results())
+    return list(Replay(Traces(run / "trace"), config, OptionalFigures(order=True)).results())
 
 
 def floor_s(matrices, switches, delay_s):
@@ -160,7 +160,7 @@ def test_every_figure_knows_of_a_failed_switch(tmp_path):
     outages = [{"switch": switch} for switch in (1, 2, 3)]
     config = load_config({"fabric": {"backend": {"outages": outages}}})
     run = write_run(tmp_path, [exchange(pairs(3, {(0, 1): 1e9}))] * 4)
-    *_, last = Replay(Traces(run / "trace"), config, Extras(order=True)).results()
+    *_, last = Replay(Traces(run / "trace"), config, OptionalFigures(order=True)).results()
     assert min(getattr(last.figures, key) for key in IN_ORDER) >= 0.02 * (1 - 1e-9)
     assert last.figures.packet_s == 0.005
 

@@ -12,7 +12,7 @@ from spectra_torch import Plan
 from spectra_torch.analysis.replay import Replay
 from spectra_torch.config.loading import load_config
 from spectra_torch.demand.traces import Traces
-from spectra_torch.loop.scorer import Extras
+from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.plan.soundness import configured_faults
 from spectra_torch.scheduling.relaying.topology import is_connected
 from tests.harness import ROOT, pairs, rounds_of, write_run
@@ -23,7 +23,7 @@ MEMS = {"window": "collective", "delay": "15ms"}
 
 def results(run, source=None, **flags):
     config = load_config(source, MEMS | flags)
-    found = list(Replay(Traces(run / "trace"), config, Extras(order=True)).results())
+    found = list(Replay(Traces(run / "trace"), config, OptionalFigures(order=True)).results())
     assert [fault for step in found for fault in configured_faults(step.plan, config.fabric)] == []
     return found
 

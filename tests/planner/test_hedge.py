@@ -1,4 +1,4 @@
-from spectra_torch.planner.ahead import hedge
+from spectra_torch.planner import hedge
 from spectra_torch.scheduling.slots import Schedule, Slot
 from tests.harness import pairs
 from tests.planner.series import BASE, noisy

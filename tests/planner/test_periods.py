@@ -7,8 +7,8 @@ import pytest
 
 from spectra_torch.demand.matrix import Demand
 from spectra_torch.demand.rounds import Round, Rounds
-from spectra_torch.planner.ahead.forecast import Forecaster
-from spectra_torch.planner.ahead.periods import Periods
+from spectra_torch.planner.forecast import Forecaster
+from spectra_torch.planner.periods import Periods
 from spectra_torch.records.transfers import Collective
 from tests.harness import rounds_of, write_run
 

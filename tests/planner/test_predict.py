@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from spectra_torch.demand.matrix import Demand
-from spectra_torch.planner.ahead.predict import History
+from spectra_torch.planner.forecast import History
 from tests.planner.series import BASE, noisy, shift
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from spectra_torch.demand.matrix import Demand
-from spectra_torch.planner.phases import SCHEDULED, cheapest_choices
-from spectra_torch.planner.sharing.direct import RoundTable, fitted_circuits
+from spectra_torch.planner.direct import RoundTable, fitted_circuits
+from spectra_torch.planner.drafts import OWN_SCHEDULE, cheapest_choices
 from spectra_torch.scheduling.relaying.colouring import as_permutations
 from tests.harness import pairs
 
@@ -36,7 +36,7 @@ def test_the_choice_of_phases_is_the_best_of_all(seed):
     times[:, 1:][rng.random((6, 2)) < 0.3] = np.inf
 
     def cost(choices):
-        changes = sum(now == SCHEDULED or now != last for last, now in pairwise(choices))
+        changes = sum(now == OWN_SCHEDULE or now != last for last, now in pairwise(choices))
         return times[range(6), choices].sum() + changes
 
     assert cost(cheapest_choices(range(6), times, np.ones(6), 1)) == pytest.approx(

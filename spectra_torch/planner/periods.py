@@ -19,7 +19,7 @@ from spectra_torch.records.transfers import Collective
 Step = Mapping[Collective | None, Demand]  # its rounds in order, by what starts each
 
 LONGEST_PERIOD = 1000
-_SIGHTINGS = 3  # with two, any two checkpoints would look like a period
+_OCCURRENCES = 3  # with two, any two checkpoints would look like a period
 _NO_MISS = 0
 # Each kind holds two steps' rounds. A job with a sync and an evaluation has three kinds, and a burst makes two.
 _MOST_KINDS = 12
@@ -33,17 +33,20 @@ _STEPS_FOR_NOISE = 9
 _ALIKE_WITHIN = 0.3
 # Of a kind's steps in the last two periods, this share must repeat the period before. Less would find periods in noise.
 _REGULAR_SHARE = 0.9
-# Of misses that vary in size, the largest is forgotten this often. Sooner would plan too little, and later too much.
-_SIGHTINGS_A_PEAK_LASTS = 32
+# A kind of miss that varies in size is expected at its peak, which is reset after this many occurrences so that one
+# outlier does not last for ever. Sooner would plan too little, and later too much.
+_PEAK_RESET_EVERY = 32
 
 
 @dataclass
 class _Kind:
+    """A way in which the ordinary forecast misses, kept as one step that it missed so."""
+
     error: Floats
     starts: tuple[Collective | None, ...]
     came: Step  # when it was last seen
     expected: Step  # by the ordinary forecast, for that step
-    sightings: int = 1
+    occurrences: int = 1
 
     @property
     def size(self) -> float:
@@ -65,7 +68,7 @@ def _distance(one: Floats, other: Floats) -> float:
 
 
 class Periods:
-    """Call `observe` with each step, and `corrected` with each ordinary forecast."""
+    """Observes each step, and corrects the ordinary forecast for a step in which a periodic miss is due."""
 
     def __init__(self) -> None:
         self._misses = _Misses(by_size=True), _Misses(by_size=False)
@@ -73,7 +76,7 @@ class Periods:
         self._changes: deque[float] = deque(maxlen=_STEPS_FOR_NOISE)  # from the nearest recent step, in bytes
 
     def observe(self, number: int, came: Step, expected: Step | None) -> None:
-        """`expected` is the ordinary forecast that was made for it, if one was."""
+        """Takes in a step, beside the ordinary forecast that was made for it, if one was."""
         cells = _folded(came)
         if self._recent:
             self._changes.append(min(_distance(cells, earlier) for earlier in self._recent))
@@ -88,7 +91,7 @@ class Periods:
             misses.judge(number, _Kind(error, tuple(came), came, expected) if is_miss else None, noise)
 
     def corrected(self, number: int, expected: Step) -> Step | None:
-        """None if no miss is due in that step."""
+        """Returns the rounds to expect in that step, or None if no miss is due in it."""
         kind = next(filter(None, (misses.due(number) for misses in self._misses)), None)
         if kind is None:
             return None
@@ -107,15 +110,17 @@ class Periods:
 
 
 class _Misses:
-    """Each step's kind of miss. Sorted `by_size`, a sync is told from a sync with an evaluation on the same pairs.
-    Sorted by their pairs alone, evaluations of any size are one kind, which is expected at its largest.
+    """The history of which kind of miss each step had.
+
+    Sorted `by_size`, a sync is told from a sync with an evaluation on the same pairs. Sorted by their pairs alone,
+    evaluations of any size are one kind, which is expected at its largest.
     """
 
     def __init__(self, *, by_size: bool) -> None:
         self._by_size = by_size
         self._kinds: dict[int, _Kind] = {}
         self._numbered = _NO_MISS
-        self._past = np.zeros(_SIGHTINGS * LONGEST_PERIOD + 1, np.int64)  # newest first
+        self._past = np.zeros(_OCCURRENCES * LONGEST_PERIOD + 1, np.int64)  # newest first
         self._step = -1
         self._first_judged: int | None = None
 
@@ -142,37 +147,37 @@ class _Misses:
             self._kinds[self._numbered] = miss
             return self._numbered
         known = self._kinds[number]
-        miss.sightings = known.sightings = known.sightings + 1
-        if self._by_size or miss.size >= known.size or miss.sightings % _SIGHTINGS_A_PEAK_LASTS == 0:
+        miss.occurrences = known.occurrences = known.occurrences + 1
+        if self._by_size or miss.size >= known.size or miss.occurrences % _PEAK_RESET_EVERY == 0:
             self._kinds[number] = miss
         return number
 
     def _forget_one_if_full(self) -> None:
-        """One that is out of memory, or else the least seen and then the smallest, which is likeliest to be noise."""
+        """Drops the kind that is likeliest to be noise: the rarest in the history, and of those the smallest."""
 
         def worth(number: int) -> tuple[int, float]:
             kind = self._kinds[number]
-            return min(int((self._past == number).sum()), _SIGHTINGS), kind.size
+            return min(int((self._past == number).sum()), _OCCURRENCES), kind.size
 
         if len(self._kinds) >= _MOST_KINDS:
             del self._kinds[min(self._kinds, key=worth)]
 
     def due(self, number: int) -> _Kind | None:
-        """Where two kinds are due, the rarer, since a step with both is a kind of its own."""
+        """Returns the kind that is due in that step, or None. Of two it is the rarer, which may include the other."""
         if not self._kinds or self._first_judged is None:
             return None
         ahead = number - self._step
         periods = np.arange(max(ahead, 2), LONGEST_PERIOD + 1)
-        once, twice, thrice = (self._past[times * periods - ahead] for times in (1, 2, _SIGHTINGS))
-        # The job's first steps had no forecast to miss, so a sighting among them is taken on trust.
-        earliest = number - _SIGHTINGS * periods
+        once, twice, thrice = (self._past[times * periods - ahead] for times in (1, 2, _OCCURRENCES))
+        # The job's first steps had no forecast to miss, so an occurrence among them is taken on trust.
+        earliest = number - _OCCURRENCES * periods
         is_trusted = (earliest >= 0) & (earliest < self._first_judged)
         is_candidate = (once != _NO_MISS) & (once == twice) & ((once == thrice) | is_trusted)
         due: dict[int, _Kind] = {}
         for period, kind in zip(periods[is_candidate].tolist(), once[is_candidate].tolist()):
             if kind in self._kinds and kind not in due and self._is_regular(kind, period):
                 due[kind] = self._kinds[kind]
-        return min(due.values(), key=lambda kind: kind.sightings, default=None)
+        return min(due.values(), key=lambda kind: kind.occurrences, default=None)
 
     def _is_regular(self, kind: int, period: int) -> bool:
         assert self._first_judged is not None
@@ -188,7 +193,7 @@ class _Misses:
 def _brought_up_to_date(
     came: Demand, expected_then: Demand | None, expected_now: Demand | None, noise: float
 ) -> Demand:
-    """A round as it last came, moved as the ordinary forecast has moved since."""
+    """Returns a round as it last came, moved as the ordinary forecast has moved since."""
     if expected_then is None or expected_now is None or expected_then == expected_now:
         return came
     pairs, (sizes, then, now) = aligned([came, expected_then, expected_now])

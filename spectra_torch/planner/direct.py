@@ -11,8 +11,8 @@ from spectra_torch.demand.matrix import Demand, all_pairs
 from spectra_torch.scheduling.relaying.colouring import as_permutations
 from spectra_torch.scheduling.slots import IDLE
 
-# For each switch, the receiver of each rack or IDLE.
-Circuits = tuple[tuple[int, ...], ...]
+# One setting of all the working switches: for each, the receiver of each rack or IDLE.
+Setting = tuple[tuple[int, ...], ...]
 # Each choice costs time in every round of the search for phases. Round figures: a real step has a handful of patterns.
 _MOST_STRETCHES = 24
 _MOST_SINGLES = 8
@@ -33,19 +33,19 @@ class RoundTable:
         self.round_of = np.repeat(np.arange(len(demands)), lengths)
         self.all_pairs = all_pairs([demand.pairs for demand in demands])
 
-    def _circuit_counts(self, circuits: Circuits) -> Ints:
+    def _circuit_counts(self, circuits: Setting) -> Ints:
         outputs = np.array(circuits)
         _, senders = np.nonzero(outputs != IDLE)
         present = np.sort(senders * self.n + outputs[outputs != IDLE])
         return np.searchsorted(present, self.pairs, "right") - np.searchsorted(present, self.pairs)
 
-    def direct_bytes(self, circuits: Circuits) -> Floats:
-        """[rounds]: the bytes on each one's busiest circuit. Infinite if one of its pairs has none."""
+    def direct_bytes(self, circuits: Setting) -> Floats:
+        """Returns the bytes on each round's busiest circuit, or infinity if one of its pairs has none."""
         with np.errstate(divide="ignore"):
             return np.maximum.reduceat(self.bytes / self._circuit_counts(circuits), self.firsts)
 
-    def bytes_beside_packets(self, circuits: Circuits, packet_rate: float) -> Floats:
-        """[rounds]: each one's time, in the bytes of one circuit, if a packet network takes what circuits do not.
+    def bytes_beside_packets(self, circuits: Setting, packet_rate: float) -> Floats:
+        """Returns each round's time, in the bytes of one circuit, if a packet network takes what circuits do not.
 
         A line needs what its unfinished pairs hold, over their circuits and the packet network. That is Newton's
         method, and it rises to the answer in a few passes.
@@ -74,8 +74,8 @@ def fit_together(demands: Iterable[Demand], switches: int) -> bool:
     return _degree(all_pairs([demand.pairs for demand in listed]), listed[0].n) <= switches
 
 
-def fitted_circuits(counts: Mapping[Demand, int], switches: int) -> Circuits:
-    """One circuit for each pair of these rounds, which must fit, and the ports left over for their bottlenecks."""
+def fitted_circuits(counts: Mapping[Demand, int], switches: int) -> Setting:
+    """Returns a circuit for each pair of these rounds, which must fit, with spare ports given to their bottlenecks."""
     table = RoundTable(list(counts))
     n = table.n
     pairs, pair_of = np.unique(table.pairs, return_inverse=True)
@@ -95,7 +95,7 @@ def fitted_circuits(counts: Mapping[Demand, int], switches: int) -> Circuits:
 
 
 def _one_for_each_port(open_pairs: Ints, gain: Floats, senders: Ints, receivers: Ints) -> list[int]:
-    """The pairs that gain most, with no rack sending on two of them or receiving on two."""
+    """Returns the pairs that gain most, with no rack sending on two of them or receiving on two."""
     chosen = []
     sending: set[int] = set()
     receiving: set[int] = set()
@@ -112,7 +112,7 @@ def _one_for_each_port(open_pairs: Ints, gain: Floats, senders: Ints, receivers:
 
 
 def worth_sharing(rounds: Sequence[Demand], switches: int) -> list[Counter[Demand]]:
-    """Sets of rounds whose circuits can all be up at once. They do not depend on δ."""
+    """Returns sets of rounds whose circuits can all be up at once. They do not depend on δ."""
     numbers: dict[bytes, int] = {}
     pattern_of = {demand: numbers.setdefault(demand.pairs.tobytes(), len(numbers)) for demand in dict.fromkeys(rounds)}
     example_of = {pattern: demand for demand, pattern in pattern_of.items()}

@@ -1,19 +1,106 @@
-"""Forecasts a step's rounds, each with the errors that its forecasts have had."""
+"""Forecasts a later step from past ones: each round's demand, with the errors that its forecasts have had."""
 
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from statistics import median_low
+from typing import Protocol
 
 import numpy as np
 
+from spectra_torch.arrays import Floats
 from spectra_torch.demand.matrix import Demand, aligned
 from spectra_torch.demand.rounds import Rounds
-from spectra_torch.planner.ahead.periods import Periods, Step
-from spectra_torch.planner.ahead.predict import VOTING_STEPS, History, Predictor, usual
+from spectra_torch.errors import InputError
+from spectra_torch.planner.periods import Periods, Step
 from spectra_torch.records.transfers import Collective
 from spectra_torch.scheduling.limits import checked_demand
+from spectra_torch.user_code import load_named
+
+# A median of five steps outvotes two odd ones, and follows a change that has lasted three.
+VOTING_STEPS = 5
+# A step this many times as far from the median as usual is left out. Lower drops real drift, and higher lets a
+# checkpoint in. It and the two below are round figures, which benchmarks/prediction.py checks on real routing.
+_ODD_AT_TIMES_USUAL = 4
+# The weight of the newest step: 1 follows drift at once, and less averages noise away.
+_SMOOTHINGS = np.array([1.0, 0.7, 0.45, 0.25])
+# What is kept, each step, of a smoothing's past misses. Lower changes smoothing sooner, and more often by chance.
+_LOSS_MEMORY = 0.85
+
+
+class Predictor(Protocol):
+    """What `planner.predictor` names: a class that forecasts one round's demand from its past.
+
+    It is made with no arguments: once for each round, or with `window: iteration` once for the whole step. After
+    each step it gets `observe` and then `forecast`. If either raises, or a forecast is not a matrix of the right
+    shape with no negative entry, the built-in predictor takes over, with a warning.
+    """
+
+    def observe(self, demand: Floats) -> None:
+        """Take in a step.
+
+        Args:
+            demand: Bytes [sender rack, receiver rack], with a zero diagonal. The array is yours to keep.
+        """
+
+    def forecast(self) -> Floats:
+        """Returns the bytes [sender rack, receiver rack] expected `planner.lead` steps after the last one observed.
+
+        The planner adds headroom of its own, from this predictor's past errors.
+        """
+
+
+def usual(distances: list[float]) -> list[bool]:
+    """Returns, for each distance, whether it is small enough beside their median for its step to count."""
+    limit = _ODD_AT_TIMES_USUAL * median_low(distances)
+    return [distance <= limit for distance in distances]
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The built-in predictor: a weighted mean of the recent steps that lie near their median.
+
+    Recent accuracy chooses the weights. It is a value, so that rounds with the same past can share it.
+    """
+
+    lead: int
+    recent: tuple[Demand, ...] = ()
+    made: tuple[list[Demand], ...] = ()  # the last `lead` forecasts, under each smoothing
+    losses: Floats = field(default_factory=lambda: np.zeros(len(_SMOOTHINGS)))
+
+    @property
+    def forecast(self) -> Demand:
+        return self.made[-1][self.losses.argmin()]
+
+    def after(self, demand: Demand) -> "History":
+        recent = (*self.recent, demand)[-VOTING_STEPS:]
+        pairs, steps = aligned(recent)
+        # The lower median, because what is odd about a step is nearly always extra traffic.
+        middle = np.sort(steps, axis=0)[(len(steps) - 1) // 2]
+        kept = usual(np.abs(steps - middle).sum(axis=1).tolist())
+        losses = self.losses
+        if kept[-1] and len(self.made) == self.lead:
+            _, sizes = aligned([*self.made[0], demand])
+            misses = np.abs(sizes[:-1] - sizes[-1]).sum(axis=1)
+            losses = _LOSS_MEMORY * losses + misses / (misses.max() or 1)
+        steps = steps[kept]
+        weights = (1 - _SMOOTHINGS[:, None]) ** np.arange(len(steps))[::-1]
+        # As offsets from the newest, so that constant traffic comes out to the bit.
+        offsets = np.einsum("ks,sp->kp", weights / weights.sum(axis=1, keepdims=True), steps - steps[-1])
+        forecasts = [Demand.on(demand.n, pairs, sizes) for sizes in np.maximum(steps[-1] + offsets, 0)]
+        return History(self.lead, recent, (*self.made, forecasts)[-self.lead :], losses)
+
+
+def load_predictor(name: str | None) -> Callable[[], Predictor] | None:
+    """Returns the class that `module:Class` names, or None for the built-in predictor."""
+    if name is None:
+        return None
+    found = load_named(name, "planner.predictor", "Name it as module:Class")
+    if not (isinstance(found, type) and hasattr(found, "observe") and hasattr(found, "forecast")):
+        raise InputError(f"planner.predictor: {name} is not a class with observe() and forecast()")
+    return found
+
 
 # More would give steadier headroom and take more memory. By the twelfth, hedge.py has faded an error to under a tenth.
 _ERRORS_KEPT = 12
@@ -22,7 +109,7 @@ Start = Collective | None
 
 @dataclass(frozen=True)
 class Expectation:
-    """Of one round."""
+    """The forecast of one round."""
 
     demand: Demand
     errors: tuple[Demand, ...] = ()  # what came less what was forecast, newest first; odd steps left out
@@ -30,7 +117,7 @@ class Expectation:
 
 @dataclass(frozen=True)
 class Forecast:
-    """Of one step. Traffic that is known is a forecast with no errors."""
+    """The forecast of one step. Traffic that is known is a forecast with no errors."""
 
     starts: Sequence[Start]
     rounds: Sequence[Expectation]
@@ -45,7 +132,7 @@ class Forecast:
 
 @dataclass(frozen=True, eq=False)
 class _Track:
-    """One round, through the steps. Rounds whose past is the same share one, unless the predictor is a user's."""
+    """One round's past. Rounds whose past is the same share a track, unless the predictor is a user's."""
 
     predictor: History | Predictor | None  # None until a user's has been made
     forecasts: tuple[Demand, ...] = ()  # the last `lead`, oldest first
@@ -61,7 +148,7 @@ class _Track:
 
 
 class Forecaster:
-    """Call `observe` with each step. After each, `forecast` gives the step `lead` later.
+    """Observes each step in turn, and forecasts the one `lead` later.
 
     `make_predictor` is the user's class, if there is one. `fault` is the last exception that it raised.
     """
@@ -97,7 +184,7 @@ class Forecaster:
         self._tracks = tracks
 
     def forecast(self) -> Forecast:
-        """The rounds of the commonest recent step, or failing that of the one with the fewest."""
+        """Returns the rounds of the commonest recent step, or failing that of the one with the fewest."""
         votes = Counter(reversed(self._shapes))
         shape = max(votes, key=lambda shape: (votes[shape], -len(shape)))
         starts = [start for start in shape if self._tracks[start].expectation.demand]

@@ -1,4 +1,4 @@
-"""Gathers the sets of circuits that a step's rounds might share, each with every round's time on it."""
+"""Gathers the settings of the switches that several rounds might share, each with every round's time on it."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -11,11 +11,9 @@ import numpy as np
 from spectra_torch.arrays import Floats
 from spectra_torch.demand.matrix import Demand, added, aligned
 from spectra_torch.plan.format import Route
-from spectra_torch.planner.recent import Recent
-from spectra_torch.planner.schedules import Schedules
-from spectra_torch.planner.sharing.direct import Circuits, RoundTable, fit_together, fitted_circuits, worth_sharing
-from spectra_torch.planner.sharing.stretches import sample_of, worth_holding
-from spectra_torch.planner.sharing.tables import Table, fit_table
+from spectra_torch.planner.direct import RoundTable, Setting, fit_together, fitted_circuits, worth_sharing
+from spectra_torch.planner.held import RouteTable, fit_table, sample_of, worth_holding
+from spectra_torch.planner.schedules import RoundScheduler, StepCache
 from spectra_torch.scheduling.relaying.paths import paths_over
 from spectra_torch.scheduling.relaying.topology import designs, is_connected, unsearched, weigh_pairs
 
@@ -28,10 +26,12 @@ _NOTHING_TO_GAIN = 1.01
 
 @dataclass(frozen=True, eq=False)
 class Option:
-    circuits: Circuits
+    """A setting that stays up while rounds pass."""
+
+    circuits: Setting
     times_s: Floats  # for each distinct round; infinite for one that it cannot carry
     is_held: bool = False  # it has routes, and so can carry pairs that were not foreseen
-    table: Table | None = None  # None if every pair takes its own circuit
+    table: RouteTable | None = None  # None if every pair takes its own circuit
 
     def routes(self, demands: Sequence[Demand]) -> tuple[Route, ...] | None:
         if self.table:
@@ -42,7 +42,7 @@ class Option:
 class _Design(NamedTuple):
     hops: int
     profile: Demand  # each pair's share of the bytes that it was searched for
-    circuits: Circuits
+    circuits: Setting
 
 
 def _drift(one: Demand, other: Demand) -> float:
@@ -51,20 +51,20 @@ def _drift(one: Demand, other: Demand) -> float:
 
 
 class Sharing:
-    """Call `options` once for each step, and then `refitted` as needed. Each step starts from the last one's work."""
+    """Finds the options of one step after another. Each step starts from the last one's work."""
 
-    def __init__(self, schedules: Schedules, always_holds: bool) -> None:
+    def __init__(self, scheduler: RoundScheduler, always_holds: bool) -> None:
         self.always_holds = always_holds
-        self._schedules = schedules
-        self._fabric = schedules.fabric
+        self._scheduler = scheduler
+        self._fabric = scheduler.fabric
         self._seconds_a_byte = 8 / self._fabric.port_bandwidth_bps
-        self._fitted: Recent[Circuits] = Recent()
+        self._fitted: StepCache[Setting] = StepCache()
         self._designs: list[_Design] = []
-        self._tables: dict[Circuits, Table] = {}
-        self._last_tables: dict[Circuits, Table] = {}
+        self._tables: dict[Setting, RouteTable] = {}
+        self._last_tables: dict[Setting, RouteTable] = {}
 
-    def options(self, rounds: Sequence[Demand], step: RoundTable, up_now: Circuits) -> list[Option]:
-        """`step` holds the distinct rounds, and `up_now` the circuits of the working switches."""
+    def options(self, rounds: Sequence[Demand], step: RoundTable, up_now: Setting) -> list[Option]:
+        """Returns a step's options. `step` has its distinct rounds, and `up_now` the working switches' circuits."""
         self._fitted.next_step()
         self._last_tables, self._tables = self._tables, {}
         fabric, switches = self._fabric, len(up_now)
@@ -79,7 +79,7 @@ class Sharing:
         earlier, self._designs = self._designs, []
         if fabric.fallback_bandwidth_bps:
             direct += [self._design(counts, step, switches, 1, earlier) for counts in stretches]
-        held: dict[Circuits, Option | None] = {}
+        held: dict[Setting, Option | None] = {}
         if fabric.max_hops > 1:
             for counts in stretches:
                 circuits = self._design(counts, step, switches, fabric.max_hops, earlier)
@@ -90,7 +90,7 @@ class Sharing:
         return [*filter(None, held.values()), *(self._direct(circuits, step) for circuits in dict.fromkeys(direct))]
 
     def refitted(self, option: Option, step: RoundTable, counts: Mapping[Demand, int]) -> Option:
-        """The option, with routes that are best for the rounds that it has been given after all."""
+        """Returns the option with routes that are best for the rounds that it has been given after all."""
         if option.table is None or option.table.fitted_to == counts:
             return option
         return self._held(option.circuits, step, counts) or option
@@ -101,19 +101,19 @@ class Sharing:
         scheduled_s = limit_s = 0.0
         for demand, count in Counter(rounds).items():
             scheduled_s += count * (
-                self._schedules.scheduled_floor_s(demand, switches) + self._fabric.reconfiguration_delay_s
+                self._scheduler.scheduled_floor_s(demand, switches) + self._fabric.reconfiguration_delay_s
             )
             limit_s += count * demand.heaviest_line * 8 / self._fabric.capacity_bps(switches)
         return scheduled_s <= _NOTHING_TO_GAIN * limit_s
 
-    def _direct(self, circuits: Circuits, step: RoundTable) -> Option:
+    def _direct(self, circuits: Setting, step: RoundTable) -> Option:
         fabric = self._fabric
         if fabric.fallback_bandwidth_bps:
             return Option(circuits, step.bytes_beside_packets(circuits, fabric.packet_rate) * self._seconds_a_byte)
         is_held = fabric.max_hops > 1 and is_connected(np.array(circuits))
         return Option(circuits, step.direct_bytes(circuits) * self._seconds_a_byte, is_held)
 
-    def _held(self, circuits: Circuits, step: RoundTable, counts: Mapping[Demand, int]) -> Option | None:
+    def _held(self, circuits: Setting, step: RoundTable, counts: Mapping[Demand, int]) -> Option | None:
         if not (self._fabric.fallback_bandwidth_bps or is_connected(np.array(circuits))):
             return None
         earlier = self._tables.get(circuits) or self._last_tables.get(circuits)
@@ -124,17 +124,17 @@ class Sharing:
         return Option(circuits, table.busiest_bytes(step) * self._seconds_a_byte, True, table)
 
     def _table(
-        self, circuits: Circuits, step: RoundTable, counts: Mapping[Demand, int], earlier: Table | None
-    ) -> Table | None:
+        self, circuits: Setting, step: RoundTable, counts: Mapping[Demand, int], earlier: RouteTable | None
+    ) -> RouteTable | None:
         fit = partial(fit_table, circuits, step, counts, self._fabric, earlier)
         if earlier:
             return fit()
         key = circuits, self._fabric.max_hops, step.all_pairs.tobytes(), *counts.items()
-        return self._schedules.searches.get(key, fit)
+        return self._scheduler.searches.get(key, fit)
 
     def _design(
         self, counts: Counter[Demand], step: RoundTable, switches: int, hops: int, earlier: Sequence[_Design]
-    ) -> Circuits:
+    ) -> Setting:
         summed = added(step.n, counts)
         profile = summed.scaled(1 / summed.total)
         # Alike in their bytes, two stretches can still differ in a light round whose pairs must be within reach.
@@ -148,7 +148,7 @@ class Sharing:
         design = min(alike, key=lambda design: _drift(design.profile, profile), default=None)
         if design is None:
             search = partial(self._search, counts, step, switches, hops)
-            design = _Design(hops, profile, self._schedules.searches.get((switches, hops, *counts.items()), search))
+            design = _Design(hops, profile, self._scheduler.searches.get((switches, hops, *counts.items()), search))
         self._designs.append(design)
         return design.circuits
 
@@ -158,8 +158,8 @@ class Sharing:
             return True
         return bool(np.diff(paths_over(np.array(design.circuits), new_pairs, design.hops, 0.0).firsts).all())
 
-    def _search(self, counts: Counter[Demand], step: RoundTable, switches: int, hops: int) -> Circuits:
-        """The search goes by a stand-in for time, so its few results are timed in earnest."""
+    def _search(self, counts: Counter[Demand], step: RoundTable, switches: int, hops: int) -> Setting:
+        """Returns the best circuits for these rounds. The search goes by an estimate, so its few results are timed."""
         fabric, sample, own = self._fabric, sample_of(counts), RoundTable(list(counts))
         pairs = weigh_pairs(step.n, *sample, switches + fabric.packet_rate)
         found = designs(pairs, switches, hops, connected=not fabric.fallback_bandwidth_bps)
@@ -167,7 +167,7 @@ class Sharing:
             plain = unsearched(pairs, switches)
             found += [plain] if fabric.fallback_bandwidth_bps or is_connected(plain) else []
 
-        def cost(circuits: Circuits) -> tuple[int, float]:
+        def cost(circuits: Setting) -> tuple[int, float]:
             if hops == 1:
                 busiest = own.bytes_beside_packets(circuits, fabric.packet_rate)
             else:

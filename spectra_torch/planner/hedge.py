@@ -33,7 +33,7 @@ def _recency(errors: Floats) -> Floats:
 
 
 def deviation(expected: Floats, errors: Floats) -> Floats:
-    """Each pair's standard error [n, n], from errors [k, n, n].
+    """Returns each pair's standard error [n, n], from errors [k, n, n].
 
     A few steps say little of one pair, so half comes from all pairs together.
     """
@@ -43,7 +43,7 @@ def deviation(expected: Floats, errors: Floats) -> Floats:
 
 
 def with_headroom(expected: Floats, errors: Floats, spread: Floats, switches: int, delay: float) -> Floats:
-    """The demand to schedule. The headroom is the one that would have done best against the past errors.
+    """Returns the demand to schedule, with the headroom that would have done best against the past errors.
 
     Headroom is paid in every step. Running over is paid only when it happens, but with δ on top.
     """
@@ -87,7 +87,7 @@ def with_headroom(expected: Floats, errors: Floats, spread: Floats, switches: in
 
 
 def use_idle_capacity(schedule: Schedule, expected: Floats, spread: Floats) -> Schedule:
-    """The same makespan, with idle switch time and idle ports given to the pairs most likely to run over."""
+    """Returns a schedule of the same makespan, with idle time and ports given to the pairs likeliest to run over."""
     n, makespan = len(expected), schedule.makespan
     if not makespan:
         return schedule
