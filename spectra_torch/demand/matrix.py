@@ -20,13 +20,13 @@ class Demand:
 
     @staticmethod
     def on(n: int, pairs: Ints, sizes: Floats) -> "Demand":
-        """From ascending pairs, of which those with no bytes are dropped."""
+        """Returns the demand on ascending pairs, less those with no bytes."""
         kept = sizes != 0
         return Demand(n, pairs, sizes) if kept.all() else Demand(n, pairs[kept], sizes[kept])
 
     @staticmethod
     def of(matrix: Floats) -> "Demand":
-        """From bytes [sender, receiver]. The diagonal stays inside its rack."""
+        """Returns the demand in bytes [sender, receiver], less the diagonal, which stays inside its rack."""
         n = len(matrix)
         pairs = np.flatnonzero(matrix)
         pairs = pairs[pairs % (n + 1) != 0]
@@ -63,7 +63,7 @@ class Demand:
 
     @cached_property
     def heaviest_line(self) -> float:
-        """The most that any rack sends, or receives."""
+        """Returns the most that any rack sends, or receives."""
         sent = np.bincount(self.senders, self.bytes, minlength=1)
         received = np.bincount(self.receivers, self.bytes, minlength=1)
         return float(max(sent.max(), received.max()))
@@ -78,7 +78,7 @@ class Demand:
 
 
 def all_pairs(lists: Sequence[Ints]) -> Ints:
-    """The pairs that are in any of several ascending lists."""
+    """Returns the pairs that are in any of several ascending lists."""
     first = lists[0]
     if all(pairs is first or np.array_equal(pairs, first) for pairs in lists):
         return first
@@ -86,7 +86,7 @@ def all_pairs(lists: Sequence[Ints]) -> Ints:
 
 
 def aligned(demands: Sequence[Demand]) -> tuple[Ints, Floats]:
-    """The pairs [m] of all of `demands`, and each one's bytes on them [len(demands), m]."""
+    """Returns the pairs [m] of all of `demands`, and each one's bytes on them [len(demands), m]."""
     pairs = all_pairs([demand.pairs for demand in demands])
     sizes = np.zeros((len(demands), len(pairs)))
     for row, demand in zip(sizes, demands):
@@ -98,7 +98,7 @@ def aligned(demands: Sequence[Demand]) -> tuple[Ints, Floats]:
 
 
 def added(n: int, counts: Mapping[Demand, float]) -> Demand:
-    """The sum of several demands, each taken so many times."""
+    """Returns the sum of several demands, each taken so many times."""
     if not counts:
         return Demand.nothing(n)
     pairs = all_pairs([demand.pairs for demand in counts])

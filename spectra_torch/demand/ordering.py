@@ -26,7 +26,7 @@ _MOST_PASSES = 64
 
 
 def channel_of(rank: int, lane: Lane) -> Channel | None:
-    """None for a receive from any source or a send to oneself, which ties no other rank."""
+    """Returns the lane's channel, or None if it ties no other rank: a receive from anyone, or a send to oneself."""
     if lane.op not in ("send", "recv"):
         return lane.op, lane.group.name, lane.group.ranks
     if lane.peer in (None, rank):
@@ -44,7 +44,7 @@ class Kind:
 
 
 def _with_sources_named(programs: Mapping[int, Program]) -> Mapping[int, Program]:
-    """A receive from any source is tied to its sender, where only one can be meant."""
+    """Returns the programs with each receive from any source tied to its sender, where only one can be meant."""
     named = dict(programs)
     for (rank, group), senders in possible_senders(programs).items():
         if len(senders) == 1:
@@ -112,7 +112,7 @@ class _Clocks:
         self._runnable.extend(kinds)
 
     def _deadlock(self) -> list[_Node]:
-        """Collectives that wait for each other in a cycle. They were asynchronous, so they share a round."""
+        """Returns collectives that wait for each other in a cycle. They were asynchronous, so they share a round."""
         visited: dict[_Node, int] = {}
         current = next(iter(self._waiting))
         while current not in visited:
@@ -123,6 +123,8 @@ class _Clocks:
 
 
 class Ordering:
+    """The round of each of a step's collectives, and the kinds of its ranks."""
+
     def __init__(self, programs: Mapping[int, Program]) -> None:
         programs = _with_sources_named(programs)
         ranks = list(programs)
@@ -154,7 +156,7 @@ class Ordering:
         self.round_of_call = _Clocks(sequences).round_of
 
     def round_of(self, collective: Collective) -> int | None:
-        """None if the step has no such collective."""
+        """Returns the collective's round, or None if the step has no such collective."""
         channel_class = self._class_of.get((collective.op, collective.group, collective.ranks))
         return None if channel_class is None else self.round_of_call.get((channel_class, collective.index))
 
@@ -162,7 +164,7 @@ class Ordering:
 def _calls(
     order: Sequence[int], places: Sequence[int | None], classes: Sequence[int]
 ) -> tuple[list[_Node], list[list[_Node]]]:
-    """One rank's calls that have a channel: in order, and by lane."""
+    """Returns one rank's calls that have a channel: in order, and by lane."""
     sequence: list[_Node] = []
     by_lane: list[list[_Node]] = [[] for _ in places]
     seen: Counter[int] = Counter()

@@ -37,7 +37,7 @@ class Lane(Struct, frozen=True, gc=False, eq=False):
     counts: tuple[int, ...] = ()  # how many calls each size is the sum of, if any is of several
 
     def all_splits(self) -> Floats:
-        """[calls, members], for the even calls too; or with `row_of`, [rows, members]."""
+        """Returns splits [calls, members], for the even calls too; or with `row_of`, [rows, members]."""
         if self.splits is not None and len(self.uneven) == len(self.sizes):
             return self.splits
         members = len(self.group.members)
@@ -51,7 +51,7 @@ class Lane(Struct, frozen=True, gc=False, eq=False):
         return sum(self.counts) or len(self.sizes)
 
     def summed(self) -> Iterator[Transfer]:
-        """As `condense` sums them: its even calls by their class of size, and its uneven ones as one."""
+        """Yields the lane's calls as `condense` sums them: even ones by their class of size, and uneven ones as one."""
         counts = self.counts or (1,) * len(self.sizes)
         uneven = set(self.uneven)
         by_class: dict[int | None, list[int]] = defaultdict(list)
@@ -76,7 +76,7 @@ class Program(Struct, frozen=True, gc=False, eq=False):
 
 
 def is_summed(record: RankStep) -> bool:
-    """Whether `condense` would leave it as it is. Raises IndexError if a call names a group that is not listed."""
+    """Returns whether the record has nothing left to sum. Raises IndexError if a call's group is not listed."""
     keys = list(map(_LANE_KEY, record.transfers))
     lanes = set(keys)
     if any(group >= len(record.groups) for _, group, _ in lanes):
@@ -93,14 +93,14 @@ def is_summed(record: RankStep) -> bool:
 
 
 class ProgramMaker:
-    """For one step. Among the programs that it makes, an equal `order` or equal `sizes` is the very same tuple."""
+    """Makes the programs of one step. Among them, an equal `order` or equal `sizes` is the very same tuple."""
 
     def __init__(self) -> None:
         self._orders: dict[tuple[int, ...], tuple[tuple[int, ...], list[list[int]]]] = {}
         self._sizes: dict[tuple[float, ...], tuple[float, ...]] = {}
 
     def _shared_order(self, order: tuple[int, ...], lanes: int) -> tuple[tuple[int, ...], list[list[int]]]:
-        """The one copy of `order`, and where each lane's calls stand in it."""
+        """Returns the one copy of `order`, and where each lane's calls stand in it."""
         known = self._orders.get(order)
         if known is None:
             positions: list[list[int]] = [[] for _ in range(lanes)]
@@ -137,7 +137,7 @@ class ProgramMaker:
 
 
 def possible_senders(programs: Mapping[int, Program]) -> dict[tuple[int, Group], set[int]]:
-    """For each rank that receives from any source on a group: who sends to it there, and has no named receive."""
+    """Returns, for each rank and group with a receive from any source, the senders that no receive names."""
     lanes = [(rank, lane) for rank, program in programs.items() for lane in program.lanes if lane.op in _ENDS]
     senders: dict[tuple[int, Group], set[int]] = {
         (rank, lane.group): set() for rank, lane in lanes if lane.op == "recv" and lane.peer is None

@@ -29,7 +29,7 @@ def _placement(names: Sequence[str], hosts: Sequence[str], notices: Sequence[str
 
 
 def _filled(headers: Mapping[int, RankHeader]) -> list[RankHeader]:
-    """A header for every rank. One that never reported is taken to be beside the rank before it."""
+    """Returns a header for every rank. One that never reported is taken to be beside the rank before it."""
     last = headers[min(headers)]
     filled = []
     for rank in range(last.world_size):
@@ -39,13 +39,13 @@ def _filled(headers: Mapping[int, RankHeader]) -> list[RankHeader]:
 
 
 def one_rank_each(headers: Mapping[int, RankHeader]) -> Placement:
-    """A placement in which each rank is a rack of its own, named by its number."""
+    """Returns a placement in which each rank is a rack of its own, named by its number."""
     hosts = [header.host for header in _filled(headers)]
     return _placement([str(rank) for rank in range(len(hosts))], hosts)
 
 
 def variables_needed(topology: Topology) -> list[str]:
-    """What a trace keeps of a rank's environment."""
+    """Returns the names of the variables that a trace keeps of a rank's environment."""
     names = [NODE_NAME, _SLURM_ADDR, f"{_SLURM_ADDR}_PATTERN"]
     if topology.rack_env:
         names.append(topology.rack_env)
@@ -53,7 +53,7 @@ def variables_needed(topology: Topology) -> list[str]:
 
 
 def named_rack(racks: Mapping[str, Sequence[str]], host: str, env: Mapping[str, str]) -> str:
-    """The rack of `host`, from `racks` by host name. Raises InputError if it is in none, or in two.
+    """Returns the rack of `host`, from `racks` by host name. Raises InputError if it is in none, or in two.
 
     Slurm's files list its own name for a node, which need not be the host's. They often list short names, too.
     """
@@ -100,7 +100,7 @@ def _as_reported(names: Sequence[str], hosts: Sequence[str]) -> Placement:
 
 
 def place(topology: Topology, headers: Mapping[int, RankHeader]) -> Placement:
-    """Puts each rank in a rack, given the headers by rank. Raises InputError if a host is in no rack or in two.
+    """Returns each rank's rack, given the headers by rank. Raises InputError if a host is in no rack or in two.
 
     Racks are listed in the order of their lowest ranks. One that holds no rank is left out.
     """

@@ -12,10 +12,10 @@ import numpy as np
 from spectra_torch.arrays import Floats, Ints
 from spectra_torch.demand.builder import DemandBuilder, Part
 from spectra_torch.demand.matrix import Demand, added, all_pairs
-from spectra_torch.demand.nccl import Choice
 from spectra_torch.demand.ordering import Channel, channel_of
 from spectra_torch.demand.programs import Lane
 from spectra_torch.demand.steps import JobStep
+from spectra_torch.demand.wire import Choice
 from spectra_torch.records.transfers import Collective, Op, Transfer
 from spectra_torch.scheduling.limits import check_density, check_work
 
@@ -46,7 +46,7 @@ class Rounds:
 
     @cached_property
     def counts(self) -> Counter[Demand]:
-        """How often each distinct round comes."""
+        """Returns how often each distinct round comes."""
         return Counter(each.demand for each in self.rounds)
 
     @cached_property
@@ -55,14 +55,14 @@ class Rounds:
 
     @cached_property
     def heaviest_lines(self) -> float:
-        """The sum, over the rounds, of the most bytes that any rack sends or receives."""
+        """Returns the sum, over the rounds, of the most bytes that any rack sends or receives."""
         return sum((count * demand.heaviest_line for demand, count in self.counts.items()), 0.0)
 
     def summed(self) -> Demand:
         return added(self.n, self.counts)
 
     def phases(self, starts: Sequence[Collective | None]) -> list[int]:
-        """The phase of a plan that each round falls in. One begins with the collective that it names, if that comes."""
+        """Returns the phase of a plan that each round falls in. A phase begins with its collective, if that comes."""
         begins = []
         for phase, start in enumerate(starts):
             if start and (number := self.number_of(start)) is not None:
@@ -102,7 +102,7 @@ def in_order(step: JobStep, builder: DemandBuilder) -> Rounds:
 
 
 def _once(step: JobStep, builder: DemandBuilder, make: Callable[[JobStep, DemandBuilder], Rounds]) -> Rounds:
-    """A described job's steps can share their calls. What a builder made goes with it, so a sweep keeps little."""
+    """Returns `make`'s rounds, made once for steps that share their calls. They are freed with their builder."""
     known = step.derived.setdefault(make, WeakKeyDictionary())
     if builder not in known:
         known[builder] = make(step, builder)
@@ -149,7 +149,7 @@ def _lowest_rank(rank: int, lane: Lane) -> int:
 
 
 def _demands(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:
-    """What the bundle's ranks send together, in each of its calls."""
+    """Returns what the bundle's ranks send together, in each of its calls."""
     _, first = bundle[0]
     if all(lane.splits is None for _, lane in bundle):
         return _even_demands(bundle, builder)
@@ -160,7 +160,7 @@ def _demands(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:
 
 
 def _exchanged(bundle: _Bundle, builder: DemandBuilder) -> list[_Block]:
-    """Stops as soon as its first call is sure to be too dense to schedule."""
+    """Returns each rank's all-to-alls. Raises InputError as soon as the first is sure to be too dense to schedule."""
     blocks, entries_of = [], Counter[int]()
     entries = degree = 0
     for rank, lane in bundle:
@@ -175,7 +175,7 @@ def _exchanged(bundle: _Bundle, builder: DemandBuilder) -> list[_Block]:
 
 
 def _even_demands(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:
-    """Ranks whose sizes agree are laid out once for each algorithm, at one byte a member. Each call scales that."""
+    """Returns each call's demand. Ranks of like sizes are laid out once for each algorithm, and calls scale that."""
     parts: dict[tuple[int, int, Choice], list[Part]] = defaultdict(list)
     lanes = {}
     for rank, lane in bundle:
@@ -209,7 +209,7 @@ def _each_call(blocks: Sequence[_Block], n: int) -> list[Demand]:
 
 
 def _call_by_call(bundle: _Bundle, builder: DemandBuilder) -> list[Demand]:
-    """For uneven gathers and scatters, which are rare."""
+    """Returns each call's demand the slow way, for uneven gathers and scatters, which are rare."""
     calls = [
         [
             (rank, lane.group, Transfer(lane.op, 0, size, lane.peer, tuple(splits)))

@@ -1,8 +1,8 @@
-"""One step of the whole job, put together from its ranks' records."""
+"""One step of the whole job, put together from its ranks' records, and what it lacks."""
 
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from pathlib import Path
 from statistics import median_low
@@ -10,7 +10,6 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from spectra_torch.demand.agreement import Tally, out_of_step
 from spectra_torch.demand.builder import Part
 from spectra_torch.demand.ordering import Ordering
 from spectra_torch.demand.programs import Lane, Program, ProgramMaker, is_summed, possible_senders
@@ -18,6 +17,7 @@ from spectra_torch.records import gaps
 from spectra_torch.records.transfers import (
     CACHED_GROUPS,
     Group,
+    Op,
     RankHeader,
     RankStep,
     Transfer,
@@ -29,21 +29,58 @@ from spectra_torch.records.transfers import (
 )
 from spectra_torch.units import counted
 
+# Rank, group, op, calls and bytes, once for each rank, group and op, or in parts that add up.
+_Tally = tuple[int, Group, Op, int, float]
+# Every member passes the same size to these. In the others only the number of calls must agree.
+_SAME_SIZE = frozenset({"all_reduce", "all_gather", "reduce_scatter", "broadcast", "reduce"})
+# A receive may be posted in an earlier step than its send.
+_UNCHECKED_OPS = frozenset({"send", "recv"})
+_UNCHECKED_BACKENDS = frozenset({"declared"})
+# A logging thread's collective can fall on either side of a boundary. Less than this share of a step is let pass.
+_NEGLIGIBLE_SHARE = 0.01
 # A longer record surely has calls to sum, so it is not even checked.
 _FEW_CALLS = 64
 # A row of an imported matrix that is longer than this is packed at once, into a quarter of the memory.
 _FEW_SPLITS = 1024
 
 
+def _out_of_step(tallies: Iterable[_Tally], present: Container[int]) -> tuple[Op, Group, int, int] | None:
+    """Returns the op and group on which `present` ranks differ most, and two that do; or None.
+
+    If ranks mean the same iteration by a step, the members of a group have made the same collectives in it.
+    """
+    calls: dict[tuple[Op, Group], dict[int, int]] = defaultdict(lambda: defaultdict(int))
+    sizes: dict[tuple[Op, Group], dict[int, float]] = defaultdict(lambda: defaultdict(float))
+    total = 0.0
+    for rank, group, op, count, size in tallies:
+        total += size
+        if op not in _UNCHECKED_OPS and group.backend not in _UNCHECKED_BACKENDS:
+            calls[op, group][rank] += count
+            sizes[op, group][rank] += size
+
+    worst, found = _NEGLIGIBLE_SHARE * total, None
+    for (op, group), by_rank in sizes.items():
+        compared = by_rank if op in _SAME_SIZE else calls[op, group]
+        if len(compared) == len(group.members) and len(set(compared.values())) == 1:
+            continue
+        values = {rank: compared.get(rank, 0) for rank in group.members if rank in present}
+        least, most = (pick(values, key=values.__getitem__, default=0) for pick in (min, max))
+        if values and values[most]:
+            at_stake = (1 - values[least] / values[most]) * sum(by_rank.values())
+            if at_stake > worst:
+                worst, found = at_stake, (op, group, least, most)
+    return found
+
+
 @lru_cache(maxsize=CACHED_GROUPS)
 def _reaches_beyond(ranks: str, world_size: int) -> bool:
-    """Whether the group has processes outside the job. Those are numbered from 0; any other misfit is damage."""
+    """Returns whether the group has processes outside the job. Those count from 0; any other misfit is damage."""
     members = unpack_ranks(ranks)
     return len(members) > world_size and members == tuple(range(len(members)))
 
 
 def _without_outside_groups(record: RankStep, world_size: int) -> RankStep:
-    """Release 0.1.0 wrote a group that reaches other processes as if they were the job's ranks."""
+    """Returns the record less the groups that reach other processes, which release 0.1.0 wrote as the job's own."""
     outside, own = dict(record.outside), []
     for transfer in record.transfers:
         group = record.groups[transfer.group]
@@ -55,7 +92,7 @@ def _without_outside_groups(record: RankStep, world_size: int) -> RankStep:
 
 
 def _named(ranks: Sequence[int]) -> str:
-    """Like "rank 3" or "ranks 0-7"."""
+    """Returns words such as "rank 3" or "ranks 0-7"."""
     return f"{'rank' if len(ranks) == 1 else 'ranks'} {pack_ranks(ranks)}"
 
 
@@ -64,13 +101,14 @@ def _is_wide(record: RankStep) -> bool:
 
 
 class JobStep:
-    """Make it, and `add` the ranks' records in rank order. Each is packed as it comes, to bound the memory."""
+    """One step of every rank. Records are added in rank order, and packed as they come to bound the memory."""
 
     def __init__(self, world_size: int) -> None:
         self.world_size = world_size
         self.records: dict[int, RankStep] = {}  # without their transfers
         self._programs: dict[int, Program] = {}
-        self._sums: dict[int, RankStep] = {}  # records with nothing left to sum, which are packed only if need be
+        # Records that come summed, as live ones do. Packing these too would double the time to sum a large step.
+        self._sums: dict[int, RankStep] = {}
         self._maker = ProgramMaker()
         self._has_any_source = False
         self._may_disagree = True
@@ -78,7 +116,7 @@ class JobStep:
 
     @staticmethod
     def of_programs(record: RankStep, programs: dict[int, Program]) -> "JobStep":
-        """For every rank in order, each with that record. They must agree, and receives must name their source."""
+        """Returns a step of these programs, in rank order. They must agree, and receives must name their source."""
         step = JobStep(len(programs))
         step._may_disagree = False
         step.records = dict.fromkeys(programs, record)
@@ -86,7 +124,7 @@ class JobStep:
         return step
 
     def again(self, record: RankStep, resized: dict[int, Program] | None) -> "JobStep":
-        """A later step of the same calls, or of calls that differ only in their sizes."""
+        """Returns a later step of the same calls, or of calls that differ only in their sizes."""
         step = JobStep.of_programs(record, resized or self.programs)
         step.ordering = self.ordering
         if resized is None:
@@ -132,13 +170,13 @@ class JobStep:
 
     @property
     def duration_s(self) -> float | None:
-        """How long the training step itself took, as the middle rank saw it. None if no rank knows."""
+        """Returns how long the training step itself took, as the middle rank saw it, or None if no rank knows."""
         known = [record.duration_s for record in self.records.values() if record.duration_s]
         return median_low(known) if known else None
 
     @property
     def missing_ranks(self) -> list[int]:
-        """Ranks with no record. After the last boundary, a rank that sent nothing needs none."""
+        """Returns the ranks with no record. After the last boundary, a rank that sent nothing needs none."""
         if self.partial or len(self.records) == self.world_size:
             return []
         return [rank for rank in range(self.world_size) if rank not in self.records]
@@ -149,7 +187,7 @@ class JobStep:
 
     @property
     def outside(self) -> dict[str, float]:
-        """Bytes that ranks passed to groups that are not the job's, by name."""
+        """Returns the bytes that ranks passed to groups that are not the job's, by name."""
         found: dict[str, float] = defaultdict(float)
         for record in self.records.values():
             for name, size in record.outside.items():
@@ -158,13 +196,13 @@ class JobStep:
 
     @property
     def reduced_share(self) -> float:
-        """The share of all the calls' bytes that went to all-reduces and reduce-scatters."""
+        """Returns the share of all the calls' bytes that went to all-reduces and reduce-scatters."""
         by_op: dict[str, float] = defaultdict(float)
         for _rank, _group, op, _calls, size in self._tallies():
             by_op[op] += size
         return (by_op["all_reduce"] + by_op["reduce_scatter"]) / (sum(by_op.values()) or 1)
 
-    def _tallies(self) -> Iterator[Tally]:
+    def _tallies(self) -> Iterator[_Tally]:
         for rank, record in self._sums.items():
             for transfer in record.transfers:
                 yield rank, record.groups[transfer.group], transfer.op, transfer.calls, transfer.bytes
@@ -173,7 +211,7 @@ class JobStep:
                 yield rank, lane.group, lane.op, lane.calls, sum(lane.sizes)
 
     def parts(self) -> Iterator[Part]:
-        """Summed as ranks may do before they publish, so that live and offline sums agree to the bit."""
+        """Yields each rank's transfers, summed as a live rank sums them, so that a replay makes the same plans."""
         for rank, record in self.records.items():
             if rank in self._sums:
                 for transfer in self._sums[rank].transfers:
@@ -184,7 +222,7 @@ class JobStep:
                         yield rank, lane.group, transfer
 
     def warnings(self) -> dict[str, str]:
-        """What this step lacks, by kind."""
+        """Returns a warning for each thing that the step lacks, by kind."""
         found = {}
         ended = [rank for rank, record in self.records.items() if record.partial]
         if ended and not self.partial:
@@ -198,7 +236,7 @@ class JobStep:
                 f"step {self.number} has no record from {_named(missing)}, so {whose} traffic is missing: "
                 f"{who} late or lost, or the ranks' step counts disagree"
             )
-        if self._may_disagree and not ended and (disagreement := out_of_step(self._tallies(), self.records)):
+        if self._may_disagree and not ended and (disagreement := _out_of_step(self._tallies(), self.records)):
             op, group, *ranks = disagreement
             found[gaps.OUT_OF_STEP] = (
                 f"ranks {min(ranks)} and {max(ranks)} are out of step: in step {self.number} their {op} calls on ranks "
@@ -247,11 +285,11 @@ class StepSource(ABC):
 
     @abstractmethod
     def has_whole_step(self, first: int) -> bool:
-        """Whether there is a step, numbered `first` or later, that is not just traffic after the last boundary."""
+        """Returns whether a step numbered `first` or later is more than traffic after the last boundary."""
 
     @abstractmethod
     def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[JobStep]:
-        """In order. Those that are not `wanted` cost little."""
+        """Yields the steps in order. Those that are not `wanted` cost little."""
 
     @abstractmethod
     def copy_into(self, run: Path) -> None:

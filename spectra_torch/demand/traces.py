@@ -27,7 +27,7 @@ class _Versioned(msgspec.Struct):
 
 
 def _read_header(path: Path) -> tuple[RankHeader, int] | None:
-    """The header and its length, or None if the rank died before writing it."""
+    """Returns the header and its length, or None if the rank died before writing it."""
     with path.open("rb") as file:
         line = file.readline(_MAX_HEADER_BYTES)
     if not line.endswith(b"\n") and len(line) < _MAX_HEADER_BYTES:
@@ -53,7 +53,7 @@ def _past_replaced_steps(path: Path, offset: int) -> int:
 
 
 def _numbered_lines(path: Path, offset: int, batch_bytes: int) -> Iterator[tuple[int, bytes]]:
-    """Whole lines with their step. The file is open only while a batch is read, as ranks can outnumber handles."""
+    """Yields whole lines with their step. The file is open only during a batch, as ranks can outnumber handles."""
     previous = -1
     while True:
         with path.open("rb") as file:
@@ -99,7 +99,7 @@ def _timing(line: bytes) -> _Timing:
 
 
 def _with_duration(record: RankStep, next_number: int, next_line: bytes) -> RankStep:
-    """Release 0.1.0 wrote no durations, but a step lasts until the next one begins."""
+    """Returns the record with its time until the next step began, since release 0.1.0 wrote no durations."""
     if record.duration_s is not None or record.began_at is None or next_number != record.step + 1:
         return record
     following = _timing(next_line)
@@ -147,7 +147,7 @@ class Traces(StepSource):
         return _numbered_lines(path, offset, min(_READ_AHEAD_BYTES_PER_RANK, _READ_AHEAD_BYTES // len(self._files)))
 
     def count_steps(self) -> int:
-        """As the lowest rank saw it."""
+        """Returns the number of steps, as the lowest rank saw it."""
         return max((step + 1 for step, _ in self._lines(min(self._files))), default=0)
 
     def has_whole_step(self, first: int) -> bool:
@@ -155,7 +155,7 @@ class Traces(StepSource):
         return any(not _timing(line).partial for line in lines)
 
     def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[JobStep]:
-        """Steps that are not `wanted` are passed over unparsed."""
+        """Yields the steps in order. Those that are not `wanted` are passed over unparsed."""
         readers = {rank: self._lines(rank) for rank in sorted(self._files)}
         heads = {rank: head for rank, lines in readers.items() if (head := next(lines, None))}
         while heads:

@@ -1,18 +1,29 @@
-"""Wire models: which pairs of ranks carry the bytes of a logical transfer.
+"""Wire models: which pairs of ranks carry the bytes of a logical transfer, and which model NCCL would take.
 
 Each model gives only what one rank sends, so a rank's record is all that its row needs.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
-from spectra_torch.records.transfers import Transfer
+from spectra_torch.records.transfers import CHOSEN_BY_SIZE, Op, Transfer
 
 # Receiver's position in the group, and bytes.
 Sends = Iterable[tuple[int, float]]
 # These go straight from sender to receiver under every model.
 EXACT_OPS = frozenset({"all_to_all", "gather", "scatter", "send", "recv"})
+RING, TREE, PAT = "nccl-ring", "nccl-tree", "nccl-pat"
+_MIB = 2.0**20
+# Each line is fitted to NCCL 2.30's own arithmetic for H100 hosts, from 4 to 128 of them: the hosts at which the ring
+# wins at any size, and the bytes that each further host adds. docs/wire-models.md has the sizes that result.
+_TREE_ON_FULL_HOSTS = 2.5, 600 * _MIB
+_TREE_ON_ONE_RANK_A_HOST = 9.0, 1.125 * _MIB
+_PAT = 3.0, 1.6 * _MIB
+_FULL_HOST = 8
+_NAME_OF = {"all_reduce": "allreduce", "all_gather": "allgather", "reduce_scatter": "reducescatter"}
 
 
 class Members:
@@ -26,7 +37,7 @@ class Members:
 
     @cached_property
     def hosts(self) -> list[list[int]]:
-        """The members of each host, with hosts in order of first appearance."""
+        """Returns the members of each host, with hosts in order of first appearance."""
         by_host: dict[str, list[int]] = {}
         for position, rank in enumerate(self.ranks):
             by_host.setdefault(self._host_of[rank], []).append(position)
@@ -39,7 +50,7 @@ class Members:
 
     @cached_property
     def tree_shares(self) -> list[list[tuple[int, float]]]:
-        """For each member, its neighbours in NCCL's double binary tree and the share of the tensor sent to each."""
+        """Returns each member's neighbours in NCCL's double binary tree, with the share of the tensor sent to each."""
         edges = [(a, b, 1.0) for host in self.hosts for a, b in pairwise(host)]
         count = len(self.hosts)
         leaders = [host[0] for host in self.hosts]
@@ -55,16 +66,16 @@ class Members:
         return shares
 
     def root(self, transfer: Transfer) -> int:
-        """The position of the transfer's root or other end. Raises KeyError if it names no member."""
+        """Returns the position of the transfer's root or other end. Raises KeyError if it names no member."""
         return self.position[-1 if transfer.peer is None else transfer.peer]
 
     def chunk(self, transfer: Transfer, position: int) -> float:
-        """The bytes of the transfer that belong to the member at `position`."""
+        """Returns the bytes of the transfer that belong to the member at `position`."""
         return transfer.splits[position] if transfer.splits else transfer.bytes / self.size
 
 
 def _tree_parent(node: int, count: int) -> int:
-    """The parent of `node` in NCCL's binary tree over `count` nodes, whose root is node 0."""
+    """Returns the parent of `node` in NCCL's binary tree over `count` nodes, whose root is node 0."""
     lowest_bit = node & -node
     above = (node ^ lowest_bit) | (lowest_bit << 1)
     return above if above < count else node ^ lowest_bit
@@ -103,7 +114,7 @@ def _nccl_tree(transfer: Transfer, me: int, group: Members) -> Sends:
 
 
 def _nccl_pat(transfer: Transfer, me: int, group: Members) -> Sends:
-    """A binomial tree for each chunk, with the long hops nearest its owner, so that they carry least."""
+    """Returns the sends of a binomial tree for each chunk. Long hops are nearest its owner, so they carry least."""
     if transfer.op not in ("all_gather", "reduce_scatter") or transfer.splits:
         return _nccl_ring(transfer, me, group)
     count, way = group.size, -1 if transfer.op == "all_gather" else 1
@@ -151,7 +162,65 @@ MODELS: dict[str, Callable[[Transfer, int, Members], Sends]] = {
 
 
 def sends(model: str, transfer: Transfer, me: int, group: Members) -> Sends:
-    """What member `me` sends for `transfer`. Any share that it keeps is listed as sent to itself."""
+    """Returns what member `me` sends for `transfer`. Any share that it keeps is listed as sent to itself."""
     if transfer.op in EXACT_OPS:
         return _exact(transfer, me, group)
     return MODELS[model](transfer, me, group)
+
+
+class Choice(NamedTuple):
+    """The model for each size of call: `small` below `large_from` bytes, a power of two, and then `large`."""
+
+    small: str
+    large: str
+    large_from: float = 0
+    is_estimate: bool = False
+
+    @staticmethod
+    def always(model: str) -> "Choice":
+        return Choice(model, model)
+
+    def model(self, call_bytes: float) -> str:
+        return self.small if call_bytes < self.large_from else self.large
+
+
+def nccl_allows(op: Op, nccl_algo: str) -> set[str]:
+    """Returns the models that an NCCL_ALGO such as "ring;allreduce:^ring" allows. NVLSTree counts as Tree."""
+    every = names = {"ring", "tree", "nvlstree", "pat"}
+    for clause in nccl_algo.lower().replace(" ", "").split(";"):
+        function, _, listed = clause.rpartition(":")
+        if listed and function in ("", _NAME_OF.get(op)):
+            given = set(listed.lstrip("^").split(","))
+            names = every - given if listed.startswith("^") else given
+    models = {"ring": RING, "tree": TREE, "nvlstree": TREE, "pat": PAT}
+    return {model for name, model in models.items() if name in names}
+
+
+def _ring_wins_from(op: Op, hosts: int, ranks: int) -> float:
+    if op == "all_reduce" and ranks > hosts:
+        # Both the ring's latency and the bandwidth at stake grow with a host's ranks.
+        even_at, a_host = _TREE_ON_FULL_HOSTS
+        size = max(hosts - even_at, 1) * a_host * (ranks / hosts / _FULL_HOST) ** 2
+    else:
+        even_at, a_host = _TREE_ON_ONE_RANK_A_HOST if op == "all_reduce" else _PAT
+        size = (hosts - even_at) * a_host
+    return 2 ** math.ceil(math.log2(size)) if size > 0 else 0
+
+
+def nccl_choice(op: Op, nccl_algo: str, hosts: int, ranks: int) -> Choice:
+    """Returns the algorithm that NCCL takes on so many ranks and hosts. Where the hosts are not known, give 1.
+
+    It is an estimate wherever NCCL_ALGO leaves a choice. NCCL takes whichever has the least latency plus bytes over
+    bandwidth. A ring has the most bandwidth, and a latency that grows with its hosts, while a tree's and PAT's hardly
+    do. So the ring wins from a size that is linear in the hosts.
+    """
+    if op not in CHOSEN_BY_SIZE:
+        return Choice.always(RING)
+    rival, models = TREE if op == "all_reduce" else PAT, nccl_allows(op, nccl_algo)
+    if rival not in models or (rival == PAT and ranks > hosts):
+        return Choice(RING, RING, is_estimate=op == "all_reduce" and RING not in models)  # as for CollNet
+    if RING not in models:
+        return Choice.always(rival)
+    if hosts == 1:
+        return Choice.always(RING)
+    return Choice(rival, RING, _ring_wins_from(op, hosts, ranks), is_estimate=True)

@@ -13,9 +13,8 @@ from spectra_torch.errors import InputError
 from spectra_torch.files import read_text
 from spectra_torch.importers.tables.cells import MatrixOptions
 from spectra_torch.importers.tables.matrix import open_matrices
-from spectra_torch.jobs.architectures import read_model
-from spectra_torch.jobs.description import JOB_FORMAT, Description
-from spectra_torch.jobs.job import Job
+from spectra_torch.jobs.description import JOB_FORMAT, Description, Job
+from spectra_torch.jobs.model import read_model
 
 _MAX_MODEL_BYTES = 4_000_000  # real ones take a few kB
 _MAX_RECORDED_CELLS = 50_000_000  # 400 MB

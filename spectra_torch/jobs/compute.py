@@ -4,9 +4,9 @@ from collections import deque
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from spectra_torch.jobs.job import Job
+from spectra_torch.jobs.description import Job
 from spectra_torch.jobs.model import Weights
-from spectra_torch.jobs.pipeline import Action, neighbours, schedule
+from spectra_torch.jobs.pipeline import Action, actions_by_rank, neighbours
 
 
 class _Flops(NamedTuple):
@@ -19,7 +19,7 @@ def _multiplied(weights: Weights) -> int:
 
 
 def _flops_a_token(job: Job) -> list[_Flops]:
-    """Of each stage. Attention is not halved for causality, which is how trainers report their rate."""
+    """Returns each stage's FLOPs for a token. Attention is not halved for causality, as in trainers' reports."""
     model = job.model
     found: list[_Flops] = []
     for first, end in pairwise(accumulate(job.layers_per_stage, initial=0)):
@@ -36,11 +36,11 @@ def _flops_a_token(job: Job) -> list[_Flops]:
 
 
 def step_s(job: Job) -> float | None:
-    """The pipeline's schedule, played with no time for traffic. None if no rate is given."""
+    """Returns the time of the pipeline's work with none for traffic, or None if no compute rate is given."""
     given, flops = job.given, _flops_a_token(job)
     if given.tflops_per_rank is None:
         return None
-    actions = schedule(given.parallelism.pipeline, job.stages_per_rank, given.microbatches)
+    actions = actions_by_rank(given.parallelism.pipeline, job.stages_per_rank, given.microbatches)
     waiting = [deque(action for action in own if action.kind in _Flops._fields) for own in actions]
     clocks = [0.0] * len(waiting)  # in FLOPs a token
     ended: dict[Action, float] = {}

@@ -5,8 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from spectra_torch.arrays import Ints
-from spectra_torch.jobs.description import AXES
-from spectra_torch.jobs.job import Job
+from spectra_torch.jobs.description import AXES, Job
 from spectra_torch.records.transfers import Group, pack_ranks
 
 # `data` spans the context ranks too, since they hold the same weights. `shard` is its part within one replica.
@@ -27,7 +26,7 @@ GroupName = Literal[
 
 
 class Groups(NamedTuple):
-    """All those of one name. By rank: its group, and its position there."""
+    """All the groups of one name, as each rank's group and its position there."""
 
     group_of: dict[int, Group]
     position_of: dict[int, int]
@@ -74,6 +73,6 @@ class Mesh:
 
 
 def _along(ranks: Ints, *axes: int) -> Ints:
-    """[groups, members], with each group's ranks ascending."""
+    """Returns the groups along these axes as [groups, members], with each group's ranks ascending."""
     members = int(np.prod([ranks.shape[axis] for axis in axes]))
     return np.sort(np.moveaxis(ranks, axes, range(-len(axes), 0)).reshape(-1, members))

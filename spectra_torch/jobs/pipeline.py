@@ -10,7 +10,10 @@ _ACTIVE_STAGES = 3
 
 
 class Action(NamedTuple):
-    """`gather` and `release` are of a stage's weights, and `reduce` of its gradients after its last backward pass."""
+    """One piece of a pipeline rank's work.
+
+    `gather` and `release` are of a stage's weights, and `reduce` of its gradients after its last backward pass.
+    """
 
     kind: Literal["forward", "backward", "send", "recv", "gather", "release", "reduce"]
     stage: int  # for a send or a receive, the stage at the other end
@@ -18,7 +21,10 @@ class Action(NamedTuple):
 
 
 def deal_layers(layers: int, stages: int, *, evenly: bool) -> tuple[int, ...]:
-    """Unless they can be dealt `evenly`, the embedding and the output count as one each, and early stages get more."""
+    """Returns each stage's count of layers.
+
+    Unless they can be dealt `evenly`, the embedding and the output count as one each, and early stages get more.
+    """
     if stages == 1 or (evenly and layers % stages == 0):
         return (layers // stages,) * stages
     each, spare = divmod(layers + 2, stages)
@@ -26,7 +32,7 @@ def deal_layers(layers: int, stages: int, *, evenly: bool) -> tuple[int, ...]:
 
 
 def microbatches_a_turn(microbatches: int, ranks: int) -> int:
-    """How many go through one of a rank's stages before it turns to the next."""
+    """Returns how many microbatches go through one of a rank's stages before it turns to the next."""
     turns = max(microbatches // ranks, 1)
     if microbatches % turns:
         raise InputError(f"{microbatches} microbatches cannot be interleaved on pipeline {ranks}: use a multiple of it")
@@ -34,7 +40,7 @@ def microbatches_a_turn(microbatches: int, ranks: int) -> int:
 
 
 def neighbours(action: Action, stages: int) -> tuple[int | None, int | None]:
-    """The stages that it takes from and gives to."""
+    """Returns the stage that the action takes from and the one that it gives to, each or None."""
     if action.kind not in ("forward", "backward"):
         return None, None
     way = 1 if action.kind == "forward" else -1
@@ -74,24 +80,24 @@ def _interleaved_passes(rank: int, ranks: int, stages_per_rank: int, microbatche
 
 
 def _with_weights(passes: list[Action], microbatches: int) -> list[Action]:
-    """Gathers the weights of the next few stages to run, and releases the others'."""
+    """Returns the passes with actions that gather the next few stages' weights, and release the others'."""
     coming: deque[list[int]] = deque([[]])
     for action in reversed(passes):
         coming.appendleft(list(dict.fromkeys([action.stage, *coming[0]]))[:_ACTIVE_STAGES])
     actions: list[Action] = []
-    held: list[int] = []
+    gathered: list[int] = []
     for action, wanted in zip(passes, coming):
-        actions += [Action("release", stage) for stage in held if stage not in wanted]
-        actions += [Action("gather", stage) for stage in wanted if stage not in held]
+        actions += [Action("release", stage) for stage in gathered if stage not in wanted]
+        actions += [Action("gather", stage) for stage in wanted if stage not in gathered]
         actions.append(action)
         if (action.kind, action.microbatch) == ("backward", microbatches - 1):
             actions.append(Action("reduce", action.stage))
-        held = wanted
+        gathered = wanted
     return actions
 
 
 def _interleaved(ranks: int, stages_per_rank: int, microbatches: int) -> list[list[Action]]:
-    """The ranks take turns to do an action whose input has come, and a receive is posted as its send is made."""
+    """Returns each rank's actions. Ranks take turns at one whose input has come, and receive as it is sent."""
     passes = (_interleaved_passes(rank, ranks, stages_per_rank, microbatches) for rank in range(ranks))
     waiting = [deque(_with_weights(own, microbatches)) for own in passes]
     actions: list[list[Action]] = [[] for _ in range(ranks)]
@@ -112,8 +118,8 @@ def _interleaved(ranks: int, stages_per_rank: int, microbatches: int) -> list[li
     return actions
 
 
-def schedule(ranks: int, stages_per_rank: int, microbatches: int) -> list[list[Action]]:
-    """Each pipeline rank's actions in a step."""
+def actions_by_rank(ranks: int, stages_per_rank: int, microbatches: int) -> list[list[Action]]:
+    """Returns each pipeline rank's actions in a step."""
     if stages_per_rank > 1:
         return _interleaved(ranks, stages_per_rank, microbatches)
     return [_one_forward_one_backward(rank, ranks, microbatches) for rank in range(ranks)]

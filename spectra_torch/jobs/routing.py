@@ -30,7 +30,7 @@ class SkewedRouting:
         self._scores = self._rng.standard_normal(self._shape)
 
     def weights(self, step: int) -> Floats:
-        """[layer, sender, receiver], in no unit."""
+        """Returns the step's weights [layer, sender, receiver], in no unit."""
         if step < self._step:
             self._restart()
         # With this much of the last step kept, a popularity moves by `drift`, unless that is more than a fresh draw's.
@@ -44,7 +44,7 @@ class SkewedRouting:
 
 
 def whole_tokens(weights: Floats, routed: int, most_for_one_rank: int) -> Floats:
-    """Deals each sender's `routed` tokens along the last axis. A token picks an expert once, hence the cap."""
+    """Returns each sender's `routed` tokens, dealt along the last axis. A token picks an expert once, hence the cap."""
     tokens = weights * (routed / weights.sum(axis=-1, keepdims=True))
     while (excess := np.maximum(tokens - most_for_one_rank, 0).sum(axis=-1, keepdims=True)).any():
         tokens = np.minimum(tokens, most_for_one_rank)

@@ -15,13 +15,12 @@ from spectra_torch.arrays import Floats
 from spectra_torch.demand.programs import Lane, Program
 from spectra_torch.demand.steps import JobStep, StepSource
 from spectra_torch.files import write_atomically
+from spectra_torch.jobs.blocks import Exchange, StageCall
 from spectra_torch.jobs.compute import step_s
-from spectra_torch.jobs.description import BYTES_OF
-from spectra_torch.jobs.job import Job
+from spectra_torch.jobs.description import BYTES_OF, Job
 from spectra_torch.jobs.mesh import Mesh
 from spectra_torch.jobs.routing import SkewedRouting, whole_tokens
-from spectra_torch.jobs.stage.blocks import Exchange, StageCall
-from spectra_torch.jobs.stage.calls import calls_by_pipeline_rank
+from spectra_torch.jobs.stage import calls_by_pipeline_rank
 from spectra_torch.records.transfers import TRACE_FORMAT, RankHeader, RankStep
 
 JOB_FILE = "job.yaml"
@@ -37,7 +36,7 @@ class _StageLane(NamedTuple):
 
 
 def _lanes(calls: Sequence[StageCall], is_even: bool) -> tuple[tuple[int, ...], list[_StageLane]]:
-    """The lane of each call, and the lanes."""
+    """Returns the lane of each call, and the lanes."""
     keys = [(call.op, call.group, call.offset, not is_even and call.exchange is not None) for call in calls]
     members = defaultdict(list)
     for key, call in zip(keys, calls):
@@ -115,7 +114,7 @@ class DescribedJob(StepSource):
         return self._first.again(record, None if self._is_even else self._programs(number))
 
     def _dispatched(self, number: int) -> Floats:
-        """Bytes [routed layer, sender, receiver], of one microbatch."""
+        """Returns one microbatch's bytes [routed layer, sender, receiver]."""
         job, model, axes = self.job, self.job.model, self.job.given.parallelism
         if job.recorded_routing is None:
             weights = self._skewed.weights(number)

@@ -6,11 +6,11 @@ import pytest
 from spectra_torch.capture import nccl_settings
 from spectra_torch.config.loading import load_config
 from spectra_torch.demand.builder import DemandBuilder
-from spectra_torch.demand.nccl import PAT, RING, TREE, choose
 from spectra_torch.demand.racks import place
 from spectra_torch.demand.rounds import in_order
 from spectra_torch.demand.steps import JobStep
 from spectra_torch.demand.traces import Traces
+from spectra_torch.demand.wire import PAT, RING, TREE, nccl_choice
 from spectra_torch.records.transfers import RankStep, condense, index_calls
 from tests.harness import group, write_run
 
@@ -29,17 +29,17 @@ WORLD = group(range(16))
 )
 def test_the_ring_takes_over_where_nccls_own_arithmetic_says(op, a_host, rival, ring_from):
     for hosts, size in ring_from.items():
-        choice = choose(op, "", hosts, hosts * a_host)
+        choice = nccl_choice(op, "", hosts, hosts * a_host)
         assert (choice.model(8), choice.model(size / 2), choice.model(size)) == (rival, rival, RING)
 
 
 def test_the_rest_of_that_table_and_a_real_log_of_64_hosts():
-    assert {choose("all_reduce", "", hosts, hosts).model(8) for hosts in (4, 8)} == {RING}
-    assert {choose("all_reduce", "", hosts, 8 * hosts).model(16 * GIB) for hosts in (64, 128)} == {TREE}
-    assert {choose("all_reduce", "", 64, 512).model(size * MIB) for size in (16, 32)} == {TREE}
-    assert {choose(op, "", 16, 128).model(8) for op in ("all_gather", "reduce_scatter", "broadcast", "reduce")} == {
-        RING
-    }
+    assert {nccl_choice("all_reduce", "", hosts, hosts).model(8) for hosts in (4, 8)} == {RING}
+    assert {nccl_choice("all_reduce", "", hosts, 8 * hosts).model(16 * GIB) for hosts in (64, 128)} == {TREE}
+    assert {nccl_choice("all_reduce", "", 64, 512).model(size * MIB) for size in (16, 32)} == {TREE}
+    assert {
+        nccl_choice(op, "", 16, 128).model(8) for op in ("all_gather", "reduce_scatter", "broadcast", "reduce")
+    } == {RING}
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_the_rest_of_that_table_and_a_real_log_of_64_hosts():
     ],
 )
 def test_nccl_algo(algo, op, small, large):
-    choice = choose(op, algo, 16, 16)
+    choice = nccl_choice(op, algo, 16, 16)
     assert (choice.model(8), choice.model(GIB), choice.is_estimate) == (small, large, small != large)
 
 

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from spectra_torch.jobs.description import BYTES_OF
-from spectra_torch.jobs.job import Job
+from spectra_torch.jobs.description import BYTES_OF, Job
 from spectra_torch.jobs.mesh import GroupName
 from spectra_torch.jobs.model import Layer, Weight, Weights
 from spectra_torch.records.transfers import Op
@@ -72,7 +71,7 @@ class Blocks:
         return Block("embedding", self._leaving(), self.local((self.vocabulary, *positions)))
 
     def output(self) -> Block:
-        """A tied output layer has a copy of its own on another stage than the embedding's, and in torchtitan's FSDP."""
+        """Returns the output block. A tied one has its own copy in a pipeline, and in torchtitan's FSDP."""
         has_copy = self._axes.pipeline > 1 or (self._job.uses_fsdp and self._job.loss_chunks > 1)
         is_shared = self._model.is_tied and not has_copy
         weights = self.local(self._model.final_norm + (() if is_shared else (self.vocabulary,)))
@@ -90,15 +89,18 @@ class Blocks:
             feed_forward = self._around()
         forward, backward = _in_turn(attention, feed_forward)
         passes = Passes(forward, self._with_recomputation(forward, backward))
-        held = self._model.experts // axes.expert
+        own_experts = self._model.experts // axes.expert
         cut = (weight.on_one_of(self._job.expert_tensor) for weight in layer.expert)
-        experts = tuple(Weight(held * weight.rows, weight.columns, "rows") for weight in cut)
+        experts = tuple(Weight(own_experts * weight.rows, weight.columns, "rows") for weight in cut)
         if (axes.expert, self._job.expert_tensor) == (1, axes.tensor):
             return Block("layer", passes, self.local(layer.weights) + experts)
         return Block("layer", passes, self.local(layer.weights), experts)
 
     def _with_recomputation(self, forward: list[StageCall], backward: list[StageCall]) -> list[StageCall]:
-        """torchtitan's selective policy means to save what collectives return, but in traces it repeats them all."""
+        """Returns the backward pass with the forward calls that it repeats.
+
+        torchtitan's selective policy means to save what collectives return, but in traces it repeats them all.
+        """
         job = self._job
         if job.given.recompute == "none":
             return backward
@@ -112,7 +114,7 @@ class Blocks:
         return [StageCall(op, "tensor", self._activations) for op in ops]
 
     def _entering(self) -> Passes:
-        """Into layers whose weights are cut. Megatron keeps only its part of their input, and gathers it again."""
+        """Returns the calls on entering cut layers. Megatron keeps only its part of their input, and gathers again."""
         if not self._job.given.sequence_parallel:
             return Passes([], self._on_tensor("all_reduce"))
         again = self._on_tensor("all_gather") if self._job.is_megatron else []
@@ -127,7 +129,7 @@ class Blocks:
         return _in_turn(self._entering(), *inner, self._leaving())
 
     def _attention(self) -> Passes:
-        """torchtitan gathers the keys and the values. Megatron passes them, and then their gradients, round a ring."""
+        """Returns context parallelism's calls: torchtitan gathers keys and values, and Megatron passes them round."""
         model, ranks = self._model, self._axes.context
         a_head = self._job.tokens * model.key_value_heads // self._axes.tensor * self._number_bytes
         sizes = a_head * model.key_size, a_head * model.value_size
