@@ -79,7 +79,8 @@ $(OLDEST)/.test: pyproject.toml
 	$(OLDEST)/bin/pip install --quiet --no-deps --editable .
 	$(OLDEST)/bin/python -c 'from importlib.metadata import requires; print(*requires("spectra-torch"), sep="\n")' \
 		| grep -v -e '^torch' -e 'extra ==' > $(OLDEST)/requirements.txt
-	$(OLDEST)/bin/pip install --quiet --requirement $(OLDEST)/requirements.txt pytest pytest-timeout hypothesis psutil trustme
+	$(OLDEST)/bin/pip install --quiet --no-warn-conflicts --requirement $(OLDEST)/requirements.txt \
+		pytest pytest-timeout hypothesis psutil trustme
 	touch $@
 
 $(VENV)/.%: $(VENV)/.base

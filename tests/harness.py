@@ -80,10 +80,10 @@ def start(command, env=None, **options):
     return start_cold(command, {"TEST_FORK_SERVER": fork_server(), **(env or {})}, **options)
 
 
-def finish(process, status=0):
+def finish(process, status=0, timeout_s=JOB_TIMEOUT_S):
     """Waits for a process of ours. If it hangs, it and its descendants are ended."""
     try:
-        stdout, stderr = process.communicate(timeout=JOB_TIMEOUT_S)
+        stdout, stderr = process.communicate(timeout=timeout_s)
     except BaseException:
         for member in [*psutil.Process(process.pid).children(recursive=True), process]:
             with suppress(psutil.NoSuchProcess):

@@ -1,8 +1,6 @@
 import json
 
 import pytest
-import torch
-from transformers import AutoConfig, AutoModelForCausalLM
 
 from spectra_torch.errors import InputError
 from spectra_torch.jobs.model import read_model
@@ -24,8 +22,12 @@ UNUSUAL = [
 PUBLISHED = [json.loads(path.read_text()) for path in sorted((SHIPPED / "models").iterdir())]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", UNUSUAL + PUBLISHED, ids=lambda keys: keys["model_type"])
 def test_the_parameters_are_those_of_transformers(keys):
+    import torch  # here, so that collecting the tests does not wait for these
+    from transformers import AutoConfig, AutoModelForCausalLM
+
     config = AutoConfig.for_model(**keys)
     with torch.device("meta"):
         expected = AutoModelForCausalLM.from_config(config).num_parameters()

@@ -189,7 +189,6 @@ def test_what_cannot_be_emulated_is_refused(tmp_path, words, cause):
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("deny", "cause"),
     [

@@ -19,6 +19,7 @@ def released(request):
 
 
 def test_names_and_signatures(released):
+    pytest.importorskip("torch", reason="Plugin needs torch")
     names = surface.python_names()
     for name, then in released["python_names"].items():
         now = names[name]

@@ -27,6 +27,7 @@ NOT_RUN = ("pip install", "make test", "make lint")
 SHORTER = {"make emulate": "make emulate EMULATED_STEPS=5 DEMO_JOB='--nproc-per-node 3 examples/moe.py --batch 128'"}
 # These train jobs, or plan a large one.
 SLOW_PAGES = ("README.md", "drive-a-testbed.md", "emulator.md", "should-i-buy.md", "your-own-idea.md")
+PAGE_TIMEOUT_S = 600  # a page is many jobs
 END = "end of a command"
 PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if BLOCK.search(page.read_text())]
 
@@ -84,7 +85,8 @@ def follow(page, folder):
         *(f"{SHORTER.get(text, text).replace('8080', port)}\necho; echo {END}" for text, _, _ in commands),
     ]
     environment = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "COLUMNS": "80", "PYTHONUTF8": "1"}
-    outputs = finish(start(["bash", "-c", "\n".join(script)], environment, cwd=folder)).stdout.split(END)
+    shell = start(["bash", "-c", "\n".join(script)], environment, cwd=folder)
+    outputs = finish(shell, timeout_s=PAGE_TIMEOUT_S).stdout.split(END)
     for command, output in zip(commands, outputs[:-1], strict=True):
         assert first_line_not_printed(command, output.replace(port, "8080")) is None, f"$ {command.text}\n{output}"
     return {command.text: output for command, output in zip(commands, outputs)}
@@ -100,6 +102,7 @@ def assert_the_table_has_the_runs_figures(output, folder):
         assert mean["measured_s"] > mean["packet_s"] / 2  # unshaped loopback would take next to no time
 
 
+@pytest.mark.timeout(PAGE_TIMEOUT_S + 60)
 @pytest.mark.parametrize(
     "page",
     [pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in SLOW_PAGES else []) for page in PAGES],

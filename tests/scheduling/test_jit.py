@@ -9,6 +9,7 @@ import pytest
 from tests.harness import ROOT, finish, start_cold
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_home", [True, False])
 def test_a_read_only_install_works(tmp_path, has_home):
     shutil.copytree(ROOT / "spectra_torch", tmp_path / "spectra_torch", ignore=shutil.ignore_patterns("__pycache__"))
@@ -41,6 +42,7 @@ print("done")
     assert finish(start_cold([sys.executable, "-c", code], cwd=ROOT)).stdout == "done\n"
 
 
+@pytest.mark.slow
 def test_only_the_first_run_says_that_it_is_compiling(tmp_path):
     command = [sys.executable, "-c", "import spectra_torch as s; s.lower_bound([[2.0]], 1, 1)"]
     first, second = (finish(start_cold(command, {"NUMBA_CACHE_DIR": str(tmp_path)})).stderr for _ in range(2))
