@@ -1,4 +1,4 @@
-"""The mock fabric as users see it: it checks what it is given, and model.py does the playing."""
+"""The mock fabric as users see it: it checks what it is given, and the simulator does the playing."""
 
 from collections.abc import Mapping
 from numbers import Integral, Real
