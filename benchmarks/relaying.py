@@ -11,7 +11,6 @@ import time
 import numpy as np
 from numpy.random import Generator
 
-from benchmarks.exact import best_table_time
 from benchmarks.routing import replay_series, routing_rounds
 from benchmarks.targets import Targets
 from spectra_torch.arrays import Floats
@@ -24,6 +23,7 @@ from spectra_torch.planner.forecast import Forecast
 from spectra_torch.planner.planner import Planner
 from spectra_torch.planner.schedules import RoundScheduler
 from spectra_torch.records.transfers import Collective
+from tests.exact_routes import best_table_time
 
 MEMS = {"delay": "15ms", "window": "collective"}
 BYTES_A_SECOND = 50e9

@@ -13,7 +13,7 @@ from spectra_torch.config.loading import load_config
 from spectra_torch.demand.traces import Traces
 from spectra_torch.importers.writer import SeriesWriter
 from spectra_torch.loop.scorer import OptionalFigures
-from spectra_torch.runs.journal import fields_of
+from spectra_torch.runs.events import fields_of
 
 BYTES_A_TOKEN = 8192.0
 

@@ -24,7 +24,7 @@ from spectra_torch.records.transfers import TRACE_FORMAT, Call, Group, RankHeade
 from spectra_torch.runs.folder import RunFolder
 from spectra_torch.runs.messages import Session, Start, StoreAddress
 from spectra_torch.runs.store import connect
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 
 TENSOR = 8
 

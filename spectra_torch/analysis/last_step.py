@@ -6,7 +6,7 @@ from spectra_torch.demand.traces import Traces
 from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.verdict import Answer
 from spectra_torch.runs.folder import RunFolder
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 
 # The job is over and its user is waiting, so this is only for runs that take about a second to read and to plan.
 _MAX_TRACE_BYTES = 50_000_000

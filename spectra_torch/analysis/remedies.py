@@ -10,7 +10,7 @@ from spectra_torch.demand.steps import JobStep, StepSource
 from spectra_torch.loop.loop import SharedWork
 from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.verdict import SAME_WITHIN, Answer
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 from spectra_torch.scheduling.methods import MAX_SWITCHES
 from spectra_torch.units import format_seconds
 

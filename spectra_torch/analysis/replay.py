@@ -14,8 +14,7 @@ from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.plan.format import Plan
 from spectra_torch.runs.events import Event
 from spectra_torch.runs.folder import PlanKeeper, new_run
-from spectra_torch.runs.summary import stream_summary
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals, stream_summary
 
 
 class Replay:

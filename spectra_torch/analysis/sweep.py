@@ -14,7 +14,7 @@ from spectra_torch.errors import InputError
 from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.verdict import Answer
 from spectra_torch.runs.events import JobDescribed
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 
 # Each is a whole replay, so more is likelier a slip than a plan: at a second each, this is over half an hour.
 _MAX_COMBINATIONS = 2000

@@ -8,7 +8,7 @@ from spectra_torch.loop.verdict import SAME_WITHIN
 from spectra_torch.planner.planner import Planner
 from spectra_torch.planner.schedules import RoundScheduler
 from spectra_torch.runs.events import Warned
-from spectra_torch.runs.totals import START_UP_STEPS
+from spectra_torch.runs.summary import START_UP_STEPS
 from spectra_torch.units import format_seconds
 
 

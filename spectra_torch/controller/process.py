@@ -31,13 +31,11 @@ from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.warming import warm_up_for
 from spectra_torch.plan.format import Plan
 from spectra_torch.runs import events
-from spectra_torch.runs.events import Event, Loss, Missed, Warned
+from spectra_torch.runs.events import Event, Loss, Missed, Warned, append_event
 from spectra_torch.runs.folder import PlanKeeper, RunFolder
-from spectra_torch.runs.journal import append_event
 from spectra_torch.runs.messages import EARLY_STEPS, JobEnded, Remark, Start, StoreMoved, as_line, decode_order
-from spectra_torch.runs.summary import write_summary
+from spectra_torch.runs.summary import Totals, write_summary
 from spectra_torch.runs.timeouts import TIMEOUTS
-from spectra_torch.runs.totals import Totals
 from spectra_torch.scheduling.jit import compile_log
 
 # Shorter makes plans sooner and loads the store more. This is about the time that a small plan takes.

@@ -10,9 +10,9 @@ from spectra_torch.demand.traces import Traces
 from spectra_torch.errors import InputError
 from spectra_torch.importers.descriptions import load_job
 from spectra_torch.jobs.source import JOB_FILE, DescribedJob
+from spectra_torch.runs.events import read_events
 from spectra_torch.runs.folder import RunFolder
-from spectra_torch.runs.journal import read_events
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 
 
 def open_steps(path: Path) -> StepSource:

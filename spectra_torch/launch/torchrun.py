@@ -23,10 +23,10 @@ from spectra_torch.loop.summary_text import describe
 from spectra_torch.planner.forecast import load_predictor
 from spectra_torch.rank.supervisor import await_summary
 from spectra_torch.rank.terminal import tell, tell_torch_lacks
+from spectra_torch.runs.events import read_events
 from spectra_torch.runs.folder import RunFolder, refuse_if_used
-from spectra_torch.runs.journal import read_events
 from spectra_torch.runs.messages import MAILBOX_VARIABLE, FolderChosen, FolderControlled, Mailbox, Settings
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 from spectra_torch.scheduling.methods import is_users, load_scheduler
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from spectra_torch.loop.verdict import Answer, Verdict
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 from spectra_torch.units import counted, format_bytes, format_seconds
 
 Row = tuple[str, str]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 from spectra_torch.records.gaps import is_gap
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 from spectra_torch.units import format_seconds
 
 # These are judgements and not measurements; docs/time.md states them. Time added, as a share of the step:

@@ -31,8 +31,8 @@ from spectra_torch.records.transfers import TRACE_FORMAT, RankHeader
 from spectra_torch.runs.events import Loss, Missed, Warned, cannot_write
 from spectra_torch.runs.folder import RunFolder, default_root
 from spectra_torch.runs.messages import FolderChosen, FolderControlled, Mailbox, Session, Start
+from spectra_torch.runs.summary import Totals
 from spectra_torch.runs.timeouts import TIMEOUTS
-from spectra_torch.runs.totals import Totals
 from spectra_torch.units import counted
 
 # As long as the longest ring of keys in the store: a report that is older would be overwritten unread.

@@ -26,8 +26,7 @@ from spectra_torch.rank.signalling import Signaller
 from spectra_torch.rank.terminal import tell, tell_torch_lacks
 from spectra_torch.records import gaps
 from spectra_torch.records.transfers import Call
-from spectra_torch.runs.events import Warned
-from spectra_torch.runs.journal import fields_of
+from spectra_torch.runs.events import Warned, fields_of
 from spectra_torch.runs.messages import Mailbox, Settings
 
 PathLike = str | os.PathLike[str]

@@ -23,13 +23,20 @@ from msgspec.structs import replace
 
 from spectra_torch.rank.terminal import tell
 from spectra_torch.runs import messages
-from spectra_torch.runs.events import Event, Loss, StepScored, StepsTakenBack, Warned, steps_not_reached
+from spectra_torch.runs.events import (
+    Event,
+    Loss,
+    StepScored,
+    StepsTakenBack,
+    Warned,
+    append_event,
+    read_events,
+    steps_not_reached,
+)
 from spectra_torch.runs.folder import RunFolder
-from spectra_torch.runs.journal import append_event, read_events
 from spectra_torch.runs.messages import JobEnded, Order, Remark, Start, StoreAddress, StoreMoved
-from spectra_torch.runs.summary import write_summary
+from spectra_torch.runs.summary import Totals, write_summary
 from spectra_torch.runs.timeouts import TIMEOUTS
-from spectra_torch.runs.totals import Totals
 
 # In a row, with no step planned in between. That outlasts a stray kill, and spares the host a crash loop.
 _MAX_RESTARTS = 3

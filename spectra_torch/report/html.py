@@ -18,10 +18,9 @@ from spectra_torch.loop.summary_text import (
 from spectra_torch.loop.verdict import Answer
 from spectra_torch.records.gaps import is_bypass
 from spectra_torch.report.survey import Survey
-from spectra_torch.runs.events import StepScored
+from spectra_torch.runs.events import StepScored, fields_of, read_events
 from spectra_torch.runs.folder import RunFolder
-from spectra_torch.runs.journal import fields_of, read_events
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 from spectra_torch.units import counted, format_bytes, format_seconds
 
 _SCRIPTS = ("format.js", "svg.js", "heatmap.js", "gantt.js", "lines.js", "topology.js", "main.js")

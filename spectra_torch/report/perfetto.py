@@ -11,7 +11,7 @@ from spectra_torch.demand.steps import StepSource
 from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_origin
 from spectra_torch.plan.format import Plan, Route
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 from spectra_torch.simulator.outcome import Interval
 
 _STEPS_ROW = 1

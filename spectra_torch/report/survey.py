@@ -22,7 +22,7 @@ from spectra_torch.records.gaps import COLLAPSE
 from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
 from spectra_torch.runs.events import StepScored, Warned
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 
 # These trade how much of a long run the page covers against the time to make it and its size. They are round figures
 # that keep benchmarks/large_report.py within about a minute and a few MB.

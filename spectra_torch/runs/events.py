@@ -1,8 +1,15 @@
-"""Everything that can happen in a run. The loop makes these, pipes carry them and the journal keeps them."""
+"""Everything that can happen in a run. The loop makes these events, pipes carry them, and journal.jsonl keeps them.
 
+The journal has a line for each event. Its lines have no tag, so their keys tell them apart.
+"""
+
+import json
+from collections.abc import Iterator
 from enum import Enum
 from pathlib import Path
+from typing import Any
 
+import msgspec
 from msgspec import Struct
 
 
@@ -27,7 +34,7 @@ class JobDescribed(_Event, frozen=True):
 
 
 class WireModelsUsed(_Event, frozen=True):
-    """All that have been used so far."""
+    """The wire models that have been used so far."""
 
     wire_models: tuple[str, ...]
 
@@ -70,14 +77,14 @@ class StepScored(_Event, frozen=True, kw_only=True):
 
 
 class Warned(_Event, frozen=True):
-    """Only the first warning of each kind is kept and told."""
+    """A warning. Only the first of each kind is kept and told."""
 
     kind: str
     text: str
 
 
 class Missed(_Event, frozen=True):
-    """`what` is a Loss, or what `unsized_calls` returns."""
+    """Something was lost so many times. `what` is a Loss, or what `unsized_calls` returns."""
 
     what: str
     count: int = 1
@@ -120,5 +127,60 @@ def unsized_calls(op: str) -> str:
 
 
 def steps_not_reached(job_steps: int, next_step: int) -> list[Missed]:
-    """What was missed if the job ended after `job_steps` steps, with `next_step` still to be scored."""
+    """Returns what was missed if the job ended after `job_steps` steps, with `next_step` still to be scored."""
     return [Loss.STEPS_NOT_REACHED.times(job_steps - next_step)] if job_steps > next_step else []
+
+
+def fields_of(event: Event) -> dict[str, Any]:
+    """Returns the event's fields as they stand in files: without its tag, and without those that are not set."""
+    fields = msgspec.to_builtins(event)
+    del fields["type"]
+    return fields
+
+
+def _to_line(event: Event) -> dict[str, Any]:
+    match event:
+        case StepScored():
+            return fields_of(event)
+        case Warned(kind, text):
+            return {"warning": text, "kind": kind}
+        case Missed(what, count):
+            return {"missed": what, "count": count}
+        case StepsTakenBack():
+            return {"restart": True}
+        case _:
+            return {"job": fields_of(event)}
+
+
+def _from_line(line: Any) -> Event:
+    match line:
+        case {"warning": str(text), "kind": str(kind)}:
+            return Warned(kind, text)
+        case {"missed": str(what), "count": int(count)}:
+            return Missed(what, count)
+        case {"restart": True}:
+            return StepsTakenBack()
+        case {"job": {"controller_pid": _} as fields}:
+            return msgspec.convert(fields, ControllerStarted)
+        case {"job": {"network": _} as fields}:
+            return msgspec.convert(fields, Emulated)
+        case {"job": {"wire_models": _} as fields}:
+            return msgspec.convert(fields, WireModelsUsed)
+        case {"job": fields}:
+            return msgspec.convert(fields, JobDescribed)
+        case _:
+            return msgspec.convert(line, StepScored)
+
+
+def append_event(journal: Path, event: Event) -> None:
+    with journal.open("a") as file:
+        file.write(json.dumps(_to_line(event)) + "\n")
+
+
+def read_events(journal: Path) -> Iterator[Event]:
+    with journal.open("rb") as file:
+        for line in file:
+            try:
+                yield _from_line(json.loads(line))
+            except (ValueError, msgspec.ValidationError):
+                continue  # cut short by a kill or a full disk

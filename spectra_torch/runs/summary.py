@@ -1,16 +1,167 @@
-"""summary.json: every step's figures, and then their totals."""
+"""A run's events added up in constant memory, and summary.json: every step's figures, and then those totals."""
 
 import json
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from enum import IntEnum
 from typing import Any, BinaryIO
 
 from spectra_torch.files import atomic_writer
-from spectra_torch.runs.events import Event, StepScored, StepsTakenBack
+from spectra_torch.runs.events import (
+    ControllerStarted,
+    Emulated,
+    Event,
+    JobDescribed,
+    Missed,
+    StepScored,
+    StepsTakenBack,
+    Warned,
+    WireModelsUsed,
+    fields_of,
+    read_events,
+)
 from spectra_torch.runs.folder import RunFolder
-from spectra_torch.runs.journal import fields_of, read_events
-from spectra_torch.runs.totals import Totals
 
 SUMMARY_FORMAT = 1
+# Step 0 holds start-up broadcasts, and DDP rebuilds its buckets in step 1, so plans made from them are warm-up.
+START_UP_STEPS = 2
+TOO_SHORT = "the run is too short to plan ahead, so its times are with hindsight"
+_NOT_AVERAGED = ("step", "based_on_step", "partial", "on_time")
+
+
+class _Maturity(IntEnum):
+    """How much a step's plan knew. Means are over the steps of the highest maturity that the run has."""
+
+    PARTIAL = 0
+    FIRST = 1
+    BLIND = 2
+    FROM_START_UP = 3
+    SETTLED = 4
+
+
+def _maturity(step: StepScored) -> _Maturity:
+    if step.partial:
+        return _Maturity.PARTIAL
+    if step.based_on_step is None:
+        return _Maturity.BLIND if step.step else _Maturity.FIRST
+    return _Maturity.FROM_START_UP if step.based_on_step < START_UP_STEPS else _Maturity.SETTLED
+
+
+class _Sums:
+    def __init__(self) -> None:
+        self.steps = 0
+        self.on_time: int | None = None
+        self._sums: dict[str, float] = defaultdict(float)
+        self._counts: Counter[str] = Counter()
+
+    def add(self, step: StepScored) -> None:
+        self.steps += 1
+        if step.on_time is not None:
+            self.on_time = (self.on_time or 0) + int(step.on_time)
+        for key, value in fields_of(step).items():
+            if key not in _NOT_AVERAGED:
+                self._sums[key] += value
+                self._counts[key] += 1
+
+    def means(self) -> dict[str, float]:
+        return {key: total / self._counts[key] for key, total in self._sums.items()}
+
+
+class Totals:
+    """The sum of a run's events, given in order. It can be read at any time."""
+
+    def __init__(self, events: Iterable[Event] = ()) -> None:
+        self.controller_pid: int | None = None
+        self.job: JobDescribed | None = None
+        self.network: str | None = None  # if it is emulated
+        self.retransmissions = 0
+        self.wire_models: tuple[str, ...] = ()
+        self.warnings: dict[str, str] = {}  # the first text of each kind
+        self.missed: Counter[str] = Counter()
+        self.steps = 0  # whole ones
+        self._by_maturity: dict[_Maturity, _Sums] = defaultdict(_Sums)
+        for event in events:
+            self.add(event)
+
+    def add(self, event: Event) -> bool:
+        """Takes in an event, and returns False if it repeats a kind of warning."""
+        match event:
+            case Warned(kind, text):
+                if kind in self.warnings:
+                    return False
+                self.warnings[kind] = text
+            case Missed(what, count):
+                self.missed[what] += count
+            case StepScored():
+                self.retransmissions += event.retransmissions or 0
+                if not event.partial:
+                    self.steps += 1
+                self._by_maturity[_maturity(event)].add(event)
+            case StepsTakenBack():
+                self.steps = 0
+                self._by_maturity.clear()
+            case ControllerStarted(pid):
+                self.controller_pid = pid
+            case JobDescribed():
+                self.job = event
+            case Emulated(network):
+                self.network = network
+            case WireModelsUsed(names):
+                self.wire_models = names
+        return True
+
+    @property
+    def _averaged(self) -> _Sums:
+        return self._by_maturity[max(self._by_maturity)] if self._by_maturity else _Sums()
+
+    @property
+    def averaged_steps(self) -> int:
+        return self._averaged.steps
+
+    @property
+    def planned_steps(self) -> int:
+        """Returns how many steps the means are over, or 0 if no step had a forecast."""
+        has_forecasts = max(self._by_maturity, default=_Maturity.BLIND) > _Maturity.BLIND
+        return self._averaged.steps if has_forecasts else 0
+
+    @property
+    def plans_on_time(self) -> int | None:
+        """Returns how many of the planned steps had their plan on time. Only a live run can tell."""
+        return self._averaged.on_time if self.planned_steps else None
+
+    @property
+    def mean(self) -> dict[str, float]:
+        """Returns the mean of each of a step's figures, by its key. It is empty if there was no step.
+
+        Blind plans say nothing of the fabric, so in a run that is too short to plan ahead, hindsight stands for them.
+        """
+        mean = self._averaged.means()
+        if self.is_too_short:
+            mean["planned_s"] = mean["completion_s"] = mean["hindsight_s"]
+            mean["bytes_on_plan"] = mean["bytes"] - mean.get("bytes_on_fallback", 0.0)
+        return mean
+
+    @property
+    def predicted_key(self) -> str:
+        """Returns the key of the mock's time for the network that was emulated."""
+        return {"round-robin": "round_robin_s", "packet": "packet_s"}.get(self.network or "", "completion_s")
+
+    @property
+    def off_fabric_s(self) -> float | None:
+        """Returns an emulated run's mean step, less the time that was measured on the fabric."""
+        mean = self.mean
+        if "measured_s" in mean:
+            return max(mean["step_s"] - mean["measured_s"], 0.0)
+        return self.job.off_fabric_s if self.job else None
+
+    @property
+    def is_too_short(self) -> bool:
+        return bool(self._by_maturity) and not self.planned_steps
+
+    @property
+    def notices(self) -> list[str]:
+        """Returns the warnings, and what else a reader of the means must know."""
+        return [*self.warnings.values(), *([TOO_SHORT] if self.is_too_short else [])]
 
 
 def _keys_after_steps(totals: Totals) -> dict[str, Any]:

@@ -21,7 +21,7 @@ _USUAL_LENGTH = 18  # the index of BLIND_SLOT_IN_DELAYS itself
 _SHORTEST_DELAY_S = 1e-9  # stands in for δ = 0 in sizing the slots
 # It does not wait for a step to begin, so the time is a mean over these points in its turn. By the golden ratio, they
 # fall in step with no number of slots.
-_STARTS = (0.5 + np.arange(8) * 0.6180339887) % 1
+STARTS = (0.5 + np.arange(8) * 0.6180339887) % 1
 # Beside a packet network, a round sends one part of every pair's bytes over circuits: the best of these, or none.
 _PARTS_ON_CIRCUITS = np.array([1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2, 0.1])
 _ROUNDING = 1e-9
@@ -66,7 +66,7 @@ class RoundRobin:
         # Axes: length of slot, start, part on circuits, shift.
         slot_s = self._slots_s[:, None, None, None]
         parts = _PARTS_ON_CIRCUITS[:, None] if self._fabric.fallback_bandwidth_bps else np.ones((1, 1))
-        began_s = _STARTS[:, None, None] * shifts * (slot_s + self._fabric.reconfiguration_delay_s)
+        began_s = STARTS[:, None, None] * shifts * (slot_s + self._fabric.reconfiguration_delay_s)
         if shifts <= self.switches:
             began_s = 0 * began_s
         clock_s = began_s

@@ -13,6 +13,7 @@ from spectra_torch.fabric import MockFabric
 from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.units import format_seconds
 from tests.harness import pairs, plans, public_data
+from tests.loop.accounts import assert_every_byte_had_room
 from tests.planner.series import BASE, noisy, shift
 
 
@@ -79,11 +80,9 @@ def test_every_byte_is_delivered_exactly_once(imported, window, fallback):
     fabric = {"port_bandwidth": "8bps", "reconfiguration_delay": "1s", "fallback_bandwidth": fallback}
     traces = Traces(imported(series) / "trace")
     config = load_config({"fabric": fabric, "planner": {"window": window}})
-    replay = Replay(traces, config, OptionalFigures(order=True), deliver=MockFabric(4, 8, 1).stage)
+    replay = Replay(traces, config, OptionalFigures(order=True, timeline=True), deliver=MockFabric(4, 8, 1).stage)
     for result, phases in zip(replay.results(), series):
-        outcome = result.outcome
-        np.testing.assert_allclose(outcome.on_plan + outcome.on_catch_up + outcome.on_fallback, phases.sum(axis=0))
-        assert min(outcome.on_plan.min(), outcome.on_catch_up.min(), outcome.on_fallback.min()) >= 0
+        assert_every_byte_had_room(result.outcome, phases.sum(axis=0), config.fabric)
         assert result.figures.completion_s >= result.figures.lower_bound_s * (1 - 1e-9)
 
 

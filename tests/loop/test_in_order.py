@@ -1,6 +1,5 @@
 """No byte is carried before it exists, and times that stand side by side share their assumptions."""
 
-import json
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +10,7 @@ from spectra_torch.analysis.replay import Replay
 from spectra_torch.config.loading import load_config
 from spectra_torch.demand.traces import Traces
 from spectra_torch.loop.scorer import OptionalFigures
+from spectra_torch.plan.format import Phase, PlanSlot, format_for
 from spectra_torch.plan.soundness import plan_faults
 from tests.harness import exchange, group, pairs, public_data, rounds_of, with_keys, write_run
 from tests.random_jobs import random_job
@@ -123,20 +123,20 @@ def test_there_is_no_cap_on_phases(tmp_path):
     assert (last.phases, last.completion_s) == (3000, pytest.approx(3000 * 2e-3 + 2999 * 25e-3))
 
 
-def test_a_huge_plan_writes_each_distinct_phase_once(tmp_path, spectra, monkeypatch):
-    np.save(tmp_path / "m.npy", [[pairs(3, {(0, 1): 1e8}), pairs(3, {(0, 2): 1e8})] * 10])
-    flags = [tmp_path / "m.npy", "--window", "collective", "--switches", 1, "--out"]
-    spectra("plan", *flags, tmp_path / "full.json")
-    monkeypatch.setattr("spectra_torch.plan.format._MOST_ENTRIES_IN_FULL", 59)
-    spectra("plan", *flags, tmp_path / "short.json")
-    full, short = (json.loads((tmp_path / name).read_text()) for name in ("full.json", "short.json"))
-    assert (full["format"], short["format"]) == (1, 2)
-    assert [phase.get("same_as") for phase in short["phases"]] == [None, None, None, *[1, 2] * 8, 1]
-    assert Plan.load(tmp_path / "short.json").phases == Plan.load(tmp_path / "full.json").phases
-    spectra("verify", tmp_path / "short.json", "--demand", tmp_path / "m.npy")
-    spectra("verify", tmp_path / "short.json", "--demand", tmp_path / "m.npy", "--scale", 1.01, status=1)
-    (tmp_path / "short.json").write_text(json.dumps(short).replace('"same_as": 2', '"same_as": 7'))
-    assert "not before it" in spectra("verify", tmp_path / "short.json", status=2).stderr
+def test_a_huge_plan_writes_each_distinct_phase_once(tmp_path, spectra):
+    # In full, 100,000 phases of 200 racks would take some 90 MB.
+    rings = [Phase(((PlanSlot(1e-5, 1e-3, (*range(by, 200), *range(by))),),)) for by in (1, 2)]
+    assert (format_for(rings * 10), format_for(rings * 50_000)) == (1, 2)
+    fabric = {"racks": tuple(map(str, range(200))), "port_bandwidth_bps": 8, "reconfiguration_delay_s": 1e-5}
+    plan, path = Plan(format=2, step=0, based_on_step=0, phases=(*rings,) * 50_000, **fabric), tmp_path / "p.json"
+    plan.save(path)
+    assert path.read_text().count("permutation") == 2
+    assert Plan.load(path) == plan
+    np.save(tmp_path / "m.npy", 50 * np.roll(np.eye(200), 2, axis=1))  # 50,000 slots of 1 ms, at a byte a second
+    spectra("verify", path, "--demand", tmp_path / "m.npy")
+    spectra("verify", path, "--demand", tmp_path / "m.npy", "--scale", 1.01, status=1)
+    path.write_text(path.read_text().replace('"same_as":1', '"same_as":7', 1))
+    assert "not before it" in spectra("verify", path, status=2).stderr
 
 
 @pytest.mark.parametrize("delay_s", [1e-5, 1e-3, 25e-3])

@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 import yaml
 
-from benchmarks.exact import best_table_time
-from benchmarks.relaying import hybrid_step
 from spectra_torch import Plan
 from spectra_torch.analysis.replay import Replay
 from spectra_torch.config.loading import load_config
@@ -15,7 +13,9 @@ from spectra_torch.demand.traces import Traces
 from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.plan.soundness import configured_faults
 from spectra_torch.scheduling.relaying.topology import is_connected
+from tests.exact_routes import best_table_time
 from tests.harness import ROOT, pairs, rounds_of, write_run
+from tests.loop.accounts import assert_every_byte_had_room
 from tests.random_jobs import random_job
 
 MEMS = {"window": "collective", "delay": "15ms"}
@@ -23,8 +23,10 @@ MEMS = {"window": "collective", "delay": "15ms"}
 
 def results(run, source=None, **flags):
     config = load_config(source, MEMS | flags)
-    found = list(Replay(Traces(run / "trace"), config, OptionalFigures(order=True)).results())
+    found = list(Replay(Traces(run / "trace"), config, OptionalFigures(order=True, timeline=True)).results())
     assert [fault for step in found for fault in configured_faults(step.plan, config.fabric)] == []
+    for step in found:
+        assert_every_byte_had_room(step.outcome, step.rounds.summed().dense(), config.fabric)
     return found
 
 
@@ -34,6 +36,12 @@ def dense(seed, n=8, rounds=4):
 
 def shift(by, size=1e9, n=8):
     return size * np.roll(np.eye(n), by, axis=1)
+
+
+def experts_then_a_ring(n, block):
+    """Twelve all-to-alls within blocks of racks, of about 2 ms on four ports, and a ring across them of 15 ms."""
+    within = np.kron(np.eye(n // block), np.ones((block, block)))
+    return [*(dense(0, n, 12) * within * 20 / block).round(), shift(block, 3e9, n)]
 
 
 def circuits_of(phase):
@@ -52,14 +60,10 @@ def test_relays_and_packets_never_slow_a_plan_and_never_beat_the_ports(tmp_path,
         assert all(step.plan.format == 1 for step in direct)
         assert relayed[0].figures.in_order_s <= direct[0].figures.in_order_s * (1 + 1e-6)
         for step in direct + relayed:
-            figures, outcome = step.figures, step.outcome
+            figures = step.figures
             ports_s = step.rounds.heaviest_lines * 8 / (fabric["switches"] * 400e9 + (rate_bps or 0))
-            assert figures.packet_s == pytest.approx(ports_s)
             times_s = [figures.completion_s, figures.hindsight_s, figures.round_robin_s]
             assert min(times_s) * (1 + 1e-6) >= figures.lower_bound_s >= ports_s * (1 - 1e-6)
-            np.testing.assert_allclose(
-                outcome.on_plan + outcome.on_catch_up + outcome.on_fallback, step.rounds.summed().dense()
-            )
             if rate_bps:
                 assert max(times_s) <= step.rounds.heaviest_lines * 8 / rate_bps * (1 + 1e-6)
             for phase in step.plan.phases:
@@ -82,10 +86,17 @@ def test_the_table_is_as_good_as_an_exact_solvers(tmp_path, switches, hops, rate
     assert last.figures.completion_s == pytest.approx(last.figures.planned_s)
 
 
-@pytest.mark.parametrize(("delay", "phases"), [("10us", 25), ("15ms", 2), ("10s", 1)])
-def test_circuits_change_within_a_step_only_where_that_repays_the_delay(tmp_path, delay, phases):
-    run = write_run(tmp_path, [rounds_of(*hybrid_step(np.random.default_rng(0), 32))])
-    assert results(run, max_hops=3, delay=delay)[0].figures.phases == phases
+def test_the_packet_network_has_the_capacity_of_the_ports_and_the_fallback_together(tmp_path):
+    run = write_run(tmp_path, [rounds_of(pairs(3, {(0, 1): 5e9, (0, 2): 5e9}), pairs(3, {(0, 2): 1e9, (1, 2): 4e9}))])
+    # Rack 0 sends 10 GB and then rack 2 receives 5 GB, at 2 x 400 + 200 Gbps.
+    assert results(run, switches=2, fallback="200Gbps")[0].figures.packet_s == pytest.approx(0.08 + 0.04)
+
+
+def test_circuits_change_within_a_step_only_where_that_repays_the_delay(tmp_path):
+    run = write_run(tmp_path, [rounds_of(*experts_then_a_ring(32, 8))])
+    fast, mems, slow = (results(run, max_hops=3, delay=delay)[0].figures for delay in ("10us", "15ms", "10s"))
+    assert fast.phases > mems.phases > slow.phases == 1
+    assert fast.hindsight_s < mems.hindsight_s < slow.hindsight_s < 10
 
 
 def test_a_summed_step_is_one_held_phase(tmp_path):
@@ -110,13 +121,14 @@ def test_steady_traffic_stays_put_and_routes_follow_the_drift(tmp_path):
     assert steps[-1].plan.phases[0].routes != steps[-2].plan.phases[0].routes
 
 
-@pytest.mark.parametrize(("delay", "changes_at"), [("15ms", [10]), ("1s", [13]), ("60s", [])])
-def test_a_lasting_change_is_followed_once_it_has_repaid_the_dark_time(tmp_path, delay, changes_at):
+def test_a_lasting_change_is_followed_once_it_has_repaid_the_dark_time(tmp_path):
     # On the ring i -> i + 1, the new traffic takes three hops: 0.45 s a step where its own ring takes 0.15 s.
     run = write_run(tmp_path, [rounds_of(shift(1, 7.5e9))] * 6 + [rounds_of(shift(3, 7.5e9))] * 12)
-    steps = results(run, switches=1, max_hops=3, delay=delay)
-    assert [step.figures.step for step in steps[3:] if step.figures.reconfigurations] == changes_at
-    assert steps[-1].figures.completion_s == pytest.approx(0.15 if changes_at else 0.45)
+    runs = [results(run, switches=1, max_hops=3, delay=delay) for delay in ("15ms", "1s", "60s")]
+    (fast,), (slow,), never = ([step.figures.step for step in own[3:] if step.figures.reconfigurations] for own in runs)
+    # At 0.3 s a step, the first step's loss repays 15 ms, and the fourth's repays 1 s.
+    assert (fast > 6, slow - fast, never) == (True, 3, [])
+    assert [own[-1].figures.completion_s for own in runs] == pytest.approx([0.15, 0.15, 0.45])
 
 
 def test_a_failed_switch_is_routed_round(tmp_path):
@@ -182,6 +194,6 @@ def test_a_plan_that_gets_no_signal_is_one_held_phase_even_on_fast_switches(tmp_
 
 def test_blocks_that_only_just_fit_the_hop_limit_are_still_relayed(tmp_path):
     """Four ports reach at most 20 racks in two hops, and a block has 16."""
-    step = hybrid_step(np.random.default_rng(0), 64, 4, 16).round()
+    step = experts_then_a_ring(64, 16)
     figures = results(write_run(tmp_path, [rounds_of(*step)]), switches=4, max_hops=2)[0].figures
     assert figures.hindsight_s < 3 * figures.packet_s

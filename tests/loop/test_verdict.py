@@ -8,7 +8,7 @@ import pytest
 
 from spectra_torch.loop.verdict import Answer, Verdict
 from spectra_torch.runs.events import JobDescribed, StepScored
-from spectra_torch.runs.totals import Totals
+from spectra_torch.runs.summary import Totals
 from tests.harness import exchange, pairs, rounds_of, with_keys, write_run
 
 ANSWER = Answer(

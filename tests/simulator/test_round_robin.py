@@ -4,7 +4,7 @@ import pytest
 from spectra_torch.config.schema import Config
 from spectra_torch.demand.matrix import Demand
 from spectra_torch.demand.rounds import Round, Rounds
-from spectra_torch.simulator.round_robin import _STARTS, RoundRobin
+from spectra_torch.simulator.round_robin import STARTS, RoundRobin
 from tests.harness import pairs
 
 
@@ -37,7 +37,7 @@ def test_the_closed_form_agrees_with_playing_every_slot(seed):
     n = int(rng.integers(4, 9))
     switches = int(rng.integers(1, n - 1))
     matrices = rng.uniform(0, 40, (4, n, n)) * (rng.random((4, n, n)) < 0.3) + pairs(n, {(0, 1): 1})
-    expected = np.mean([slot_by_slot(matrices, switches, start * (n - 1) * 10) for start in _STARTS])
+    expected = np.mean([slot_by_slot(matrices, switches, start * (n - 1) * 10) for start in STARTS])
     assert round_robin(switches).time_s(rounds(*matrices)) == pytest.approx(expected)
 
 
