@@ -6,7 +6,6 @@ import json
 import tempfile
 import typing
 from contextlib import redirect_stdout
-from functools import cache
 from pathlib import Path
 
 import pydantic
@@ -111,7 +110,6 @@ def printed(*words):
         return output.read()
 
 
-@cache
 def output_keys():
     relaying = ["--max-hops", 2, "--fallback", "1Gbps", "--delay", "15ms", "--switches", 1]
     found = set()

@@ -44,9 +44,11 @@ def test_keys_and_their_defaults(released, part):
     assert {key: now.get(key, "gone") for key in then} == then
 
 
-def test_keys_of_offline_outputs(released):
-    assert set(released["output_keys"]) - set(surface.output_keys()) == set()
-    assert surface.sweep_columns()[: len(released["sweep_columns"])] == released["sweep_columns"]
+def test_keys_of_offline_outputs():
+    keys, columns = surface.output_keys(), surface.sweep_columns()  # slow, so once for all releases
+    for version, released in RELEASES.items():
+        assert set(released["output_keys"]) - set(keys) == set(), version
+        assert columns[: len(released["sweep_columns"])] == released["sweep_columns"], version
 
 
 @pytest.mark.parametrize("case", golden.CASES)
