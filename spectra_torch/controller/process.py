@@ -26,10 +26,11 @@ from spectra_torch.controller.store_source import RECONNECT_S, SignalThread, Sto
 from spectra_torch.demand.steps import JobStep
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.registry import injected_outages
-from spectra_torch.loop.loop import Loop
+from spectra_torch.loop.loop import Loop, StepResult
 from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.warming import warm_up_for
 from spectra_torch.plan.format import Plan
+from spectra_torch.records.transfers import RankHeader
 from spectra_torch.runs import events
 from spectra_torch.runs.events import Event, Loss, Missed, Warned, append_event
 from spectra_torch.runs.folder import PlanKeeper, RunFolder
@@ -37,6 +38,7 @@ from spectra_torch.runs.messages import EARLY_STEPS, JobEnded, Remark, Start, St
 from spectra_torch.runs.summary import Totals, write_summary
 from spectra_torch.runs.timeouts import TIMEOUTS
 from spectra_torch.scheduling.jit import compile_log
+from spectra_torch.scheduling.methods import SchedulerError
 
 # Shorter makes plans sooner and loads the store more. This is about the time that a small plan takes.
 _POLL_S = 0.002
@@ -103,7 +105,10 @@ class Controller:
         self._finishing = threading.Event()
         self._job_steps = 0  # known once the job has ended in order
         self._next_to_score = start.next_step
+        self._headers: dict[int, RankHeader] = {}
         self._loop: Loop | None = None
+        self._last_sent = -1  # the newest step whose plan the backend was given
+        self._last_sent_by_failed_loop = -1  # up to here, the present loop's plans are not those that were sent
         self._step_costs_s = deque([0.0], maxlen=2)  # the lesser counts, so that one slow step skips nothing
         # A restart, or a wait for a missing rank, has its own warning and is bound to leave it behind.
         self._excused = start.next_step > 0
@@ -173,6 +178,7 @@ class Controller:
     def _forget_steps(self) -> None:
         self._loop = None
         self._next_to_score = 0
+        self._last_sent = self._last_sent_by_failed_loop = -1
         self._backend.forget_steps()
         self._conductor.forget_steps()
         shutil.rmtree(self._folder.plans, ignore_errors=True)
@@ -185,12 +191,30 @@ class Controller:
             return None
         here = headers[min(headers)].host
         self._conductor.local_ranks = {rank for rank, header in headers.items() if header.host == here}
-        # Ranks report their calls in order only when the plans need it, so the order is no extra here.
-        loop = Loop(self._config, headers, self._deliver, OptionalFigures())
+        self._headers = headers
         first = self._source.next_step
-        self._events.emit(*loop.begin(first, injected_outages(self._config.fabric, first)))
+        loop = self._loop_from(first)
         self._conductor.start(first)
         return loop
+
+    def _loop_from(self, first: int) -> Loop:
+        """Returns a new loop, which has made its blind plans from the step `first` on."""
+        # Ranks report their calls in order only when the plans need it, so the order is no extra here.
+        loop = Loop(self._config, self._headers, self._deliver, OptionalFigures())
+        self._events.emit(*loop.begin(first, injected_outages(self._config.fabric, first)))
+        return loop
+
+    def _plan_and_score(self, loop: Loop, step: JobStep) -> StepResult:
+        """Returns the step's result. If a user's scheduler fails, a new loop takes this step and the rest with auto."""
+        try:
+            return loop.take(step, self._backend.failed)
+        except SchedulerError as error:
+            self._events.emit(Warned("scheduler", f"auto takes over in step {step.number}, because {error}"))
+        planning = self._config.planner.model_copy(update={"method": "auto"})
+        self._config = self._config.model_copy(update={"planner": planning})
+        self._last_sent_by_failed_loop = self._last_sent
+        self._loop = self._loop_from(step.number)
+        return self._loop.take(step, self._backend.failed)
 
     def _skip_backlog(self) -> None:
         if skipped := self._source.skip_backlog(min(self._step_costs_s)):
@@ -210,7 +234,7 @@ class Controller:
             return
         if not step.partial and not self._ranks_wait:
             self._conductor.start(step.number + 1)
-        result = loop.take(step, self._backend.failed)
+        result = self._plan_and_score(loop, step)
         # Only ranks on this host share our clock.
         starts = [step.records[rank].began_at or 0.0 for rank in self._conductor.local_ranks if rank in step.records]
         figures = replace(
@@ -224,10 +248,16 @@ class Controller:
         if (unheard := signals.expected - len(signals.heard)) > 0 and not step.partial and step.number >= EARLY_STEPS:
             self._events.emit(Loss.SIGNALS_LOST.times(unheard))
         figures, measured = self._backend.measure(result, figures)
-        self._events.emit(*result.notices, *measured, figures)
+        if step.number > self._last_sent_by_failed_loop:
+            self._events.emit(*result.notices, *measured, figures)
+        else:
+            self._events.emit(*result.notices, Loss.STEPS_SKIPPED.times())
         self._next_to_score = step.number + 1
 
     def _deliver(self, plan: Plan) -> None:
+        if plan.step <= self._last_sent_by_failed_loop:
+            return
+        self._last_sent = plan.step
         self._conductor.stage(plan)
         if self._config.may_want_signals and self._backend.takes_signals:
             self._signal_thread = self._signal_thread or SignalThread(self._source, self._conductor)

@@ -22,6 +22,10 @@ MAX_SWITCHES = 1024  # a round figure, which refuses input that would run for ve
 Scheduler = Callable[[Floats, int, float], Schedule]
 
 
+class SchedulerError(InputError):
+    """A user's function has raised, or has returned a wrong schedule."""
+
+
 def is_users(method: str) -> bool:
     """Returns whether `method` names a user's function, and not one of our methods."""
     return ":" in method
@@ -50,7 +54,7 @@ def load_scheduler(name: str) -> Scheduler:
 def run_users(method: str | Scheduler, demand: Floats, switches: int, delay: float) -> Schedule:
     """Returns the schedule that a user's function makes, in plain tuples, floats and ints.
 
-    Raises InputError, which names the function, if it raises or its result is not a sound cover of `demand`.
+    Raises SchedulerError, which names the function, if it raises or its result is not a sound cover of `demand`.
     """
     if isinstance(method, str):
         name, function, output = method, load_scheduler(method), sys.stderr  # stdout may be carrying our JSON
@@ -60,10 +64,10 @@ def run_users(method: str | Scheduler, demand: Floats, switches: int, delay: flo
         with redirect_stdout(output):
             result = function(demand.copy(), switches, delay)
     except (Exception, SystemExit) as error:
-        raise InputError(f"the scheduler {name} raised {_describe(error)}") from error
+        raise SchedulerError(f"the scheduler {name} raised {_describe(error)}") from error
     if faults := schedule_faults(result, demand) or _other_fabric(result, switches, delay):
         more = f" (and {len(faults) - 1:,} more)" if len(faults) > 1 else ""
-        raise InputError(f"the scheduler {name} returned a wrong schedule: {faults[0]}{more}")
+        raise SchedulerError(f"the scheduler {name} returned a wrong schedule: {faults[0]}{more}")
     plain = []
     for slots in result.switches:
         plain.append(tuple(Slot(float(slot.duration), tuple(map(int, slot.permutation))) for slot in slots))
