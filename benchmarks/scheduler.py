@@ -15,7 +15,6 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks.heavy_tail import heavy
-from benchmarks.plain import plain_makespan
 from benchmarks.routing import routing_layers, summed
 from benchmarks.targets import Targets
 from spectra_torch import lower_bound, schedule
@@ -24,6 +23,7 @@ from spectra_torch.scheduling import workloads
 from spectra_torch.scheduling.api import warm_up
 from spectra_torch.scheduling.bounds import paper_bound
 from spectra_torch.scheduling.verify import schedule_faults
+from tests.plain_paper import plain_makespan
 
 FABRICS = list(product([2, 4, 8], [0.001, 0.01, 0.04]))
 Workload = Callable[[Generator], Floats]

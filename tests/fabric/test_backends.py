@@ -239,7 +239,8 @@ def test_polatis_holds_each_slot_changes_only_what_differs_and_ends_safely(serve
     device = serve(Polatis)
     apply(polatis_backend([device], on_exit=on_exit))
     assert (device.up(), device.violations) == (left, [])
-    held = [(ingress, egress, down - up) for ingress, egress, up, down in device.log[16:]]  # 16 are the probe's
+    probed_at = max(down for ingress, _, _, down in device.log if ingress in (2, 4))  # the plan uses neither port
+    held = [(ingress, egress, down - up) for ingress, egress, up, down in device.log if up > probed_at]
     assert [circuit[:2] for circuit in held] == ([(1, 11)] if on_exit == "hold" else [(1, 11), (3, 9), (1, 10)])
     assert all(seconds >= wanted for (*_, seconds), wanted in zip(held, [0.3, 0.5, 0.2]))
 

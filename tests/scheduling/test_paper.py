@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from benchmarks.plain import plain_makespan
 from spectra_torch import InputError, Schedule, Slot, lower_bound, schedule
 from spectra_torch.scheduling import paper
 from spectra_torch.scheduling.bounds import paper_bound
 from spectra_torch.scheduling.graph import Cover, graph_of
 from spectra_torch.scheduling.slots import loads
 from spectra_torch.scheduling.verify import schedule_faults
+from tests.plain_paper import plain_makespan
 from tests.scheduling.strategies import degree, delays, demands, switch_counts
 
 EXAMPLE = sum(weight * np.roll(np.eye(4), shift, axis=1) for shift, weight in enumerate([0.61, 0.3, 0.1]))
