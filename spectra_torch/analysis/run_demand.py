@@ -40,7 +40,7 @@ class RunDemand:
     def __init__(self, traces: StepSource, config: Config, *, by_rank: bool = False) -> None:
         placement = one_rank_each(traces.headers) if by_rank else place(config.topology, traces.headers)
         self.traces, self.labels = traces, placement.racks
-        self.builder = DemandBuilder(placement, traces.headers, config.capture.wire_model)
+        self.builder = DemandBuilder(placement, traces.headers, config.capture.wire_model, config.cluster)
         self._notices = {notice: notice for notice in (*traces.notes, *placement.notices)}
         self._collapse = CollapseWatch()
 

@@ -1,5 +1,6 @@
 """Checks a plan file: in itself, on a fabric, and against demand."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,18 +9,20 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from spectra_torch.analysis.known_demand import known_demand
+from spectra_torch.analysis.known_demand import KnownDemand, known_demand
 from spectra_torch.config.flags import Overrides
 from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import MAX_HOPS, Config, Fabric
+from spectra_torch.demand.graph import chain
 from spectra_torch.demand.matrix import Demand, added
 from spectra_torch.demand.rounds import Round, Rounds
 from spectra_torch.importers.tables.cells import MatrixOptions
-from spectra_torch.plan.format import Phase, Plan, PlanSlot
+from spectra_torch.plan.format import Phase, Plan
 from spectra_torch.plan.soundness import all_routes, configured_faults, direct_cover_faults, most_hops, plan_faults
 from spectra_torch.planner.schedules import RoundScheduler
-from spectra_torch.simulator.draining import drain_beside_packets
-from spectra_torch.simulator.routes import HeldNetwork
+from spectra_torch.simulator.networks import Planned, WorkingFabric
+from spectra_torch.simulator.play import simulate
+from spectra_torch.simulator.timeline import SwitchState
 from spectra_torch.units import counted, format_seconds
 
 _ROUNDING = 1e-6  # the share of its time by which a phase may run over, as shares may have only a few digits
@@ -57,57 +60,48 @@ def _in_the_plans_order(rounds: Rounds, racks: Sequence[str], plan: Plan) -> Rou
     return Rounds(rounds.n, renamed, rounds.number_of)
 
 
-def _held_faults(plan: Plan, phase: Phase, demands: Sequence[Demand], packets_bps: float) -> Iterator[str]:
-    slots = [slots[0] for slots in phase.switches if slots]
-    network = HeldNetwork(len(plan.racks), [slot.permutation for slot in slots], phase.routes or (), packets_bps > 0)
-    needed_s = 0.0
-    for demand, count in Counter(demands).items():
-        carried = network.carry(demand)
-        for sender, receiver in zip(carried.stranded.senders, carried.stranded.receivers):
-            yield f"{plan.racks[sender]} -> {plan.racks[receiver]} is not covered: no path joins them"
-        packets_s = carried.on_packets.heaviest_line * 8 / packets_bps if packets_bps else 0.0
-        needed_s += count * max(carried.busiest_circuit_bytes * 8 / plan.port_bandwidth_bps, packets_s)
-    all_up_s = min((slot.end_s for slot in slots), default=0.0) - max((slot.start_s for slot in slots), default=0.0)
-    yield from _too_short(needed_s, all_up_s)
-
-
-def _hybrid_faults(plan: Plan, phase: Phase, demands: Sequence[Demand], packets_bps: float) -> Iterator[str]:
-    slots = [slot for own in phase.switches for slot in own]
-    if len(demands) > 1 and phase.has_one_setting:  # each round has the circuits in turn, once all are up
-        available_s = phase.duration_s - max((slot.start_s for slot in slots), default=0.0)
-        slots = [PlanSlot(0.0, available_s, slot.permutation) for slot in slots]
-    else:
-        available_s = phase.duration_s
-    needed_s = sum(
-        count * drain_beside_packets(slots, demand, plan.port_bandwidth_bps / 8, packets_bps / 8)[0]
-        for demand, count in Counter(demands).items()
-    )
-    yield from _too_short(needed_s, available_s)
-
-
-def _too_short(needed_s: float, available_s: float) -> Iterator[str]:
-    if needed_s > available_s * (1 + _ROUNDING):
-        needed, available = format_seconds(needed_s, 6), format_seconds(available_s, 6)
+def _played_faults(plan: Plan, phase: Phase, demands: Sequence[Demand], fabric: WorkingFabric) -> Iterator[str]:
+    """Plays a phase's rounds on it: they must need no catch-up, and end in its time."""
+    rounds = Rounds(len(plan.racks), [Round(None, demand) for demand in demands])
+    network = Planned((Phase(phase.switches, None, phase.routes),), fabric, idle_s=math.inf)
+    timeline = simulate(chain(rounds), network, SwitchState.of((None,) * fabric.switches))
+    stranded = timeline.carriage.on_catch_up
+    for sender, receiver in zip(stranded.senders, stranded.receivers):
+        yield f"{plan.racks[sender]} -> {plan.racks[receiver]} is not covered: no path joins them"
+    ends_s = [slots[-1].end_s for slots in phase.switches if slots]
+    available_s = min(ends_s, default=0.0) if phase.routes is not None else phase.duration_s
+    if not stranded and timeline.step_s > available_s * (1 + _ROUNDING):
+        needed, available = format_seconds(timeline.step_s, 6), format_seconds(available_s, 6)
         yield f"its traffic is not covered: it needs {needed}, and has {available}"
+
+
+def _follows_the_timeline(plan: Plan, known: KnownDemand, fabric: WorkingFabric) -> bool:
+    """Returns whether the plan covers the whole step, in which calls need not keep to their rounds."""
+    if (
+        known.graph.is_chain
+        or tuple(known.racks) != plan.racks
+        or direct_cover_faults(plan, known.rounds.summed().dense())
+    ):
+        return False
+    state = SwitchState.of((None,) * fabric.switches)
+    return simulate(known.graph, Planned(plan.phases, fabric), state).carriage.stuck_at_s is None
 
 
 def _lines_up(plan: Plan, rounds: Rounds) -> bool:
     return all(phase.starts_with and rounds.number_of(phase.starts_with) is not None for phase in plan.phases)
 
 
-def _cover_faults(plan: Plan, rounds: Rounds, packets_bps: float) -> list[str]:
+def _cover_faults(plan: Plan, rounds: Rounds, fabric: WorkingFabric) -> list[str]:
     """Phase by phase. Where the demand is one sum, direct circuits can still be added up over the plan."""
     starts = [phase.starts_with for phase in plan.phases]
     if len(starts) > 1 and not _lines_up(plan, rounds):
-        if not packets_bps and all(phase.routes is None for phase in plan.phases):
+        if not fabric.packet_bytes_per_s and all(phase.routes is None for phase in plan.phases):
             return direct_cover_faults(plan, rounds.summed().dense())
         return ["the demand lacks the collectives that start the plan's phases: give the run or file that it is for"]
     faults: list[str] = []
     for index, (phase, demands) in enumerate(zip(plan.phases, rounds.by_phase(starts))):
-        if phase.routes is not None:
-            found = list(_held_faults(plan, phase, demands, packets_bps))
-        elif packets_bps:
-            found = list(_hybrid_faults(plan, phase, demands, packets_bps))
+        if phase.routes is not None or fabric.packet_bytes_per_s:
+            found = list(_played_faults(plan, phase, demands, fabric))
         else:
             summed = added(rounds.n, Counter(demands)).dense()
             found = direct_cover_faults(replace(plan, phases=(phase,)), summed)
@@ -138,4 +132,12 @@ def verify_plan(
         rounds = Rounds.one_sum(rounds.summed())
     schedules = RoundScheduler(fabric, "auto")
     bound_s = sum(count * schedules.bound_s(demand, fabric.switches) for demand, count in rounds.counts.items())
-    return Verification(faults + _cover_faults(plan, rounds, fabric.fallback_bandwidth_bps or 0.0), bound_s, as_one_sum)
+    # The cover is of the plan as it is written. Whether the fabric can play that has been checked above.
+    own = {"switches": len(plan.phases[0].switches), "port_bandwidth_bps": plan.port_bandwidth_bps}
+    as_written = WorkingFabric.of(
+        fabric.model_copy(update=own | {"reconfiguration_delay_s": plan.reconfiguration_delay_s})
+    )
+    uncovered = _cover_faults(plan, rounds, as_written)
+    if uncovered and _lines_up(plan, known.rounds) and _follows_the_timeline(plan, known, as_written):
+        uncovered = []
+    return Verification(faults + uncovered, bound_s, as_one_sum)

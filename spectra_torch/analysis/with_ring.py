@@ -4,8 +4,9 @@ from spectra_torch.config.schema import Config
 from spectra_torch.demand.builder import DemandBuilder
 from spectra_torch.demand.rounds import in_order
 from spectra_torch.loop.loop import StepResult
+from spectra_torch.loop.timing import Bench, WithHindsight
 from spectra_torch.loop.verdict import SAME_WITHIN
-from spectra_torch.planner.planner import Planner
+from spectra_torch.planner.rehearsal import Timelines
 from spectra_torch.planner.schedules import RoundScheduler
 from spectra_torch.runs.events import Warned
 from spectra_torch.runs.summary import START_UP_STEPS
@@ -26,8 +27,9 @@ def compare_with_ring(config: Config, builder: DemandBuilder, result: StepResult
     as_it_is_s, step = result.figures.in_order_s, result.step
     if not builder.left_the_ring or not as_it_is_s:
         return []
-    planner = Planner(RoundScheduler(config.fabric, config.planner.method), builder.placement.racks)
-    ring_s = planner.with_hindsight(step.number, in_order(step, builder.with_ring()), step.duration_s).time_s
+    scheduler = RoundScheduler(config.fabric, config.planner.method)
+    bench = Bench(config, builder.placement.racks, scheduler, Timelines())
+    ring_s = WithHindsight(bench).play(step, in_order(step, builder.with_ring())).time_s
     if abs(as_it_is_s - ring_s) <= SAME_WITHIN * as_it_is_s:
         effect = "make no difference"
     else:

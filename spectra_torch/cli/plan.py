@@ -16,14 +16,14 @@ from spectra_torch.units import counted, format_bytes, format_seconds
 if TYPE_CHECKING:
     from spectra_torch.analysis.known_demand import KnownDemand
     from spectra_torch.plan.format import Plan
-    from spectra_torch.simulator.outcome import Playback
+    from spectra_torch.simulator.timeline import Carriage
 
 _FAULTS_SHOWN = 10
 
 
-def _describe_carrying(made: "Plan", playback: "Playback") -> str:
-    on_packets = playback.on_fallback.sum()
-    total = playback.on_plan.sum() + playback.on_catch_up.sum() + on_packets
+def _describe_carrying(made: "Plan", playback: "Carriage") -> str:
+    on_packets = playback.on_fallback.total
+    total = playback.on_plan.total + playback.on_catch_up.total + on_packets
     shares = [f"{max(total - on_packets - playback.relayed_bytes, 0) / total:.1%} on direct circuits"]
     if held := sum(phase.routes is not None for phase in made.phases):
         shares.append(f"{playback.relayed_bytes / total:.1%} relayed in {counted(held, 'held phase')}")
@@ -51,7 +51,7 @@ def _describe(known: "KnownDemand", made: "Plan", late_s: float) -> Iterator[tup
         text = describe_one_sum(known.plan("collective").time_s) if rounds > 1 else ONE_SUM_CAVEAT
         yield "As one sum", f"The plan {text}"
     if rounds and not known.config.fabric.is_direct:
-        yield "Carried", _describe_carrying(made, known.play(made))
+        yield "Carried", _describe_carrying(made, known.play(made).timeline.carriage)
     if late_s:
         yield "Each step", f"waits {format_seconds(late_s)} more, for the change back to its first circuits"
 
@@ -74,7 +74,8 @@ def plan(
     with progress("Reading"):
         known = known_demand(source, step, options.reading(scale, decimal), overrides)
     with progress("Planning"):
-        made, late_s = known.plan(known.config.planner.window)
+        made, _ = known.plan(known.config.planner.window)
+        late_s = 0.0
         if out:
             made.save(out)
         rows = list(_describe(known, made, late_s))

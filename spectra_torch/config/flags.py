@@ -55,6 +55,18 @@ FLAGS = {
     "wire_model": Flag(
         "capture", "wire_model", "NAME", "auto, nccl-ring, nccl-tree, nccl-pat, gloo or direct.", "nccl-ring,nccl-tree"
     ),
+    "nic": Flag("cluster", "nic_bandwidth", "RATE|auto|none", "Of one rank's network card.", "100Gbps,400Gbps"),
+    "host_bandwidth": Flag(
+        "cluster", "host_bandwidth", "RATE|auto|none", "Of one rank to the rest of its host.", "2400Gbps,3600Gbps"
+    ),
+    "latency": Flag("cluster", "latency", "TIME|auto|none", "Of one lap of a collective between hosts.", "5us,50us"),
+    "nvlink_domain": Flag(
+        "cluster",
+        "nvlink_domain",
+        "host|rack|N",
+        "The ranks that NVLink joins into one host.",
+        "host,72",
+    ),
 }
 
 

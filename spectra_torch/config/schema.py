@@ -1,5 +1,7 @@
 """What a config may say. Keys are as users write them; attributes carry their unit."""
 
+import math
+from dataclasses import dataclass, fields
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -7,7 +9,18 @@ from pydantic import BeforeValidator, Field, model_validator
 from spectra_torch import units
 from spectra_torch.config.backends import BackendConfig, HttpConfig, MockConfig
 from spectra_torch.config.hostlists import racks_by_host
-from spectra_torch.config.sections import AnyCase, Bandwidth, Count, HostList, OrNone, Seconds, Section, Size
+from spectra_torch.config.sections import (
+    AnyCase,
+    Bandwidth,
+    BandwidthOrWord,
+    Count,
+    HostList,
+    OrNone,
+    Seconds,
+    SecondsOrWord,
+    Section,
+    Size,
+)
 from spectra_torch.errors import InputError
 from spectra_torch.scheduling.methods import MAX_SWITCHES, checked_name, is_users
 
@@ -55,6 +68,53 @@ class Fabric(Section):
         if self.fallback_bandwidth_bps:
             text += f", {units.format_bandwidth(self.fallback_bandwidth_bps)} packet fallback"
         return text
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What limits a rank's traffic before it leaves its rack. It is true if anything does."""
+
+    nic_bandwidth_bps: float = math.inf
+    host_bandwidth_bps: float = math.inf
+    latency_s: float = 0.0
+
+    def __bool__(self) -> bool:
+        return self != Limits()
+
+    def describe(self) -> str:
+        card, host = (
+            "no limit" if rate == math.inf else units.format_bandwidth(rate)
+            for rate in (self.nic_bandwidth_bps, self.host_bandwidth_bps)
+        )
+        return f"{card} on a rank's card, {host} in its host, {units.format_seconds(self.latency_s)} a lap"
+
+
+# An H100 host: a ConnectX-7 for each GPU, NVLink at 450 GB/s each way, and NCCL's latency between hosts.
+_GPU_LIMITS = Limits(400e9, 3600e9, 5e-6)
+
+
+def _domain(value: object) -> object:
+    word = str(value).strip().lower()
+    if word in ("host", "rack"):
+        return word
+    if not (word.isascii() and word.isdigit() and int(word) > 0):
+        raise InputError(f"expected host, rack or a number of ranks, not {value!r}")
+    return int(word)
+
+
+class Cluster(Section):
+    nic_bandwidth_bps: BandwidthOrWord = Field(default="auto", alias="nic_bandwidth")
+    host_bandwidth_bps: BandwidthOrWord = Field(default="auto", alias="host_bandwidth")
+    latency_s: SecondsOrWord = Field(default="auto", alias="latency")
+    # The ranks that NCCL takes for one host: those of a host, of a rack, or so many consecutive ones.
+    nvlink_domain: Annotated[int | Literal["host", "rack"], BeforeValidator(_domain)] = "host"
+
+    def limits(self, backend: str, job_has_gpus: bool) -> Limits:
+        """Returns the limits for a group of this backend. Declared traffic is taken to be on GPUs if any other is."""
+        on_gpus = "nccl" in backend or (backend == "declared" and job_has_gpus)
+        words = {"auto": _GPU_LIMITS if on_gpus else Limits(), "none": Limits()}
+        given = {field.name: getattr(self, field.name) for field in fields(Limits)}
+        return Limits(**{name: getattr(words[own], name) if own in words else own for name, own in given.items()})
 
 
 class Topology(Section):
@@ -105,6 +165,7 @@ class Storage(Section):
 class Config(Section):
     fabric: Fabric = Fabric()
     topology: Topology = Topology()
+    cluster: Cluster = Cluster()
     capture: Capture = Capture()
     planner: Planning = Planning()
     storage: Storage = Storage()

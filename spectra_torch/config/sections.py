@@ -5,10 +5,19 @@ A config and a job's description are both read this way.
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import yaml
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
 
 from spectra_torch import units
 from spectra_torch.errors import InputError, suggest
@@ -53,6 +62,27 @@ Bandwidth = Annotated[
     BeforeValidator(units.parse_bandwidth_bps),
     _written(units.parse_bandwidth_bps, units.format_bandwidth, "bps"),
 ]
+
+
+def _or_word(parse: Callable[[object], float], written: Any) -> tuple[Any, Any]:
+    """Returns the validator and the serializer of a quantity that may also be `auto` or `none`."""
+
+    def read(value: object) -> float | str:
+        word = "none" if value is None else str(value).strip().lower()
+        if word in ("auto", "none"):
+            return word
+        try:
+            return parse(value)
+        except InputError as error:
+            raise InputError(f"{error}, or write auto or none") from None
+
+    return PlainValidator(read), PlainSerializer(lambda value: value if isinstance(value, str) else written.func(value))
+
+
+_READ_RATE, _WRITE_RATE = _or_word(units.parse_bandwidth_bps, get_args(Bandwidth)[-1])
+_READ_TIME, _WRITE_TIME = _or_word(units.parse_seconds, get_args(Seconds)[-1])
+BandwidthOrWord = Annotated[float | Literal["auto", "none"], _READ_RATE, _WRITE_RATE]
+SecondsOrWord = Annotated[float | Literal["auto", "none"], _READ_TIME, _WRITE_TIME]
 Size = Annotated[int, BeforeValidator(units.parse_bytes), _written(units.parse_bytes, units.format_bytes, "B")]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
 HostList = Annotated[str, BeforeValidator(_joined_if_list)]

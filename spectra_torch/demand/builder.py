@@ -9,6 +9,7 @@ from itertools import repeat
 import numpy as np
 
 from spectra_torch.arrays import Floats, Ints
+from spectra_torch.config.schema import Cluster, Limits
 from spectra_torch.demand import wire
 from spectra_torch.demand.matrix import Demand
 from spectra_torch.demand.programs import Lane, misfit
@@ -53,10 +54,14 @@ class _Layout:
 class DemandBuilder:
     """Lays transfers out on racks by a wire model, and gathers `models_used` and `notices` as it goes."""
 
-    def __init__(self, placement: Placement, headers: Mapping[int, RankHeader], wire_model: str) -> None:
+    def __init__(
+        self, placement: Placement, headers: Mapping[int, RankHeader], wire_model: str, cluster: Cluster | None = None
+    ) -> None:
         self.n = len(placement.racks)
         check_size(self.n)
-        self.placement = placement
+        self.cluster = cluster or Cluster()
+        self.placement = placement.in_domains(self.cluster.nvlink_domain)
+        self.limits_used: set[Limits] = set()
         self.models_used: set[str] = set()
         self.notices: dict[str, str] = {}
         self._headers = headers
@@ -72,7 +77,7 @@ class DemandBuilder:
 
     def with_ring(self) -> "DemandBuilder":
         """Returns a builder for the same job, as if it had run with NCCL_ALGO=Ring."""
-        builder = DemandBuilder(self.placement, self._headers, self._wire_model)
+        builder = DemandBuilder(self.placement, self._headers, self._wire_model, self.cluster)
         builder._nccl_algo = "Ring"
         return builder
 
@@ -161,9 +166,10 @@ class DemandBuilder:
         hosts = len(members.hosts)
         choice = wire.nccl_choice(op, self._nccl_algo, hosts, members.size)
         is_free = wire.RING in (models := wire.nccl_allows(op, self._nccl_algo)) and len(models) > 1
+        lacks_hosts = members.size > _MOST_RANKS_ON_A_HOST or self._hosts_are_unknown
         if choice.is_estimate:
             self.notices["nccl"] = _ESTIMATED
-        elif is_free and hosts == 1 and (members.size > _MOST_RANKS_ON_A_HOST or self._hosts_are_unknown):
+        elif is_free and hosts == 1 and lacks_hosts and self.cluster.nvlink_domain == "host":
             self.notices["nccl-hosts"] = _HOSTS_UNKNOWN
         return choice
 

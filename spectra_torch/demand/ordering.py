@@ -122,19 +122,33 @@ class _Clocks:
         return list(visited)[visited[current] :]
 
 
+class Channels:
+    """A step's channels, numbered in order of their lowest ranks. Lists by member follow the order of `programs`."""
+
+    def __init__(self, programs: Mapping[int, Program]) -> None:
+        self.programs = _with_sources_named(programs)
+        self.numbers: dict[Channel, int] = {}
+        self.channels_of: list[list[int]] = []  # by member and place
+        self.places_of: list[tuple[int | None, ...]] = []  # by member and lane
+        for rank, program in self.programs.items():
+            own: dict[Channel, int] = {}  # each of the rank's channels has a place, which several lanes can share
+            channels = (channel_of(rank, lane) for lane in program.lanes)
+            self.places_of.append(tuple(own.setdefault(each, len(own)) if each else None for each in channels))
+            self.channels_of.append([self.numbers.setdefault(channel, len(self.numbers)) for channel in own])
+        self.names = list(self.numbers)
+
+    def names_at(self, member: int) -> list[Channel]:
+        """Returns a member's channels, by place."""
+        return [self.names[channel] for channel in self.channels_of[member]]
+
+
 class Ordering:
     """The round of each of a step's collectives, and the kinds of its ranks."""
 
     def __init__(self, programs: Mapping[int, Program]) -> None:
-        programs = _with_sources_named(programs)
-        ranks = list(programs)
-        numbers: dict[Channel, int] = {}
-        channels_of, places_of = [], []
-        for rank, program in programs.items():
-            own: dict[Channel, int] = {}  # each of the rank's channels has a place, which several lanes can share
-            channels = (channel_of(rank, lane) for lane in program.lanes)
-            places_of.append(tuple(own.setdefault(channel, len(own)) if channel else None for channel in channels))
-            channels_of.append([numbers.setdefault(channel, len(numbers)) for channel in own])
+        self.channels = Channels(programs)
+        programs, numbers = self.channels.programs, self.channels.numbers
+        ranks, channels_of, places_of = list(programs), self.channels.channels_of, self.channels.places_of
         shapes = (
             (id(program.order), places, *(lane.op for lane in program.lanes))
             for program, places in zip(programs.values(), places_of)

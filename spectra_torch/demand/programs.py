@@ -7,8 +7,9 @@ from operator import attrgetter
 
 import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
-from spectra_torch.arrays import Floats
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.errors import InputError
 from spectra_torch.records.transfers import Group, Op, RankStep, Transfer, size_class
 
@@ -17,6 +18,8 @@ _ENDS = ("send", "recv")
 _BYTES = attrgetter("bytes")
 _SPLITS = attrgetter("splits")
 _CALLS = attrgetter("calls")
+_AT = attrgetter("at_s")
+_NEEDED = attrgetter("needed_s")
 
 
 def misfit(rank: int, op: Op, group: Group) -> InputError:
@@ -70,9 +73,59 @@ class Lane(Struct, frozen=True, gc=False, eq=False):
         return tuple((np.bincount(self.row_of) @ self.splits if self.row_of else self.splits.sum(axis=0)).tolist())
 
 
+class Clock(Struct, frozen=True, gc=False, eq=False):
+    """A program's launches and waits in the order in which they happen, one of each for every call.
+
+    Attributes:
+        calls: Each one's call, by its position in the program. Launches come in that order.
+        waits: Which of them are waits.
+        readings_s: The compute clock at each, which never goes back.
+        compute_s: The compute clock at the step's end.
+    """
+
+    calls: Ints
+    waits: NDArray[np.bool_]
+    readings_s: Floats
+    compute_s: float
+
+    @staticmethod
+    def blocking(count: int) -> "Clock":
+        """Returns the clock of so many blocking calls with no compute."""
+        return Clock(np.repeat(np.arange(count), 2), np.tile([False, True], count), np.zeros(2 * count), 0.0)
+
+    @staticmethod
+    def of_readings(at_s: Sequence[float | None], needed_s: Sequence[float | None], compute_s: float | None) -> "Clock":
+        """Returns the clock that a trace's keys describe. Raises ValueError if they contradict each other.
+
+        A launch with no reading has that of the one before. At equal readings launches come first, but a call that
+        blocks is waited for at once.
+        """
+        given_s, waits_s = np.array(at_s, np.float64), np.array(needed_s, np.float64)  # None becomes NaN
+        launches_s = np.fmax.accumulate(np.append(0.0, given_s))[1:]
+        blocks = np.isnan(waits_s)
+        readings_s = np.column_stack([launches_s, np.where(blocks, launches_s, waits_s)]).ravel()
+        end_s = float(readings_s.max(initial=0.0)) if compute_s is None else compute_s
+        for is_wrong, fault in (
+            (given_s < launches_s, "at_s is less than that of an earlier one"),
+            (waits_s < launches_s, "needed_s is less than its at_s"),
+            (readings_s[1::2] > end_s, "at_s or needed_s is past the step's compute_s"),
+        ):
+            if is_wrong.any():
+                raise ValueError(f"in transfer {is_wrong.argmax()}, {fault}")
+        order = np.lexsort([np.column_stack([np.zeros_like(blocks), ~blocks]).ravel(), readings_s])
+        return Clock(order // 2, order % 2 == 1, readings_s[order], end_s)
+
+
 class Program(Struct, frozen=True, gc=False, eq=False):
     order: tuple[int, ...]  # the lane of each call
     lanes: tuple[Lane, ...]
+    clock: Clock | None = None  # with none, every call blocks and there is no compute
+
+
+def is_timed(record: RankStep) -> bool:
+    """Returns whether the record has any reading of the compute clock."""
+    readings = {record.compute_s, *map(_AT, record.transfers), *map(_NEEDED, record.transfers)}
+    return readings != {None}
 
 
 def is_summed(record: RankStep) -> bool:
@@ -93,11 +146,12 @@ def is_summed(record: RankStep) -> bool:
 
 
 class ProgramMaker:
-    """Makes the programs of one step. Among them, an equal `order` or equal `sizes` is the very same tuple."""
+    """Makes the programs of one step. Among them, an equal `order`, `clock` or `sizes` is the very same object."""
 
     def __init__(self) -> None:
         self._orders: dict[tuple[int, ...], tuple[tuple[int, ...], list[list[int]]]] = {}
         self._sizes: dict[tuple[float, ...], tuple[float, ...]] = {}
+        self._clocks: dict[object, Clock] = {}
 
     def _shared_order(self, order: tuple[int, ...], lanes: int) -> tuple[tuple[int, ...], list[list[int]]]:
         """Returns the one copy of `order`, and where each lane's calls stand in it."""
@@ -133,7 +187,13 @@ class ProgramMaker:
             if set(map(len, rows)) != {len(group.members)}:
                 raise misfit(rank, op, group)
             lanes.append(Lane(op, group, peer, sizes, uneven, np.array(rows, np.float64), counts=counts))
-        return Program(order, tuple(lanes))
+        return Program(order, tuple(lanes), self._shared_clock(record) if is_timed(record) else None)
+
+    def _shared_clock(self, record: RankStep) -> Clock:
+        readings = tuple(map(_AT, record.transfers)), tuple(map(_NEEDED, record.transfers)), record.compute_s
+        if readings not in self._clocks:
+            self._clocks[readings] = Clock.of_readings(*readings)
+        return self._clocks[readings]
 
 
 def possible_senders(programs: Mapping[int, Program]) -> dict[tuple[int, Group], set[int]]:

@@ -1,7 +1,7 @@
 """Which rack each rank is in."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from spectra_torch.config.hostlists import in_natural_order, racks_by_host
 from spectra_torch.config.schema import Topology
@@ -19,6 +19,13 @@ class Placement:
     rack_of: tuple[int, ...]  # by rank
     host_of: tuple[str, ...]  # by rank
     notices: tuple[str, ...] = ()
+
+    def in_domains(self, domain: int | str) -> "Placement":
+        """Returns the placement in which each NVLink domain is a host: a `host`, a `rack` or so many ranks."""
+        if domain == "host":
+            return self
+        numbers = (rank // domain for rank in range(len(self.rack_of))) if isinstance(domain, int) else self.rack_of
+        return replace(self, host_of=tuple(f"domain {number}" for number in numbers))
 
 
 def _placement(names: Sequence[str], hosts: Sequence[str], notices: Sequence[str] = ()) -> Placement:

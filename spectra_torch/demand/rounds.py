@@ -1,11 +1,10 @@
 """A step as rounds: the collectives that can run at once, and their bytes. No fabric setting changes them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +38,7 @@ class Rounds:
     n: int
     rounds: Sequence[Round]
     number_of: Callable[[Collective], int | None] = lambda collective: None
+    derived: dict[Hashable, Any] = field(default_factory=dict, compare=False)  # what has been worked out from them
 
     @staticmethod
     def one_sum(demand: Demand) -> "Rounds":
@@ -94,19 +94,11 @@ class _Piece(NamedTuple):
 
 
 def as_one_sum(step: JobStep, builder: DemandBuilder) -> Rounds:
-    return _once(step, builder, _as_one_sum)
+    return step.once(builder, _as_one_sum)
 
 
 def in_order(step: JobStep, builder: DemandBuilder) -> Rounds:
-    return _once(step, builder, _in_order)
-
-
-def _once(step: JobStep, builder: DemandBuilder, make: Callable[[JobStep, DemandBuilder], Rounds]) -> Rounds:
-    """Returns `make`'s rounds, made once for steps that share their calls. They are freed with their builder."""
-    known = step.derived.setdefault(make, WeakKeyDictionary())
-    if builder not in known:
-        known[builder] = make(step, builder)
-    return known[builder]
+    return step.once(builder, _in_order)
 
 
 def _as_one_sum(step: JobStep, builder: DemandBuilder) -> Rounds:

@@ -6,13 +6,14 @@ from collections.abc import Callable, Container, Hashable, Iterable, Iterator, S
 from functools import cached_property, lru_cache
 from pathlib import Path
 from statistics import median_low
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 from msgspec.structs import replace
 
-from spectra_torch.demand.builder import Part
+from spectra_torch.demand.builder import DemandBuilder, Part
 from spectra_torch.demand.ordering import Ordering
-from spectra_torch.demand.programs import Lane, Program, ProgramMaker, is_summed, possible_senders
+from spectra_torch.demand.programs import Lane, Program, ProgramMaker, is_summed, is_timed, possible_senders
 from spectra_torch.records import gaps
 from spectra_torch.records.transfers import (
     CACHED_GROUPS,
@@ -29,6 +30,7 @@ from spectra_torch.records.transfers import (
 )
 from spectra_torch.units import counted
 
+_Derived = TypeVar("_Derived")
 # Rank, group, op, calls and bytes, once for each rank, group and op, or in parts that add up.
 _Tally = tuple[int, Group, Op, int, float]
 # Every member passes the same size to these. In the others only the number of calls must agree.
@@ -111,14 +113,14 @@ class JobStep:
         self._sums: dict[int, RankStep] = {}
         self._maker = ProgramMaker()
         self._has_any_source = False
-        self._may_disagree = True
-        self.derived: dict[Hashable, Any] = {}  # what has been worked out from its calls
+        self.may_disagree = True
+        self._derived: dict[Hashable, Any] = {}  # what has been worked out from its calls
 
     @staticmethod
     def of_programs(record: RankStep, programs: dict[int, Program]) -> "JobStep":
         """Returns a step of these programs, in rank order. They must agree, and receives must name their source."""
         step = JobStep(len(programs))
-        step._may_disagree = False
+        step.may_disagree = False
         step.records = dict.fromkeys(programs, record)
         step.programs = step._programs = programs
         return step
@@ -128,14 +130,21 @@ class JobStep:
         step = JobStep.of_programs(record, resized or self.programs)
         step.ordering = self.ordering
         if resized is None:
-            step.derived = self.derived
+            step._derived = self._derived
         return step
+
+    def once(self, builder: DemandBuilder, make: Callable[["JobStep", DemandBuilder], _Derived]) -> _Derived:
+        """Returns what `make` does, made once for steps that share their calls. It is freed with its builder."""
+        known = self._derived.setdefault(make, WeakKeyDictionary())
+        if builder not in known:
+            known[builder] = make(self, builder)
+        return known[builder]
 
     def add(self, rank: int, record: RankStep) -> None:
         if any(_reaches_beyond(group.ranks, self.world_size) for group in record.groups):
             record = _without_outside_groups(record, self.world_size)
         self.records[rank] = replace(record, transfers=())
-        if len(record.transfers) <= _FEW_CALLS and not _is_wide(record) and is_summed(record):
+        if len(record.transfers) <= _FEW_CALLS and not _is_wide(record) and is_summed(record) and not is_timed(record):
             self._sums[rank] = record
             lanes: Sequence[Transfer | Lane] = record.transfers
         else:
@@ -166,7 +175,7 @@ class JobStep:
 
     @property
     def is_empty(self) -> bool:
-        return not self.unsized and not self._programs and not any(record.transfers for record in self._sums.values())
+        return not self.unsized and next(self._tallies(), None) is None
 
     @property
     def duration_s(self) -> float | None:
@@ -236,7 +245,7 @@ class JobStep:
                 f"step {self.number} has no record from {_named(missing)}, so {whose} traffic is missing: "
                 f"{who} late or lost, or the ranks' step counts disagree"
             )
-        if self._may_disagree and not ended and (disagreement := _out_of_step(self._tallies(), self.records)):
+        if self.may_disagree and not ended and (disagreement := _out_of_step(self._tallies(), self.records)):
             op, group, *ranks = disagreement
             found[gaps.OUT_OF_STEP] = (
                 f"ranks {min(ranks)} and {max(ranks)} are out of step: in step {self.number} their {op} calls on ranks "

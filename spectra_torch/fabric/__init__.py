@@ -2,7 +2,6 @@
 
 from spectra_torch.fabric.backend import Backend, BackendError, BackendSettings
 from spectra_torch.fabric.conformance import BackendConformance
-from spectra_torch.fabric.mock import MockFabric
-from spectra_torch.simulator.outcome import Outcome
+from spectra_torch.fabric.mock import MockFabric, Outcome
 
 __all__ = ["Backend", "BackendConformance", "BackendError", "BackendSettings", "MockFabric", "Outcome"]

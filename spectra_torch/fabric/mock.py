@@ -1,19 +1,47 @@
 """The mock fabric as users see it: it checks what it is given, and the simulator does the playing."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spectra_torch.arrays import Floats
+from spectra_torch.demand.graph import chain
 from spectra_torch.demand.matrix import Demand
+from spectra_torch.demand.rounds import Round, Rounds
 from spectra_torch.errors import InputError
 from spectra_torch.fabric.backend import BackendSettings
-from spectra_torch.plan.format import Plan
+from spectra_torch.plan.format import Phase, Plan
+from spectra_torch.records.transfers import Collective
 from spectra_torch.scheduling.limits import checked_demand
-from spectra_torch.simulator.model import FabricModel
-from spectra_torch.simulator.outcome import Outcome
+from spectra_torch.simulator.networks import Planned, WorkingFabric
+from spectra_torch.simulator.play import simulate
+from spectra_torch.simulator.timeline import Interval, SwitchState
 from spectra_torch.units import counted
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one step went on the mock. Each matrix is bytes [sender, receiver], and the three add up to the demand.
+
+    Attributes:
+        completion_s: From the start of the step until its last byte arrived.
+        reconfigurations: Changes of any switch, those before the step included.
+        on_plan: What the plan's own circuits carried, relayed or not.
+        on_catch_up: What had to wait for circuits that were not planned.
+        on_fallback: What the packet network carried.
+        timeline: What each switch did, and when.
+    """
+
+    completion_s: float
+    reconfigurations: int
+    on_plan: Floats
+    on_catch_up: Floats
+    on_fallback: Floats
+    timeline: tuple[Interval, ...]
 
 
 class MockFabric:
@@ -42,7 +70,11 @@ class MockFabric:
         numbers = isinstance(switches, Integral) and all(isinstance(x, Real) for x in [*rates, reconfiguration_delay_s])
         if not (numbers and switches >= 1 and all(rate > 0 for rate in rates) and reconfiguration_delay_s >= 0):
             raise InputError("a fabric needs numbers: one switch or more, positive bandwidths and a delay of 0 or more")
-        self._model = FabricModel(switches, port_bandwidth_bps, reconfiguration_delay_s, fallback_bandwidth_bps)
+        packet_bytes_per_s = (fallback_bandwidth_bps or 0) / 8
+        self._fabric = WorkingFabric(
+            switches, tuple(range(switches)), port_bandwidth_bps / 8, reconfiguration_delay_s, packet_bytes_per_s
+        )
+        self._state = SwitchState.of((None,) * switches)
         self._settings = BackendSettings(
             switches=switches,
             port_bandwidth_bps=port_bandwidth_bps,
@@ -84,11 +116,12 @@ class MockFabric:
                 raise InputError("the only switch is 0, and it must work")
             raise InputError(f"the switches are 0 to {count - 1}, and at least one must work")
         self._failed = dict(switches)
-        self._model.set_failed(switches)
+        self._fabric = replace(self._fabric, working=tuple(each for each in range(count) if each not in switches))
+        self._state = SwitchState.of(tuple(None if each in switches else up for each, up in enumerate(self._state.up)))
 
     def close(self) -> None:
         """Takes all circuits down."""
-        self._model.take_all_down()
+        self._state = SwitchState.of((None,) * self._fabric.switches)
 
     def play(self, plan: Plan, demand_bytes: ArrayLike) -> Outcome:
         """Carries one step's traffic. The plan's first circuits are taken to be up as it begins.
@@ -113,4 +146,22 @@ class MockFabric:
                 f"the plan has {counted(len(plan.phases), 'phase')} of {counted(len(plan.racks), 'rack')}, "
                 f"but the demand has shape {stack.shape}: give one racks x racks matrix for each phase"
             )
-        return self._model.play(plan, [[Demand.of(matrix)] for matrix in matrices], holds=False, timeline=True)
+        # Each phase waits for its own matrix, whatever collective the plan names.
+        starts = [Collective("all_to_all", "", "", index) for index in range(len(matrices))]
+        rounds = [Round(start, Demand.of(matrix), start.index) for start, matrix in zip(starts, matrices)]
+        phases = tuple(Phase(phase.switches, start, phase.routes) for phase, start in zip(plan.phases, starts))
+        timeline = simulate(
+            chain(Rounds(len(plan.racks), rounds, lambda start: start.index)),
+            Planned(phases, self._fabric, idle_s=math.inf, is_signalled=False),
+            self._state,
+        )
+        carriage = timeline.carriage
+        self._state = carriage.state
+        return Outcome(
+            completion_s=timeline.step_s,
+            reconfigurations=carriage.reconfigurations,
+            on_plan=carriage.on_plan.dense(),
+            on_catch_up=carriage.on_catch_up.dense(),
+            on_fallback=carriage.on_fallback.dense(),
+            timeline=tuple(carriage.intervals()),
+        )

@@ -1,25 +1,32 @@
 """The one loop: step -> forecast -> plan, and the step's score. Live runs and replays both feed it."""
 
+import math
+from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from spectra_torch.config.schema import Config
+from spectra_torch.config.schema import Config, Limits
 from spectra_torch.demand.builder import DemandBuilder
+from spectra_torch.demand.compiling import graph_of
+from spectra_torch.demand.graph import StepGraph
 from spectra_torch.demand.racks import place
 from spectra_torch.demand.rounds import Rounds, as_one_sum, in_order
 from spectra_torch.demand.steps import JobStep
 from spectra_torch.loop.collapse import CollapseWatch
 from spectra_torch.loop.scorer import OptionalFigures, Scorer
+from spectra_torch.loop.timing import Bench, Played, WholeStep
 from spectra_torch.plan.format import Plan
-from spectra_torch.planner.forecast import Forecast, Forecaster, load_predictor
+from spectra_torch.planner.forecast import VOTING_STEPS, Forecast, Forecaster, Start, load_predictor
 from spectra_torch.planner.planner import Planner
+from spectra_torch.planner.rehearsal import Timelines
 from spectra_torch.planner.schedules import RoundScheduler, StepCache
 from spectra_torch.records.gaps import COLLAPSE
 from spectra_torch.records.transfers import RankHeader, is_described, is_estimated, notes_of
 from spectra_torch.runs.events import (
+    ClusterUsed,
     Event,
     JobDescribed,
     Loss,
@@ -29,7 +36,6 @@ from spectra_torch.runs.events import (
     WireModelsUsed,
     unsized_calls,
 )
-from spectra_torch.simulator.outcome import Playback
 
 # The switches that cannot be used, each with the reason.
 Health = Mapping[int, str]
@@ -40,12 +46,23 @@ class StepResult:
     step: JobStep
     rounds: Rounds  # as its plan takes them: in order, or as one sum
     ordered: Rounds | None  # in order, where that is known
-    plan: Plan  # that was played
-    forecast: Forecast | None  # that the plan was made for
-    outcome: Playback
+    forecast: Forecast | None  # that the plan in force was made for
+    as_rounds: Played  # that plan, against `rounds` as a chain
+    whole: WholeStep | None  # where the order is known
     figures: StepScored
     notices: list[Event]  # a warning comes again in every step that it concerns
     round_robin_slot_s: float  # the length that suited this step
+
+    @property
+    def plan(self) -> Plan:
+        """The plan that was in force."""
+        return self.as_rounds.plan
+
+
+class _Seen(NamedTuple):
+    starts: set[Start]
+    bytes: float
+    graph: StepGraph
 
 
 class SharedWork(NamedTuple):
@@ -56,7 +73,11 @@ class SharedWork(NamedTuple):
 
 
 def builder_for(config: Config, headers: Mapping[int, RankHeader]) -> DemandBuilder:
-    return DemandBuilder(place(config.topology, headers), headers, config.capture.wire_model)
+    return DemandBuilder(place(config.topology, headers), headers, config.capture.wire_model, config.cluster)
+
+
+def _looseness(limits: Limits) -> tuple[float, ...]:
+    return limits.nic_bandwidth_bps, limits.host_bandwidth_bps, -limits.latency_s
 
 
 class Loop:
@@ -86,8 +107,10 @@ class Loop:
         racks = self.builder.placement.racks
         self._forecaster = Forecaster(load_predictor(config.planner.predictor), config.planner.lead)
         self._schedules = RoundScheduler(config.fabric, config.planner.method, shared.searches)
-        self._planner = Planner(self._schedules, racks, unsignalled=not self._plans_in_order)
-        self._scorer = Scorer(config, racks, self._schedules, optional)
+        self._bench = Bench(config, racks, self._schedules, Timelines())
+        self._planner = Planner(self._schedules, racks, self._bench.timelines, unsignalled=not self._plans_in_order)
+        self._scorer = Scorer(self._bench, optional)
+        self._seen: deque[_Seen] = deque(maxlen=VOTING_STEPS)
         self._plans: dict[int, tuple[Plan, Forecast | None]] = {}
         self._estimated = is_estimated(headers)
         self._described = is_described(headers)
@@ -95,6 +118,7 @@ class Loop:
         self._failed: Health = {}
         self._ever_failed: set[int] = set()
         self._wire_models: tuple[str, ...] = ()
+        self._limits: Limits | None = None
 
     def begin(self, first_step: int, failed: Health, off_fabric_s: float | None = None) -> list[Event]:
         """Issues blind plans for the steps that come too soon for a forecast."""
@@ -116,28 +140,24 @@ class Loop:
         return [*warnings, job, *(Warned(text, text) for text in (*notes_of(self._headers), *placement.notices))]
 
     def take(self, step: JobStep, failed: Health) -> StepResult:
-        """`failed` is the fabric's health as the next step begins."""
-        self._scorer.set_failed(self._failed)
+        """Plans a later step, and returns how this one went. `failed` is the fabric's health as the next begins."""
+        self._bench.failed = self._failed
         notices = self._follow_health(failed)
         self._schedules.next_step()
+        self._bench.timelines.next_step()
         rounds = (in_order if self._plans_in_order else as_one_sum)(step, self.builder)
         if not step.partial:
             self._plan_ahead(step, rounds)
-
-        yardsticks = self._scorer.measure(step, rounds)
-        if self._too_short:
-            plan, forecast = self._labelled(replace(yardsticks.hindsight.plan, based_on_step=None)), None
-            outcome = self._scorer.play_hindsight(rounds, yardsticks.hindsight)
-        else:
-            plan, forecast = self._plan_in_force(step.number, rounds)
-            outcome = self._scorer.play(step, rounds, plan)
-        ordered = self._ordered(step, rounds)
-        figures = self._scorer.figures(step, rounds, ordered, plan, outcome, yardsticks)
+        plan, forecast = (None, None) if self._too_short else self._plan_in_force(step.number, rounds)
+        knows_order = self._plans_in_order or self._optional.order
+        ordered = in_order(step, self.builder) if knows_order else None
+        score = self._scorer.score(step, rounds, ordered, graph_of(step, self.builder) if knows_order else None, plan)
         if not step.partial:
             self._collapse.add(step, rounds.total_bytes)
         notices += self._gaps(step) + self._collapsed(has_ended=False)
-        slot_s = yardsticks.next_round_robin_slot_s
-        return StepResult(step, rounds, ordered, plan, forecast, outcome, figures, notices, slot_s)
+        as_rounds = score.as_rounds if plan else score.as_rounds._replace(plan=self._labelled(score.as_rounds.plan))
+        slot_s = self._scorer.round_robin_slot_s
+        return StepResult(step, rounds, ordered, forecast, as_rounds, score.whole, score.figures, notices, slot_s)
 
     def finish(self) -> list[Event]:
         """What can be told only once the job has ended."""
@@ -147,16 +167,19 @@ class Loop:
         text = self._collapse.warning(has_ended=has_ended)
         return [Warned(COLLAPSE, text)] if text else []
 
-    def _ordered(self, step: JobStep, rounds: Rounds) -> Rounds | None:
-        if self._plans_in_order:
-            return rounds
-        return in_order(step, self.builder) if self._optional.order else None
-
     def _plan_ahead(self, step: JobStep, rounds: Rounds) -> None:
         self._forecaster.observe(step.number, rounds, step.duration_s)
         forecast = self._forecaster.forecast()
-        plan = self._planner.for_forecast(step.number + self._config.planner.lead, step.number, forecast)
-        self._issue(plan, forecast)
+        if self._plans_in_order and not (graph := graph_of(step, self.builder)).is_chain:
+            self._seen.appendleft(_Seen({each.starts_with for each in rounds.rounds}, rounds.total_bytes, graph))
+        number = step.number + self._config.planner.lead
+        self._issue(self._planner.for_forecast(number, step.number, forecast, self._steps_like(forecast)), forecast)
+
+    def _steps_like(self, forecast: Forecast) -> list[StepGraph]:
+        """Returns the recent steps that have the forecast's rounds, from the nearest in their bytes."""
+        starts, size = set(forecast.starts), sum(expected.demand.total for expected in forecast.rounds)
+        alike = [seen for seen in self._seen if seen.starts == starts]
+        return [seen.graph for seen in sorted(alike, key=lambda seen: abs(seen.bytes - size))]
 
     def _labelled(self, plan: Plan) -> Plan:
         wire_models = tuple(sorted(self.builder.models_used))
@@ -205,6 +228,10 @@ class Loop:
         if wire_models != self._wire_models:
             self._wire_models = wire_models
             events.append(WireModelsUsed(wire_models))
+        if self.builder.limits_used and (limits := min(self.builder.limits_used, key=_looseness)) != self._limits:
+            self._limits = limits
+            card, host = (None if rate == math.inf else rate for rate in astuple(limits)[:2])
+            events.append(ClusterUsed(card, host, limits.latency_s))
         events += (Warned(kind, text) for kind, text in (step.warnings() | self.builder.notices).items())
         if outside := round(sum(step.outside.values())):
             events.append(Loss.OUTSIDE_BYTES.times(outside))

@@ -1,149 +1,166 @@
-"""How a step's plan did against its real traffic, beside what was possible."""
+"""Gathers a step's figures: how its plan did against its real traffic, beside what was possible."""
 
-import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from spectra_torch.config.schema import Config
+from msgspec.structs import replace
+
+from spectra_torch.demand.graph import StepGraph, chain
 from spectra_torch.demand.rounds import Rounds
 from spectra_torch.demand.steps import JobStep
+from spectra_torch.loop.timing import Ahead, Bench, Played, Rotating, WholeStep, WithHindsight
 from spectra_torch.plan.format import Plan
-from spectra_torch.plan.timing import idle_s, needs_change
-from spectra_torch.planner.planner import Hindsight, Planner
 from spectra_torch.planner.schedules import RoundScheduler
 from spectra_torch.runs.events import StepScored
-from spectra_torch.simulator.model import model_of
-from spectra_torch.simulator.outcome import Playback
-from spectra_torch.simulator.round_robin import RoundRobin
+from spectra_torch.simulator.play import simulate
+from spectra_torch.simulator.timeline import Carriage
 
 
 @dataclass(frozen=True, kw_only=True)
 class OptionalFigures:
-    """What costs time, and not every caller needs."""
+    """The figures that cost time, and that not every caller needs."""
 
-    order: bool = False  # the times in order, whatever the window; the steps must come with their calls in order
+    order: bool = False  # the whole step and the times in order, whatever the window; its calls must come in order
     one_sum: bool = True  # the time as one sum, whatever the window
     paper: bool = False  # the paper's algorithm with hindsight
-    timeline: bool = False  # what each switch did
 
 
-@dataclass(frozen=True)
-class Yardsticks:
-    """What a step's rounds would take without a forecast's errors, and on other networks."""
-
-    hindsight: Hindsight
-    round_robin_s: float
-    packet_s: float
-    next_round_robin_slot_s: float
+class Score(NamedTuple):
+    as_rounds: Played
+    whole: WholeStep | None
+    figures: StepScored
 
 
-class _Measurer:
-    """Yardsticks under one accounting, for one step after another."""
+def _faster(hindsight: Played, ahead: Played) -> Played:
+    """Hindsight could have made the plan that was made ahead."""
+    return ahead if ahead.time_s < hindsight.time_s else hindsight
 
-    def __init__(self, config: Config, racks: Sequence[str], schedules: RoundScheduler, unsignalled: bool) -> None:
-        self._fabric = config.fabric
-        self.planner = Planner(schedules, racks, unsignalled=unsignalled)
-        self._round_robin = RoundRobin(config.fabric)
 
-    def avoid(self, failed: Collection[int]) -> None:
-        self.planner.avoid(failed)
-        self._round_robin.switches = self._fabric.switches - len(failed)
-
-    def measure(self, step: JobStep, rounds: Rounds) -> Yardsticks:
-        hindsight = self.planner.with_hindsight(step.number, rounds, step.duration_s)
-        capacity_bps = self._fabric.capacity_bps(self._fabric.switches)
-        round_robin_s = self._round_robin.time_s(rounds)
-        return Yardsticks(hindsight, round_robin_s, rounds.heaviest_lines * 8 / capacity_bps, self._round_robin.slot_s)
+def _share(carriage: Carriage, part: float) -> float:
+    """Returns a part of the bytes that were carried, as a share of them all."""
+    return part / (carriage.on_plan.total + carriage.on_catch_up.total + carriage.on_fallback.total) if part else 0.0
 
 
 class Scorer:
-    """Call `set_failed`, `measure`, `play` and `figures` for each step. Circuits stay up from one to the next.
+    """Scores one step after another. Circuits stay up from one to the next."""
 
-    `rounds` is always the step as its plan takes it: in order, or as one sum.
-    """
-
-    def __init__(
-        self, config: Config, racks: Sequence[str], schedules: RoundScheduler, optional: OptionalFigures
-    ) -> None:
-        fabric = self._fabric = config.fabric
-        self._in_order = config.planner.window == "collective"
+    def __init__(self, bench: Bench, optional: OptionalFigures) -> None:
+        self._bench = bench
         self._optional = optional
-        self._model = model_of(fabric, config.planner.method)
-        self._own_window = _Measurer(config, racks, schedules, unsignalled=not self._in_order)
-        self._other_window = _Measurer(config, racks, schedules, unsignalled=False)
-        self._papers_schedules = RoundScheduler(config.with_fabric(max_hops=1).fabric, "spectra")
-        self._paper = Planner(self._papers_schedules, racks)
+        self._in_order = bench.config.planner.window == "collective"
+        # The step as bare rounds: in its plan's own window, and in the other.
+        self._ahead = Ahead(bench, forgets_warm_up=False)
+        self._hindsight = WithHindsight(bench, unsignalled=not self._in_order)
+        self._other_hindsight = WithHindsight(bench)
+        self._rotating, self._other_rotating = Rotating(bench), Rotating(bench)
+        self._papers_scheduler = RoundScheduler(bench.config.with_fabric(max_hops=1).fabric, "spectra")
+        self._paper = WithHindsight(bench, scheduler=self._papers_scheduler)
+        # The whole step.
+        self._whole_ahead = Ahead(bench, forgets_warm_up=True)
+        self._whole_hindsight = WithHindsight(bench)
 
-    def set_failed(self, failed: Collection[int]) -> None:
-        """Only the packet network that circuits are compared with keeps its full capacity."""
-        self._model.set_failed(failed)
-        for planner in (self._own_window, self._other_window, self._paper):
-            planner.avoid(failed)
+    @property
+    def round_robin_slot_s(self) -> float:
+        """The length that suited the last step."""
+        return self._rotating.slot_s
 
-    def measure(self, step: JobStep, rounds: Rounds) -> Yardsticks:
-        return self._own_window.measure(step, rounds)
+    def score(
+        self, step: JobStep, rounds: Rounds, ordered: Rounds | None, graph: StepGraph | None, plan: Plan | None
+    ) -> Score:
+        """Returns the step's score.
 
-    def play(self, step: JobStep, rounds: Rounds, plan: Plan) -> Playback:
-        """On the mock, with what a change before the step costs."""
-        before = self._model.state
-        playback = self._play(rounds, plan, math.inf)
-        # How long the fabric was idle follows from its own time, which that first play has told.
-        had_s = idle_s(playback.completion_s, step.duration_s)
-        needs_s = self._fabric.reconfiguration_delay_s if needs_change(plan.phases[0].switches, before.held) else 0.0
-        if had_s >= max(needs_s, *before.dark_for_s):
-            return playback
-        self._model.state = before
-        return self._play(rounds, plan, had_s)
-
-    def play_hindsight(self, rounds: Rounds, hindsight: Hindsight) -> Playback:
-        """In place of `play`, for a run that is too short to plan ahead."""
-        playback = self._play(rounds, hindsight.plan, math.inf)
-        timeline = [replace(each, start_s=each.start_s + hindsight.late_s) for each in playback.timeline]
-        return replace(playback, completion_s=hindsight.time_s, timeline=tuple(timeline))
-
-    def _play(self, rounds: Rounds, plan: Plan, idle_for_s: float) -> Playback:
-        by_phase = rounds.by_phase([phase.starts_with for phase in plan.phases])
-        holds = self._in_order or not self._fabric.is_direct
-        return self._model.play(plan, by_phase, holds=holds, timeline=self._optional.timeline, idle_s=idle_for_s)
-
-    def figures(
-        self, step: JobStep, rounds: Rounds, ordered: Rounds | None, plan: Plan, outcome: Playback, own: Yardsticks
-    ) -> StepScored:
-        """`ordered` is the step in order, where that is known."""
-        fabric = self._fabric
-        if self._in_order:
-            in_order: Yardsticks | None = own
-            as_one_sum = self._as_one_sum(step, rounds) if self._optional.one_sum else None
+        Args:
+            step: The step.
+            rounds: Its rounds as its plan takes them: in order, or as one sum.
+            ordered, graph: Its rounds in order and its graph, if its order is known.
+            plan: The one in force; None in a run that is too short to plan ahead, for which hindsight stands in.
+        """
+        fabric, size = self._bench.config.fabric, rounds.total_bytes
+        hindsight = self._hindsight.play(step, rounds)
+        if plan:
+            played = self._ahead.play(step, chain(rounds), plan)
         else:
-            in_order = self._other_window.measure(step, ordered) if ordered else None
-            as_one_sum = own.hindsight
-        return StepScored(
+            played = hindsight._replace(plan=replace(hindsight.plan, based_on_step=None))
+        slot_s = (self._rotating if self._in_order else self._other_rotating).slot_s
+        keys: dict[str, Any] = {
+            "hindsight_s": _faster(hindsight, played).time_s,
+            "round_robin_s": self._rotating.time_s(rounds),
+            "packet_s": simulate(chain(rounds), self._bench.packets).step_s,
+        }
+        whole, carried = None, played
+        if ordered is not None and graph is not None:
+            in_order = hindsight if self._in_order else self._other_hindsight.play(step, ordered)
+            keys |= self._keys_in_order(step, ordered, in_order, keys)
+            whole = self._whole_step(step, ordered, graph, played, in_order, is_ahead=plan is not None)
+            rotating_s = keys["round_robin_in_order_s"] if graph.is_chain else self._rotating.step_s(graph, slot_s)
+            keys |= _keys_of(whole, size) | {"step_on_round_robin_s": rotating_s}
+            if self._in_order and whole.on_circuits.plan is played.plan:
+                carried = whole.on_circuits
+        if self._optional.paper:
+            self._papers_scheduler.next_step()
+            keys["paper_s"] = self._paper.play(step, rounds).time_s
+        carriage = carried.timeline.carriage
+        figures = StepScored(
             step=step.number,
-            based_on_step=plan.based_on_step,
-            bytes=rounds.total_bytes,
-            bytes_on_plan=min(float(outcome.on_plan.sum()), rounds.total_bytes),
-            planned_s=plan.duration_s,
-            completion_s=outcome.completion_s,
-            hindsight_s=own.hindsight.time_s,
-            lower_bound_s=own.hindsight.plan.lower_bound_s or 0.0,
-            round_robin_s=own.round_robin_s,
-            packet_s=own.packet_s,
-            reconfigurations=outcome.reconfigurations,
-            phases=len(plan.phases),
-            in_order_s=in_order.hindsight.time_s if in_order else None,
-            as_one_sum_s=as_one_sum.time_s if as_one_sum and in_order else None,
-            packet_in_order_s=in_order.packet_s if in_order else None,
-            round_robin_in_order_s=in_order.round_robin_s if in_order else None,
+            based_on_step=played.plan.based_on_step,
+            bytes=size,
+            bytes_on_plan=size * _share(carriage, carriage.on_plan.total),
+            planned_s=played.plan.duration_s,
+            completion_s=played.time_s,
+            lower_bound_s=hindsight.plan.lower_bound_s or 0.0,
+            reconfigurations=carriage.reconfigurations,
+            phases=len(played.plan.phases),
             step_s=step.duration_s,
-            bytes_relayed=outcome.relayed_bytes if fabric.max_hops > 1 else None,
-            bytes_on_fallback=float(outcome.on_fallback.sum()) if fabric.fallback_bandwidth_bps else None,
-            paper_s=self._papers_time_s(step, rounds) if self._optional.paper else None,
+            bytes_relayed=carriage.relayed_bytes if fabric.max_hops > 1 else None,
+            bytes_on_fallback=carriage.on_fallback.total if fabric.fallback_bandwidth_bps else None,
             partial=step.partial,
+            **keys,
         )
+        return Score(played, whole, figures)
 
-    def _as_one_sum(self, step: JobStep, rounds: Rounds) -> Hindsight:
-        return self._other_window.planner.with_hindsight(step.number, Rounds.one_sum(rounds.summed()), step.duration_s)
+    def _keys_in_order(self, step: JobStep, ordered: Rounds, in_order: Played, own: dict[str, Any]) -> dict[str, Any]:
+        """`own` has the step's times in its plan's own window."""
+        if not self._in_order:
+            return {
+                "in_order_s": in_order.time_s,
+                "as_one_sum_s": own["hindsight_s"],
+                "packet_in_order_s": simulate(chain(ordered), self._bench.packets).step_s,
+                "round_robin_in_order_s": self._other_rotating.time_s(ordered),
+            }
+        one_sum = self._other_hindsight.play(step, Rounds.one_sum(ordered.summed())) if self._optional.one_sum else None
+        return {
+            "in_order_s": own["hindsight_s"],
+            "as_one_sum_s": one_sum.time_s if one_sum else None,
+            "packet_in_order_s": own["packet_s"],
+            "round_robin_in_order_s": own["round_robin_s"],
+        }
 
-    def _papers_time_s(self, step: JobStep, rounds: Rounds) -> float:
-        self._papers_schedules.next_step()
-        return self._paper.with_hindsight(step.number, rounds, step.duration_s).time_s
+    def _whole_step(
+        self, step: JobStep, ordered: Rounds, graph: StepGraph, played: Played, in_order: Played, *, is_ahead: bool
+    ) -> WholeStep:
+        """`played` is the plan in force and `in_order` that of hindsight, both against bare rounds."""
+        is_blind = played.plan.based_on_step is None
+        if self._in_order and not is_blind:
+            return WholeStep.of(self._bench, graph, self._whole_ahead.play(step, graph, played.plan))
+        # A blind plan says nothing of the fabric, so hindsight stands in for it.
+        hindsight = in_order if graph.is_chain else self._whole_hindsight.play(step, ordered, graph)
+        if self._in_order:
+            return WholeStep.of(self._bench, graph, hindsight)
+        plan = played.plan if is_ahead else replace(played.plan, based_on_step=step.number)
+        sent = self._whole_ahead.play(step, graph, plan)
+        could_be_made = sent.timeline.carriage.stuck_at_s is None
+        return WholeStep.of(self._bench, graph, _faster(hindsight, sent) if could_be_made else hindsight, sent)
+
+
+def _keys_of(whole: WholeStep, size: float) -> dict[str, Any]:
+    carriage = (whole.on_sent_plan or whole.on_circuits).timeline.carriage
+    return {
+        "step_on_circuits_s": whole.on_circuits.time_s,
+        "step_on_packets_s": whole.on_packets.step_s,
+        "step_unlimited_s": whole.unlimited.step_s,
+        "step_on_sent_plan_s": whole.on_sent_plan.time_s if whole.on_sent_plan else None,
+        "compute_s": whole.compute_s,
+        "bubble_s": None if whole.compute_s is None else whole.bubble_s,
+        "exposed_s": whole.exposed_s,
+        "bytes_without_circuit": size * _share(carriage, carriage.on_catch_up.total),
+    }

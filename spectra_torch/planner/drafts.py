@@ -38,24 +38,32 @@ _SLOW_FROM = 0.05
 
 @dataclass(frozen=True)
 class Draft:
-    """One way to carry a step, with what the planner needs to choose among such."""
+    """One way to carry a step. Its times serve only to choose among such, and are estimates until it is rehearsed."""
 
     phases: tuple[Phase, ...]
-    duration_s: float
     up_after: CircuitsUp
     changes_now: bool  # before the step, from the circuits that are up
     changes_again: bool  # before the step, if it followed itself
     change_s: float  # what such a change costs
+    steady_s: float  # its time when it is played step after step
+    gets_stuck: bool = False  # it leaves bytes with no circuit
 
     @property
-    def late_s(self) -> float:
-        """Returns what the change before the step costs, if it needs one after the last step or after itself."""
-        return self.change_s if self.changes_now or self.changes_again else 0.0
+    def duration_s(self) -> float:
+        return self.steady_s - (self.change_s if self.changes_again else 0.0)
 
     @property
-    def steady_s(self) -> float:
-        """Returns the draft's time when it is played step after step."""
-        return self.duration_s + (self.change_s if self.changes_again else 0.0)
+    def now_s(self) -> float:
+        """Returns its time in this step, which pays for a change if it needs one after the last or after itself."""
+        return self.steady_s + (self.change_s if self.changes_now and not self.changes_again else 0.0)
+
+    @property
+    def steady_from(self) -> CircuitsUp:
+        """Returns the circuits that it finds when it is played step after step."""
+        if self.changes_again:
+            return self.up_after
+        first = self.phases[0].switches
+        return tuple(slots[0].permutation if slots else up for slots, up in zip(first, self.up_after))
 
 
 class _Part(NamedTuple):
@@ -95,8 +103,13 @@ class Drafter:
         rounds = [expectation.demand for expectation in forecast.rounds]
         self._options = sharing.options(rounds, self._step, self._up_now) if sharing else []
         # Until a round has been scheduled, its floor stands in for its time. One that loses even so is never scheduled.
-        self._floors_s = [scheduler.scheduled_floor_s(demand, len(working)) for demand in demands]
+        # No choice is faster than the cards, so circuits never change to reach a rate that those cannot send.
+        self._least_s = np.array([expectation.least_s for expectation in self._distinct])
+        floors_s = [scheduler.scheduled_floor_s(demand, len(working)) for demand in demands]
+        self._floors_s = np.maximum(floors_s, self._least_s)
         self._times_s = np.column_stack([self._floors_s, *(option.times_s for option in self._options)])
+        self._times_s = np.maximum(self._times_s, self._least_s[:, None])
+        self._capacity_bytes_per_s = self._fabric.capacity_bps(len(working)) / 8
         self._entries_s = np.array([scheduler.entry_floor_s(demand, len(working)) for demand in demands])
 
     def drafts(self) -> list[Draft]:
@@ -120,7 +133,7 @@ class Drafter:
     def _found_by_search(self, unshared: _Choices) -> dict[_Choices, Draft]:
         """Returns the drafts that the search finds, by their choices. The first is the one that it takes for best."""
         # The paper's case: one sum, on direct circuits alone, gets the schedule that was asked for.
-        is_plain = len(self._order) == 1 and self._fabric.is_direct
+        is_plain = len(self._order) == 1 and self._fabric.is_direct and not self._least_s.any()
         cheapest = unshared if is_plain else self._search(None) or unshared
         if self._refit(cheapest):
             cheapest = self._search(None) or cheapest
@@ -182,7 +195,7 @@ class Drafter:
             option = self._sharing.refitted(self._options[choice - 1], self._step, counts)
             changed |= option is not self._options[choice - 1]
             self._options[choice - 1] = option
-            self._times_s[:, choice] = option.times_s
+            self._times_s[:, choice] = np.maximum(option.times_s, self._least_s)
         return changed
 
     def _demands(self, positions: Sequence[int]) -> list[Demand]:
@@ -190,7 +203,11 @@ class Drafter:
 
     def _schedule(self, kind: int) -> UntimedPhase:
         if kind not in self._scheduled:
-            phase = self._phase_for(self._forecast.starts[self._order.index(kind)], self._distinct[kind])
+            expected = self._distinct[kind]
+            # Slots must outlast the cards, so where those are the slower, the round is scheduled as if it were larger.
+            slowness = expected.least_s * self._capacity_bytes_per_s / expected.demand.heaviest_line
+            start = self._forecast.starts[self._order.index(kind)]
+            phase = self._phase_for(start, expected.scaled(slowness) if slowness > 1 else expected)
             self._scheduled[kind] = phase
             self._times_s[kind, OWN_SCHEDULE] = max(phase.schedule.makespan - self._delay_s, phase.at_least_s)
             self._entries_s[kind] = max(phase.schedule.makespan, phase.at_least_s) - self._times_s[kind, OWN_SCHEDULE]
@@ -222,13 +239,15 @@ class Drafter:
         phases = tuple(Phase(switches, starts[part.first_round], part.routes) for switches, part in zip(timed, parts))
         duration_s = sum(phase.duration_s for phase in phases)
         (again,), _ = self._timer.time([parts[0].untimed], after)
+        changes_again = needs_change(again, after)
+        change_s = late_by_s(self._delay_s, duration_s, self._forecast.step_s)
         return Draft(
             phases=phases,
-            duration_s=duration_s,
             up_after=after,
             changes_now=needs_change(timed[0], self._up),
-            changes_again=needs_change(again, after),
-            change_s=late_by_s(self._delay_s, duration_s, self._forecast.step_s),
+            changes_again=changes_again,
+            change_s=change_s,
+            steady_s=duration_s + (change_s if changes_again else 0.0),
         )
 
 

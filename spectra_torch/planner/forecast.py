@@ -2,7 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import median_low
 from typing import Protocol
@@ -113,6 +113,11 @@ class Expectation:
 
     demand: Demand
     errors: tuple[Demand, ...] = ()  # what came less what was forecast, newest first; odd steps left out
+    least_s: float = 0.0  # what the ranks' cards need for it, whatever the fabric
+
+    def scaled(self, factor: float) -> "Expectation":
+        errors = tuple(error.scaled(factor) for error in self.errors)
+        return replace(self, demand=self.demand.scaled(factor), errors=errors)
 
 
 @dataclass(frozen=True)

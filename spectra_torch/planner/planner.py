@@ -2,27 +2,34 @@
 
 from collections import Counter
 from collections.abc import Callable, Container, Sequence
+from dataclasses import replace as replace_field
 from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
+from spectra_torch.demand.graph import StepGraph
 from spectra_torch.demand.rounds import Rounds
 from spectra_torch.plan.format import Phase, Plan, format_for
 from spectra_torch.plan.timing import CircuitsUp, Timer, UntimedPhase
 from spectra_torch.planner.drafts import Draft, Drafter, PhaseFor
-from spectra_torch.planner.forecast import Forecast, Start
+from spectra_torch.planner.forecast import Expectation, Forecast, Start
+from spectra_torch.planner.in_flight import Trickle, phase_for_trickle, rounds_in_flight, with_card_times
+from spectra_torch.planner.rehearsal import Timelines, rehearsed
 from spectra_torch.planner.schedules import HedgingScheduler, RoundScheduler
 from spectra_torch.planner.sharing import Sharing
 from spectra_torch.scheduling.relaying.topology import kautz
 from spectra_torch.scheduling.slots import Schedule, Slot
+from spectra_torch.simulator.networks import IdealPackets, Planned, WorkingFabric
 from spectra_torch.simulator.round_robin import BLIND_SLOT_IN_DELAYS
+from spectra_torch.simulator.timeline import PlannedTimeline, SwitchState, Timeline
 
 _SHORTEST_BLIND_SLOT_S = 1e-6  # for δ = 0
-# The first plans, one of them made from a step with start-up traffic, replace circuits that were put up blind. Their
-# gain is counted over this many steps: few jobs are shorter, and a gain that needs more is too small to matter.
+# The first plans, one of them made from a step with start-up traffic, replace circuits that were put up blind. They do
+# so whatever it costs, so that no later step rests on those.
 _FIRST_PLANS = 2
-_FIRST_STEPS_TO_REPAY = 100
+# A plan this near to the packet network's step leaves too little to gain for more drafts to be worth making.
+_AS_GOOD_AS_PACKETS = 1.001
 # Circuits fitted to a forecast are partly fitted to its errors. So a gain counts only above this share of the time, and
 # above this part of the forecast's own relative error. Less would let noise move mirrors; more would leave gains lying.
 _SMALLEST_GAIN = 0.01
@@ -31,13 +38,11 @@ _GAIN_FROM_NOISE = 0.25
 _TIE = 1e-9
 
 
-class Hindsight(NamedTuple):
-    plan: Plan
-    late_s: float  # what the change before the step costs
+class Proposal(NamedTuple):
+    """A plan made with hindsight, and the circuits that it finds up."""
 
-    @property
-    def time_s(self) -> float:
-        return self.plan.duration_s + self.late_s
+    plan: Plan
+    up: CircuitsUp
 
 
 class Planner:
@@ -47,49 +52,117 @@ class Planner:
     a schedule for the step's sum can look faster, but only a held phase suits bytes that come at any time.
     """
 
-    def __init__(self, scheduler: RoundScheduler, racks: Sequence[str], *, unsignalled: bool = False) -> None:
+    def __init__(
+        self,
+        scheduler: RoundScheduler,
+        racks: Sequence[str],
+        timelines: Timelines | None = None,
+        *,
+        unsignalled: bool = False,
+    ) -> None:
         self._scheduler = scheduler
         self._fabric = scheduler.fabric
         self._racks = tuple(racks)
         self._hedged = HedgingScheduler(scheduler)
         always_holds = unsignalled and self._fabric.max_hops > 1
         self._sharing = None if scheduler.method == "round-robin" else Sharing(scheduler, always_holds)
+        # Rounds in flight get direct circuits alone. Relays and packets can only make those faster.
+        direct = self._fabric.model_copy(update={"max_hops": 1, "fallback_bandwidth_bps": None})
+        self._direct = scheduler if self._fabric.is_direct else RoundScheduler(direct, scheduler.method)
+        self._direct_sharing = Sharing(self._direct, always_holds=False)
+        self._timelines = timelines or Timelines()
         self._ski_rental = SkiRental(self._fabric.reconfiguration_delay_s)
         self._up: CircuitsUp = (None,) * self._fabric.switches
         self._working = list(range(self._fabric.switches))
         # A described job's steps are alike, so the last answer with hindsight often serves again.
         self._last_inputs: object = None
-        self._last_hindsight: Hindsight | None = None
+        self._last_hindsight: Proposal | None = None
 
     def avoid(self, failed: Container[int]) -> None:
         """Makes later plans leave these switches empty."""
         self._working = [switch for switch in range(self._fabric.switches) if switch not in failed]
         self._up = tuple(None if switch in failed else up for switch, up in enumerate(self._up))
 
-    def for_forecast(self, step: int, based_on_step: int, forecast: Forecast) -> Plan:
+    def for_forecast(self, step: int, based_on_step: int, forecast: Forecast, like: Sequence[StepGraph] = ()) -> Plan:
+        """Returns the plan for a forecast. `like` are recent steps that resemble it, the nearest first."""
         self._hedged.next_step()
-        drafts = self._drafts(forecast, lambda start, expected: self._hedged.of(start, expected, len(self._working)))
-        best = self._ski_rental.choose(drafts, forecast)
+
+        def by_rounds(rounds: Forecast) -> list[Draft]:
+            return self._drafts(rounds, lambda start, expected: self._hedged.of(start, expected, len(self._working)))
+
+        if like and self._needs_rehearsal(like[0], forecast):
+            drafts = self._rehearsed(by_rounds(_for_step(forecast, like[0])), like[0], forecast)
+            if not self._is_as_good_as_packets(drafts, like[0]):
+                # They are drawn from another step than they are tried on, so that fitting one exactly wins nothing.
+                in_flight = self._in_flight(like[:2][-1], forecast, headroom=2 * _relative_error(forecast))
+                drafts += self._rehearsed(in_flight, like[0], forecast)
+        else:
+            drafts = by_rounds(forecast)
+        best = self._ski_rental.choose(_unstuck(drafts), forecast)
         self._up = best.up_after
         return self._plan(step, based_on_step, best.phases, forecast)
 
-    def with_hindsight(self, step: int, rounds: Rounds, step_s: float | None) -> Hindsight:
-        """Returns the best plan for a step whose rounds are known."""
-        inputs = rounds, step_s, self._up, self._working
+    def with_hindsight(self, step: int, rounds: Rounds, step_s: float | None, graph: StepGraph) -> Proposal:
+        """Returns the best plan for a step that is known: by its rounds alone if `graph` is their chain."""
+        inputs = rounds, None if graph.is_chain else graph, step_s, self._up, self._working
         if self._last_hindsight and inputs == self._last_inputs:
-            plan, late_s = self._last_hindsight
-            return Hindsight(replace(plan, step=step, based_on_step=step), late_s)
+            plan, up = self._last_hindsight
+            return Proposal(replace(plan, step=step, based_on_step=step), up)
         known, up_before = Forecast.exactly(rounds, step_s), self._up
-        drafts = self._drafts(
-            known, lambda _, expected: self._scheduler.with_hindsight(expected.demand, len(self._working))
-        )
-        best = least(drafts, lambda draft: draft.duration_s + draft.late_s)
+
+        def by_rounds(each: Forecast) -> list[Draft]:
+            return self._drafts(each, lambda _, own: self._scheduler.with_hindsight(own.demand, len(self._working)))
+
+        if self._needs_rehearsal(graph, known):
+            drafts = self._rehearsed(self._in_flight(graph, known, headroom=0.0), graph, known)
+            if not self._is_as_good_as_packets(drafts, graph):
+                drafts = self._rehearsed(by_rounds(_for_step(known, graph)), graph, known) + drafts
+        else:
+            drafts = by_rounds(known)
+        drafts = _unstuck(drafts)
+        best = least(drafts, lambda draft: draft.now_s)
         # The next step finds the circuits that are best in the long run, even if this one did not change to them.
         self._up = least([best, *drafts], lambda draft: draft.steady_s).up_after
         # The answer is worth keeping only if it leaves up the circuits that it found.
         self._last_inputs = inputs if self._up == up_before else None
-        self._last_hindsight = Hindsight(self._plan(step, step, best.phases, known), best.late_s)
+        finds = up_before if best.changes_now else best.steady_from
+        self._last_hindsight = Proposal(self._plan(step, step, best.phases, known), finds)
         return self._last_hindsight
+
+    def _needs_rehearsal(self, graph: StepGraph, forecast: Forecast) -> bool:
+        return bool(forecast.rounds and self._sharing and len(graph.pairs)) and not graph.is_chain
+
+    def _on_packets(self, graph: StepGraph) -> Timeline:
+        return self._timelines.on(graph, IdealPackets(self._fabric.capacity_bps(len(self._working)) / 8))
+
+    def _is_as_good_as_packets(self, drafts: Sequence[Draft], graph: StepGraph) -> bool:
+        limit_s = _AS_GOOD_AS_PACKETS * self._on_packets(graph).step_s
+        return any(draft.now_s <= limit_s and not draft.gets_stuck for draft in drafts)
+
+    def _rehearsed(self, drafts: Sequence[Draft], graph: StepGraph, forecast: Forecast) -> list[Draft]:
+        fabric = replace_field(WorkingFabric.of(self._fabric), working=tuple(self._working))
+
+        def play(draft: Draft, up: CircuitsUp) -> PlannedTimeline:
+            network = Planned(draft.phases, fabric, self._scheduler.method)
+            return self._timelines.on_plan(graph, network, SwitchState.of(up), forecast.step_s)
+
+        return rehearsed(drafts, play)
+
+    def _in_flight(self, graph: StepGraph, forecast: Forecast, headroom: float) -> list[Draft]:
+        """Returns the drafts for the rounds in which a step's calls really run."""
+        switches, on_packets = len(self._working), self._on_packets(graph)
+        if self._direct is not self._scheduler:
+            self._direct.next_step()
+
+        def phase_for(_: Start, expected: Expectation) -> UntimedPhase:
+            if isinstance(expected, Trickle):
+                return phase_for_trickle(expected, self._direct, switches)
+            return self._direct.with_hindsight(expected.demand, switches)
+
+        step_s = _for_step(forecast, graph).step_s
+        key = rounds_in_flight, on_packets, headroom, step_s
+        rounds = self._timelines.get(key, lambda: rounds_in_flight(on_packets, switches, headroom, step_s))
+        return Drafter(rounds, self._up, self._working, self._direct_sharing, self._direct, phase_for).drafts()
 
     @property
     def is_kautz_when_blind(self) -> bool:
@@ -118,7 +191,7 @@ class Planner:
 
     def _drafts(self, forecast: Forecast, phase_for: PhaseFor) -> list[Draft]:
         if not forecast.rounds:
-            return [Draft((Phase(((),) * self._fabric.switches),), 0.0, self._up, False, False, 0.0)]
+            return [Draft((Phase(((),) * self._fabric.switches),), self._up, False, False, 0.0, 0.0)]
         return Drafter(forecast, self._up, self._working, self._sharing, self._scheduler, phase_for).drafts()
 
     def _plan(self, step: int, based_on_step: int | None, phases: Sequence[Phase], forecast: Forecast | None) -> Plan:
@@ -140,6 +213,16 @@ class Planner:
             lower_bound_s=bound_s,
             phases=tuple(phases),
         )
+
+
+def _for_step(forecast: Forecast, graph: StepGraph) -> Forecast:
+    """Returns the forecast, knowing of the step's cards. A compute clock leaves no idle time between steps."""
+    return replace_field(with_card_times(forecast, graph), step_s=forecast.step_s if graph.compute_s is None else 0.0)
+
+
+def _unstuck(drafts: list[Draft]) -> list[Draft]:
+    """No real fabric is sent a catch-up, so a draft that needs one is a last resort."""
+    return [draft for draft in drafts if not draft.gets_stuck] or drafts
 
 
 def least(drafts: Sequence[Draft], cost: Callable[[Draft], float]) -> Draft:
@@ -179,8 +262,7 @@ class SkiRental:
                 best = stay
             else:
                 self._forgone_s += gain_s
-                expected_s = gain_s * _FIRST_STEPS_TO_REPAY if self._plans <= _FIRST_PLANS else self._forgone_s
-                if expected_s < self._delay_s:
+                if self._plans > _FIRST_PLANS and self._forgone_s < self._delay_s:
                     return stay
         self._forgone_s = 0.0
         return best

@@ -42,6 +42,7 @@ Op = Literal[
 OPS: tuple[Op, ...] = get_args(Op)
 CHOSEN_BY_SIZE: frozenset[Op] = frozenset({"all_reduce", "all_gather", "reduce_scatter"})
 Index = Annotated[int, Meta(ge=0)]
+Reading = Annotated[float, Meta(ge=0, le=1e9)]
 Bytes = Annotated[int, Meta(ge=0)] | Annotated[float, Meta(ge=0)]
 
 
@@ -118,6 +119,9 @@ class Transfer(Struct, frozen=True, omit_defaults=True, gc=False):
     splits: tuple[Bytes, ...] | None = None  # bytes for each member, if they differ
     calls: Annotated[int, Meta(ge=1)] = 1  # how many it is the sum of
     sparse_splits: dict[Index, Bytes] | None = None  # in a file only: the splits that are not 0, by position
+    # Readings of the rank's compute clock: at the launch, and at the wait. A call with no wait of its own blocks.
+    at_s: Reading | None = None
+    needed_s: Reading | None = None
 
 
 # A Transfer that names its group, and so stands alone: op, group, bytes, peer, splits.
@@ -150,6 +154,7 @@ class RankStep(Struct, frozen=True, omit_defaults=True):
     waited_s: float = 0.0  # spent before this step, waiting for its plan
     unsized: dict[str, int] = {}  # calls that were seen but not measured, by op
     duration_s: Annotated[float, Meta(ge=0)] | None = None  # of the training step itself, where it is known
+    compute_s: Reading | None = None  # the compute clock at the step's end
     order_lost: bool = False  # the step had too many calls, and some were summed
     bypassed_by: tuple[str, ...] = ()  # libraries that move data which is not in the step
     outside: dict[str, Bytes] = {}  # what was passed to groups that are not the job's, by name

@@ -19,7 +19,7 @@ from spectra_torch.loop.loop import StepResult
 from spectra_torch.planner.forecast import Start
 from spectra_torch.records.transfers import RankHeader
 from spectra_torch.scheduling.slots import IDLE
-from spectra_torch.simulator.outcome import HeldLoad
+from spectra_torch.simulator.timeline import HeldLoad
 
 MAX_SIDE = 256  # of a heatmap, so that a cell is still a pixel or more; more racks or ranks are summed in blocks
 # These keep the page quick to open: a step's detail, and the slots in its chart. Round figures.
@@ -101,8 +101,8 @@ class Detailer:
             ],
             "errors": [pack_matrix(error, self.rack_block) for error in errors],
             "timeline": _timeline(result, with_circuits=True),
-            "held": [self._held(load) for load in _longest(result.outcome.held_loads)],
-            "timelineIsCut": len(result.outcome.timeline) > _MAX_INTERVALS,
+            "held": [self._held(load) for load in _longest(result.as_rounds.timeline.carriage.held_loads())],
+            "timelineIsCut": len(result.as_rounds.timeline.carriage.intervals()) > _MAX_INTERVALS,
         }
         if size_of(detail) > _MAX_STEP_BYTES:
             detail["timeline"] = _timeline(result, with_circuits=False)
@@ -168,7 +168,7 @@ def _forecast_errors(result: StepResult) -> list[Demand]:
 
 def _timeline(result: StepResult, *, with_circuits: bool) -> list[list[Any]]:
     rows = []
-    for interval in result.outcome.timeline[:_MAX_INTERVALS]:
+    for interval in result.as_rounds.timeline.carriage.intervals()[:_MAX_INTERVALS]:
         outputs = [IDLE if output is None else output for output in interval.permutation] if with_circuits else []
         times = (_to_six_digits(time) for time in (interval.start_s, interval.duration_s, interval.dark_s))
         rows.append([interval.kind, interval.phase, interval.switch, *times, _packed(outputs, "<i2")])

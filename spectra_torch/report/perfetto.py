@@ -12,7 +12,7 @@ from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_origin
 from spectra_torch.plan.format import Plan, Route
 from spectra_torch.runs.summary import Totals
-from spectra_torch.simulator.outcome import Interval
+from spectra_torch.simulator.timeline import Interval
 
 _STEPS_ROW = 1
 _FALLBACK_ROW = 2
@@ -100,7 +100,7 @@ def run_events(
     """Steps as the mock plays them, one straight after another."""
     yield from _rows(config.fabric.switches)
     clock_s = 0.0
-    replay = Replay(traces, config, OptionalFigures(timeline=True))
+    replay = Replay(traces, config, OptionalFigures())
     totals = Totals(replay.opening_events)
     remarks = ["with hindsight"] if replay.too_short else []
     if config.planner.window == "iteration":
@@ -109,14 +109,14 @@ def run_events(
     for result in replay.results():
         for event in (*result.notices, result.figures):
             totals.add(event)
-        yield _step_span(result.plan, result.step.number, clock_s, result.outcome.completion_s, remarks)
+        yield _step_span(result.plan, result.step.number, clock_s, result.as_rounds.time_s, remarks)
         last_byte_s = [0.0] * len(result.plan.phases)
-        for interval in result.outcome.timeline:
+        for interval in result.as_rounds.timeline.carriage.intervals():
             last_byte_s[interval.phase] = max(last_byte_s[interval.phase], interval.start_s + interval.duration_s)
         ends_s = accumulate(last_byte_s, max, initial=0.0)
         yield from _route_spans(result.plan, (clock_s + end_s for end_s in ends_s))
-        yield from _spans(result.outcome.timeline, result.plan.racks, clock_s)
-        clock_s += result.outcome.completion_s
+        yield from _spans(result.as_rounds.timeline.carriage.intervals(), result.plan.racks, clock_s)
+        clock_s += result.as_rounds.time_s
         on_step()
     for event in replay.loop.finish():
         totals.add(event)

@@ -96,7 +96,7 @@ class Surveyor:
     def _replay(self, stretch: range, steps: Iterable[JobStep], advance: Callable[[], None]) -> StepResult:
         """Returns its last whole step."""
         survey = self._survey
-        optional = OptionalFigures(order=True, paper=True, timeline=True)
+        optional = OptionalFigures(order=True, paper=True)
         replay = Replay(self._traces, self._config, optional, first_step=stretch.start, shared=self._shared)
         detailer = Detailer(self._config, self._traces.headers, self._shared.builder)
         survey.axes = {

@@ -5,7 +5,8 @@ from typing import Any
 
 from spectra_torch.config.schema import Config
 from spectra_torch.loop.loop import StepResult
-from spectra_torch.planner.planner import Planner
+from spectra_torch.loop.timing import Bench, WithHindsight
+from spectra_torch.planner.rehearsal import Timelines
 from spectra_torch.planner.schedules import RoundScheduler, StepCache
 from spectra_torch.scheduling.methods import MAX_SWITCHES
 
@@ -32,8 +33,9 @@ def against_delay(
         times = []
         for delay_s in delays:
             other = config.with_fabric(switches=switches, reconfiguration_delay_s=delay_s).fabric
-            planner = Planner(RoundScheduler(other, config.planner.method, searches), racks)
-            times.append(planner.with_hindsight(step.number, result.ordered, step.duration_s).time_s)
+            scheduler = RoundScheduler(other, config.planner.method, searches)
+            bench = Bench(config.model_copy(update={"fabric": other}), racks, scheduler, Timelines())
+            times.append(WithHindsight(bench).play(step, result.ordered).time_s)
             on_point()
         lines.append({"switches": switches, "times": times})
     return {

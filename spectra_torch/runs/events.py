@@ -39,6 +39,14 @@ class WireModelsUsed(_Event, frozen=True):
     wire_models: tuple[str, ...]
 
 
+class ClusterUsed(_Event, frozen=True):
+    """The limits of the ranks' own links, with None for no limit. Where groups differ, they are those of NCCL's."""
+
+    nic_bandwidth_bps: float | None
+    host_bandwidth_bps: float | None
+    latency_s: float
+
+
 class Emulated(_Event, frozen=True):
     """The job's packets cross the emulator, which makes this kind of network."""
 
@@ -65,6 +73,15 @@ class StepScored(_Event, frozen=True, kw_only=True):
     packet_in_order_s: float | None = None
     round_robin_in_order_s: float | None = None
     step_s: float | None = None
+    step_on_circuits_s: float | None = None
+    step_on_packets_s: float | None = None
+    step_unlimited_s: float | None = None
+    step_on_sent_plan_s: float | None = None
+    step_on_round_robin_s: float | None = None
+    compute_s: float | None = None
+    bubble_s: float | None = None
+    exposed_s: dict[str, float] | None = None
+    bytes_without_circuit: float | None = None
     bytes_relayed: float | None = None
     bytes_on_fallback: float | None = None
     paper_s: float | None = None  # only the report asks for it
@@ -94,7 +111,17 @@ class StepsTakenBack(_Event, frozen=True):
     """plugin.step() has taken over from the optimizer, so the steps until now are void."""
 
 
-Event = ControllerStarted | JobDescribed | Emulated | WireModelsUsed | StepScored | Warned | Missed | StepsTakenBack
+Event = (
+    ControllerStarted
+    | JobDescribed
+    | ClusterUsed
+    | Emulated
+    | WireModelsUsed
+    | StepScored
+    | Warned
+    | Missed
+    | StepsTakenBack
+)
 
 
 class Loss(str, Enum):
@@ -162,6 +189,8 @@ def _from_line(line: Any) -> Event:
             return StepsTakenBack()
         case {"job": {"controller_pid": _} as fields}:
             return msgspec.convert(fields, ControllerStarted)
+        case {"job": {"latency_s": _} as fields}:
+            return msgspec.convert(fields, ClusterUsed)
         case {"job": {"network": _} as fields}:
             return msgspec.convert(fields, Emulated)
         case {"job": {"wire_models": _} as fields}:

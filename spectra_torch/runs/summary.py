@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 from spectra_torch.files import atomic_writer
 from spectra_torch.runs.events import (
+    ClusterUsed,
     ControllerStarted,
     Emulated,
     Event,
@@ -26,7 +27,7 @@ SUMMARY_FORMAT = 1
 # Step 0 holds start-up broadcasts, and DDP rebuilds its buckets in step 1, so plans made from them are warm-up.
 START_UP_STEPS = 2
 TOO_SHORT = "the run is too short to plan ahead, so its times are with hindsight"
-_NOT_AVERAGED = ("step", "based_on_step", "partial", "on_time")
+_NOT_AVERAGED = ("step", "based_on_step", "partial", "on_time", "exposed_s")
 
 
 class _Maturity(IntEnum):
@@ -53,11 +54,14 @@ class _Sums:
         self.on_time: int | None = None
         self._sums: dict[str, float] = defaultdict(float)
         self._counts: Counter[str] = Counter()
+        self.exposed_s: dict[str, float] = defaultdict(float)
 
     def add(self, step: StepScored) -> None:
         self.steps += 1
         if step.on_time is not None:
             self.on_time = (self.on_time or 0) + int(step.on_time)
+        for group, time_s in (step.exposed_s or {}).items():
+            self.exposed_s[group] += time_s
         for key, value in fields_of(step).items():
             if key not in _NOT_AVERAGED:
                 self._sums[key] += value
@@ -74,6 +78,7 @@ class Totals:
         self.controller_pid: int | None = None
         self.job: JobDescribed | None = None
         self.network: str | None = None  # if it is emulated
+        self.cluster: ClusterUsed | None = None
         self.retransmissions = 0
         self.wire_models: tuple[str, ...] = ()
         self.warnings: dict[str, str] = {}  # the first text of each kind
@@ -104,6 +109,8 @@ class Totals:
                 self.controller_pid = pid
             case JobDescribed():
                 self.job = event
+            case ClusterUsed():
+                self.cluster = event
             case Emulated(network):
                 self.network = network
             case WireModelsUsed(names):
@@ -142,6 +149,12 @@ class Totals:
         return mean
 
     @property
+    def exposed_s(self) -> dict[str, float]:
+        """Returns the mean time that each group's traffic adds on the packet network, the largest first."""
+        sums = sorted(self._averaged.exposed_s.items(), key=lambda item: -item[1])
+        return {group: total_s / self.averaged_steps for group, total_s in sums}
+
+    @property
     def predicted_key(self) -> str:
         """Returns the key of the mock's time for the network that was emulated."""
         return {"round-robin": "round_robin_s", "packet": "packet_s"}.get(self.network or "", "completion_s")
@@ -172,9 +185,13 @@ def _keys_after_steps(totals: Totals) -> dict[str, Any]:
         keys |= fields_of(totals.job)
     if totals.network:
         keys["network"] = totals.network
+    if totals.cluster:
+        keys["cluster"] = fields_of(totals.cluster)
     if totals.wire_models:
         keys["wire_models"] = totals.wire_models
     keys["totals"] = {"steps": totals.steps, "planned_steps": totals.planned_steps, "mean": totals.mean}
+    if totals.exposed_s:
+        keys["totals"]["exposed_s"] = totals.exposed_s
     if totals.is_too_short:
         keys["totals"]["with_hindsight"] = True
     if totals.plans_on_time is not None:

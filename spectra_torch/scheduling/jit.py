@@ -36,11 +36,11 @@ class _FirstCompile(event.Listener):
 event.register("numba:compile", _FirstCompile())
 
 
-def _compiled(function: Kernel, fastmath: set[str] | bool) -> Kernel:
+def _compiled(function: Kernel, **options: Any) -> Kernel:
     try:
-        return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(function))
+        return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
     except RuntimeError:  # nowhere to write: compile in each process
-        return cast(Kernel, numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function))
+        return cast(Kernel, numba.njit(nogil=True, error_model="numpy", **options)(function))
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -48,9 +48,14 @@ def kernel(function: Kernel) -> Kernel:
 
     The cache goes beside the source, or in the user's cache folder if the install is read-only.
     """
-    return _compiled(function, False)
+    return _compiled(function)
 
 
 def vector_kernel(function: Kernel) -> Kernel:
     """Compiles a kernel whose sums may be reordered, to vectorise. Its last bits can differ between processors."""
-    return _compiled(function, {"reassoc", "contract", "nsz"})
+    return _compiled(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def borrowing_kernel(function: Kernel) -> Kernel:
+    """Returns a kernel that allocates nothing, and so need not count references to the arrays that it passes on."""
+    return _compiled(function, _nrt=False)

@@ -1,93 +1,178 @@
 """The blind round-robin that plans are compared with: every cyclic shift in turn, for ever, in slots of one length.
 
-It never sees who talks to whom. Its one setting, the slot's length, is the one that suited the step before.
+It never sees who talks to whom. Where racks relay, a call may be spread over all the racks and take two hops, as in
+RotorNet. That costs twice its bytes, and a turn for the second hop. Each call goes whichever way is sooner.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from spectra_torch.arrays import Floats, Ints
-from spectra_torch.config.schema import Fabric
+from spectra_torch.demand.graph import LOAD, StepGraph, loads_of
 from spectra_torch.demand.matrix import Demand
 from spectra_torch.demand.rounds import Rounds
+from spectra_torch.simulator.engine import Engine
+from spectra_torch.simulator.networks import RoundRobin, WorkingFabric
+from spectra_torch.simulator.ways import port_loads, spans_between
 
 # A blind slot lasts this many δ, so that its switch is dark for a tenth of the time, as is usual for a round-robin.
 BLIND_SLOT_IN_DELAYS = 9
 # The lengths to choose from, in δ: steps of √2, from about δ/64, where a turn is nearly all dark, to 18,000 δ, where
-# the dark no longer counts. Finer steps would cost time in proportion.
+# the dark does not count. Finer steps would cost time in proportion.
 _LENGTHS = BLIND_SLOT_IN_DELAYS * 2 ** (np.arange(-18, 23) / 2)
-_USUAL_LENGTH = 18  # the index of BLIND_SLOT_IN_DELAYS itself
+USUAL_LENGTH = 18  # the index of BLIND_SLOT_IN_DELAYS itself
 _SHORTEST_DELAY_S = 1e-9  # stands in for δ = 0 in sizing the slots
-# It does not wait for a step to begin, so the time is a mean over these points in its turn. By the golden ratio, they
+# It does not wait for a step to begin, so a time is a mean over these points in its turn. By the golden ratio, they
 # fall in step with no number of slots.
 STARTS = (0.5 + np.arange(8) * 0.6180339887) % 1
-# Beside a packet network, a round sends one part of every pair's bytes over circuits: the best of these, or none.
+# Beside a packet network, a call sends one part of every pair's bytes over circuits: the best of these, or none.
 _PARTS_ON_CIRCUITS = np.array([1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2, 0.1])
 _ROUNDING = 1e-9
 
 
-class RoundRobin:
-    """Call `time_s` with each step, in order."""
+def slot_lengths_s(fabric: WorkingFabric) -> Floats:
+    return _LENGTHS * max(fabric.delay_s, _SHORTEST_DELAY_S)
 
-    def __init__(self, fabric: Fabric) -> None:
-        self.switches = fabric.switches  # that work
-        self._fabric = fabric
-        self._slots_s = _LENGTHS * max(fabric.reconfiguration_delay_s, _SHORTEST_DELAY_S)
-        self._chosen = _USUAL_LENGTH
+
+class _Turn(NamedTuple):
+    """The round-robin's rhythm, for one length of slot or an array of them."""
+
+    fabric: WorkingFabric
+    shifts: int
+    slot_s: Floats | float
 
     @property
-    def slot_s(self) -> float:
-        """For the next step."""
-        return float(self._slots_s[self._chosen])
+    def switches(self) -> int:
+        return len(self.fabric.working)
 
-    def time_s(self, rounds: Rounds) -> float:
-        needs = {demand: self._needs_s(demand) for demand in rounds.counts}
-        ordered = [(*needs[each.demand], self._packets_s(each.demand)) for each in rounds.rounds]
-        times_s = self._times_s(ordered, rounds.n - 1)
-        time_s = float(times_s[self._chosen])
-        if rounds.rounds:
-            self._chosen = int(times_s.argmin())
-        return time_s
+    @property
+    def stands_still(self) -> bool:
+        """Whether every shift stays up, some of them on several switches."""
+        return self.shifts <= self.switches
 
-    def _packets_s(self, demand: Demand) -> float:
-        fallback_bps = self._fabric.fallback_bandwidth_bps
-        return demand.heaviest_line * 8 / fallback_bps if fallback_bps else np.inf
+    @property
+    def period_s(self) -> Floats | float:
+        return self.slot_s + self.fabric.delay_s
 
-    def _needs_s(self, demand: Demand) -> tuple[Ints, Floats]:
-        """The shifts that a round uses, counted from 0, and how long each must be up for its largest pair."""
-        largest = np.zeros(demand.n - 1)
-        np.maximum.at(largest, (demand.receivers - demand.senders) % demand.n - 1, demand.bytes)
-        shifts = np.flatnonzero(largest)
-        return shifts, largest[shifts] * 8 / self._fabric.port_bandwidth_bps
+    @property
+    def turn_s(self) -> Floats | float:
+        """The time from one visit of a shift to the next."""
+        return 0.0 if self.stands_still else self.period_s * self.shifts / self.switches
 
-    def _times_s(self, rounds: Sequence[tuple[Ints, Floats, float]], shifts: int) -> Floats:
-        """For each length of slot. A round is its shifts, their needs, and its time on the packet network alone."""
-        # Axes: length of slot, start, part on circuits, shift.
-        slot_s = self._slots_s[:, None, None, None]
-        parts = _PARTS_ON_CIRCUITS[:, None] if self._fabric.fallback_bandwidth_bps else np.ones((1, 1))
-        began_s = STARTS[:, None, None] * shifts * (slot_s + self._fabric.reconfiguration_delay_s)
-        if shifts <= self.switches:
-            began_s = 0 * began_s
-        clock_s = began_s
-        for used, need_s, packets_s in rounds:
-            done_s = self._done_s(clock_s, slot_s, used, parts * need_s, shifts).max(axis=3, keepdims=True)
-            if packets_s < np.inf:
-                done_s = np.maximum(done_s, clock_s + (1 - parts) * packets_s).min(axis=2, keepdims=True)
-            clock_s = np.minimum(done_s, clock_s + packets_s)
-        return (clock_s - began_s).mean(axis=(1, 2, 3))
+    @property
+    def rack_bytes_per_s(self) -> Floats | float:
+        lit = 1.0 if self.stands_still else self.slot_s / self.period_s
+        return self.switches * self.fabric.circuit_bytes_per_s * lit
 
-    def _done_s(self, clock_s: Floats, slot_s: Floats, used: Ints, need_s: Floats, shifts: int) -> Floats:
-        """When each of the `used` shifts has been up for `need_s`, from `clock_s` on."""
-        switches = self.switches
-        if shifts <= switches:  # every shift stays up, some of them on several switches
-            return clock_s + need_s / np.bincount(np.arange(switches) % shifts)[used]
-        # In slot t, switch w holds shift (t * switches + w) % shifts.
-        period_s = slot_s + self._fabric.reconfiguration_delay_s
-        slot = np.floor(clock_s / period_s)
-        visit = np.ceil((slot * switches - used) / shifts)  # the shift's first visit that is not before this slot
-        is_up = used + visit * shifts < (slot + 1) * switches
-        gone_s = np.where(is_up, np.minimum(clock_s - slot * period_s, slot_s), 0.0)
-        more_visits = np.ceil((gone_s + need_s) / slot_s * (1 - _ROUNDING)) - 1
-        last_slot = np.floor((used + (visit + more_visits) * shifts) / switches)
-        return last_slot * period_s + gone_s + need_s - more_visits * slot_s
+    def relayed_s(self, heaviest_line: Floats | float) -> Floats | float:
+        return 2 * heaviest_line / self.rack_bytes_per_s + self.turn_s if self.fabric.relays else np.inf
+
+    def circuits_of(self, shifts: Ints) -> Ints:
+        return np.bincount(np.arange(self.switches) % self.shifts)[shifts]
+
+
+def _shifts(pairs: Ints, n: int) -> Ints:
+    """Returns the shift that joins each pair, counted from 0."""
+    return (pairs % n - pairs // n) % n - 1
+
+
+def chain_times_s(rounds: Rounds, fabric: WorkingFabric) -> Floats:
+    """Returns the time of a chain of rounds for each of `slot_lengths_s`, as a mean over STARTS.
+
+    It is the simulator's answer in closed form, which gives all those hundreds of plays for the price of one.
+    """
+    # Axes: length of slot, start, part on circuits, shift.
+    turn = _Turn(fabric, rounds.n - 1, slot_lengths_s(fabric)[:, None, None, None])
+    parts = _PARTS_ON_CIRCUITS[:, None] if fabric.packet_bytes_per_s else np.ones((1, 1))
+    began_s = STARTS[:, None, None] * turn.shifts * turn.period_s * (not turn.stands_still)
+    needs = {demand: _needs_s(demand, fabric) for demand in rounds.counts}
+    clock_s = began_s
+    for demand in (each.demand for each in rounds.rounds):
+        used, need_s = needs[demand]
+        done_s = _done_s(turn, clock_s, used, parts * need_s).max(axis=3, keepdims=True)
+        done_s = np.minimum(done_s, clock_s + turn.relayed_s(parts * demand.heaviest_line))
+        if fabric.packet_bytes_per_s:
+            packets_s = demand.heaviest_line / fabric.packet_bytes_per_s
+            done_s = np.maximum(done_s, clock_s + (1 - parts) * packets_s).min(axis=2, keepdims=True)
+            done_s = np.minimum(done_s, clock_s + packets_s)
+        clock_s = done_s
+    return (clock_s - began_s).mean(axis=(1, 2, 3))
+
+
+def _needs_s(demand: Demand, fabric: WorkingFabric) -> tuple[Ints, Floats]:
+    """Returns the shifts that a round uses, and how long each must be up for its largest pair."""
+    largest = np.zeros(demand.n - 1)
+    np.maximum.at(largest, _shifts(demand.pairs, demand.n), demand.bytes)
+    shifts = np.flatnonzero(largest)
+    return shifts, largest[shifts] / fabric.circuit_bytes_per_s
+
+
+def _done_s(turn: _Turn, clock_s: Floats, used: Ints, need_s: Floats) -> Floats:
+    """Returns when each of the `used` shifts has been up for `need_s`, from `clock_s` on."""
+    if turn.stands_still:
+        return clock_s + need_s / turn.circuits_of(used)
+    # In slot t, switch w holds shift (t * switches + w) % shifts.
+    switches, shifts, slot_s, period_s = turn.switches, turn.shifts, turn.slot_s, turn.period_s
+    slot = np.floor(clock_s / period_s)
+    visit = np.ceil((slot * switches - used) / shifts)  # the shift's first visit that is not before this slot
+    is_up = used + visit * shifts < (slot + 1) * switches
+    gone_s = np.where(is_up, np.minimum(clock_s - slot * period_s, slot_s), 0.0)
+    more_visits = np.ceil((gone_s + need_s) / slot_s * (1 - _ROUNDING)) - 1
+    last_slot = np.floor((used + (visit + more_visits) * shifts) / switches)
+    return last_slot * period_s + gone_s + need_s - more_visits * slot_s
+
+
+def round_robin_engine(step: StepGraph, network: RoundRobin) -> Engine:
+    """Returns an engine that is ready to play the step.
+
+    Its links are the pairs' circuits, then the racks' circuits as a whole, which relayed bytes load, and then the
+    racks' ports on the packet network.
+    """
+    fabric, n, pairs = network.fabric, step.n, len(step.pairs)
+    turn = _Turn(fabric, n - 1, network.slot_s)
+    engine = Engine(step, pairs + 4 * n)
+    links, shifts = engine.links, _shifts(step.pairs, n)
+    if turn.stands_still:
+        links["capacity"][:pairs] = fabric.circuit_bytes_per_s * turn.circuits_of(shifts) if pairs else 0
+    else:
+        links["capacity"][:pairs], links["shift"][:pairs] = fabric.circuit_bytes_per_s, shifts
+    links["capacity"][pairs:] = np.repeat([turn.rack_bytes_per_s, fabric.packet_bytes_per_s], 2 * n)
+    rhythm = {"slot_s": turn.slot_s, "period_s": turn.period_s, "switches": turn.switches, "shifts": turn.shifts}
+    for name, value in (rhythm | {"turned_s": network.turned * turn.shifts * turn.period_s}).items():
+        engine.world[name] = value
+    templates, loads = step.templates.copy(), []
+    first_port = engine.first_link + pairs
+    for template in range(len(templates)):
+        crossings = step.crossings_of(template)
+        own = loads_of(engine.first_link + crossings["link"], crossings["size"], crossings["most_per_s"])
+        if len(own) and (fabric.relays or fabric.packet_bytes_per_s):
+            demand, rates = step.demand_of(crossings), crossings["most_per_s"]
+            part, is_relayed = _way(turn, demand)
+            hops = 2 if is_relayed else 1
+            own["size"] *= 0 if is_relayed else part
+            on_racks = port_loads(demand.scaled(hops * part), hops * rates, first_port) if part else own[:0]
+            on_packets = port_loads(demand.scaled(1 - part), rates, first_port + 2 * n) if part < 1 else own[:0]
+            own = np.concatenate([own[own["size"] > 0], on_racks if fabric.relays else own[:0], on_packets], dtype=LOAD)
+            templates["latency_s"][template] += turn.turn_s if is_relayed else 0.0
+        loads.append(own)
+    spans = spans_between(np.cumsum([0, *map(len, loads)]))
+    engine.use(templates=templates, spans=spans, loads=np.concatenate([np.zeros(0, LOAD), *loads], dtype=LOAD))
+    return engine
+
+
+def _way(turn: _Turn, demand: Demand) -> tuple[float, bool]:
+    """Returns the part of a call that should take circuits, and whether relayed, by its mean time if it were alone."""
+    fabric = turn.fabric
+    parts = _PARTS_ON_CIRCUITS if fabric.packet_bytes_per_s else np.ones(1)
+    used, need_s = _needs_s(demand, fabric)
+    began_s = STARTS[:, None, None] * turn.shifts * turn.period_s
+    direct_s = (_done_s(turn, began_s, used, parts[:, None] * need_s) - began_s).max(axis=2).mean(axis=0)
+    times_s = np.minimum(direct_s, turn.relayed_s(parts * demand.heaviest_line))
+    is_relayed = times_s < direct_s
+    if fabric.packet_bytes_per_s:
+        packets_s = demand.heaviest_line / fabric.packet_bytes_per_s
+        times_s = np.maximum(times_s, (1 - parts) * packets_s)
+        if packets_s <= times_s.min():
+            return 0.0, False
+    return float(parts[times_s.argmin()]), bool(is_relayed[times_s.argmin()])

@@ -1,12 +1,14 @@
-"""What a held phase's routes do to traffic. The mock and the verifier use it; it shares no code with the solver."""
+"""What a held phase's routes do to traffic. It shares no code with the solver."""
 
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from spectra_torch.arrays import Floats
 from spectra_torch.demand.matrix import Demand
 from spectra_torch.plan.format import Permutation, Route
 from spectra_torch.plan.soundness import circuit_counts
@@ -15,10 +17,11 @@ _Ends = tuple[int, int]
 
 
 class Carried(NamedTuple):
-    """Of one round."""
+    """Where one call's bytes go."""
 
     on_links: Demand  # a relayed byte counts on every link that it crosses
     busiest_circuit_bytes: float
+    on_routes: Demand  # by the pair that sent it
     on_packets: Demand
     relayed_bytes: float
     stranded: Demand  # with no way at all
@@ -30,6 +33,7 @@ class _Ways(NamedTuple):
     pair: np.ndarray
     link: np.ndarray
     share: np.ndarray
+    on_routes: np.ndarray
     on_packets: np.ndarray
     relayed: np.ndarray
     stranded: np.ndarray
@@ -58,22 +62,31 @@ class HeldNetwork:
         self._ways: dict[bytes, _Ways] = {}
 
     def carry(self, demand: Demand) -> Carried:
-        key = demand.pairs.tobytes()
-        if key not in self._ways:
-            self._ways[key] = self._lay_out(demand.pairs.tolist())
-        ways, sizes = self._ways[key], demand.bytes
+        ways, sizes = self._ways_of(demand), demand.bytes
         loads = np.bincount(ways.link, sizes[ways.pair] * ways.share, len(self._link_of)).astype(np.float64)
         return Carried(
             on_links=Demand.on(self._n, self.circuits.pairs, loads),
             busiest_circuit_bytes=float((loads / self.circuits.bytes).max(initial=0.0)),
+            on_routes=Demand.on(self._n, demand.pairs, sizes * ways.on_routes),
             on_packets=Demand.on(self._n, demand.pairs, sizes * ways.on_packets),
             relayed_bytes=float(sizes @ ways.relayed),
             stranded=Demand.on(self._n, demand.pairs, sizes * ways.stranded),
         )
 
+    def link_rates(self, demand: Demand, most_per_s: Floats) -> Floats:
+        """Returns the highest rate on each link, if the demand's pairs send at these."""
+        ways = self._ways_of(demand)
+        return np.bincount(ways.link, most_per_s[ways.pair] * ways.share, len(self._link_of)).astype(np.float64)
+
+    def _ways_of(self, demand: Demand) -> _Ways:
+        key = demand.pairs.tobytes()
+        if key not in self._ways:
+            self._ways[key] = self._lay_out(demand.pairs.tolist())
+        return self._ways[key]
+
     def _lay_out(self, pairs: Sequence[int]) -> _Ways:
         indices, links, shares = [], [], []
-        on_packets, relayed, stranded = np.zeros((3, len(pairs)))
+        on_routes, on_packets, relayed, stranded = np.zeros((4, len(pairs)))
         for index, pair in enumerate(pairs):
             ends = divmod(pair, self._n)
             routes = self._listed.get(ends) or self._unlisted(*ends)
@@ -85,6 +98,7 @@ class HeldNetwork:
                 if route.fallback:
                     on_packets[index] += share
                     continue
+                on_routes[index] += share
                 if len(route.path) > 2:
                     relayed[index] += share
                 for hop in pairwise(route.path):
@@ -92,7 +106,13 @@ class HeldNetwork:
                     links.append(self._link_of[hop])
                     shares.append(share)
         return _Ways(
-            np.array(indices, int), np.array(links, int), np.array(shares, float), on_packets, relayed, stranded
+            np.array(indices, int),
+            np.array(links, int),
+            np.array(shares, float),
+            on_routes,
+            on_packets,
+            relayed,
+            stranded,
         )
 
     def _unlisted(self, sender: int, receiver: int) -> list[Route]:
@@ -120,3 +140,9 @@ class HeldNetwork:
                         came_from[following] = rack
                         queue.append(following)
         return self._trees[sender]
+
+
+@lru_cache(maxsize=16)
+def held_network(n: int, up: tuple[Permutation, ...], routes: tuple[Route, ...], has_packets: bool) -> HeldNetwork:
+    """Returns the network of a held phase. One is kept, since most serve step after step."""
+    return HeldNetwork(n, up, routes, has_packets)
