@@ -19,7 +19,7 @@ from spectra_torch.plan.timing import CircuitsUp, Timer, UntimedPhase, late_by_s
 from spectra_torch.planner.direct import RoundTable, Setting
 from spectra_torch.planner.forecast import Expectation, Forecast, Start
 from spectra_torch.planner.schedules import RoundScheduler
-from spectra_torch.planner.sharing import Sharing
+from spectra_torch.planner.sharing import Option, Sharing
 from spectra_torch.scheduling.jit import kernel
 from spectra_torch.scheduling.slots import IDLE, Schedule, Slot
 
@@ -29,6 +29,7 @@ PhaseFor = Callable[[Start, Expectation], UntimedPhase]
 _Choices = tuple[int, ...]  # for each round: OWN_SCHEDULE, or the number of a shared option, from 1
 # Where racks may relay, a held phase wins a tie: it needs no catch-up for what was not foreseen.
 _HELD_WINS_BY = 1 + 1e-9
+_TIE_BREAK = 1e-7
 # The search prices every change at δ, though a change can cost less (a switch keeps its circuits) or more (it is
 # repeated before the next step). So it is run again at these multiples of δ, and each result is timed in earnest.
 _CHANGE_PRICES = (0.5, 1.5, 2.5, 5, 1e6)
@@ -107,10 +108,14 @@ class Drafter:
         self._least_s = np.array([expectation.least_s for expectation in self._distinct])
         floors_s = [scheduler.scheduled_floor_s(demand, len(working)) for demand in demands]
         self._floors_s = np.maximum(floors_s, self._least_s)
-        self._times_s = np.column_stack([self._floors_s, *(option.times_s for option in self._options)])
-        self._times_s = np.maximum(self._times_s, self._least_s[:, None])
+        self._times_s = np.column_stack([self._floors_s, *map(self._with_cards, self._options)])
         self._capacity_bytes_per_s = self._fabric.capacity_bps(len(working)) / 8
         self._entries_s = np.array([scheduler.entry_floor_s(demand, len(working)) for demand in demands])
+
+    def _with_cards(self, option: Option) -> Floats:
+        """Returns each round's time on the option. Where the cards set that, the faster circuits still win a tie."""
+        is_card_bound = option.times_s < self._least_s
+        return np.where(is_card_bound, self._least_s + _TIE_BREAK * option.times_s, option.times_s)
 
     def drafts(self) -> list[Draft]:
         """Returns the drafts, in order of preference for a tie."""
@@ -195,7 +200,7 @@ class Drafter:
             option = self._sharing.refitted(self._options[choice - 1], self._step, counts)
             changed |= option is not self._options[choice - 1]
             self._options[choice - 1] = option
-            self._times_s[:, choice] = np.maximum(option.times_s, self._least_s)
+            self._times_s[:, choice] = self._with_cards(option)
         return changed
 
     def _demands(self, positions: Sequence[int]) -> list[Demand]:

@@ -255,14 +255,14 @@ class SkiRental:
         best = least(drafts, lambda draft: draft.steady_s)
         staying = [draft for draft in drafts if not draft.changes_now]
         # A draft that changes before every step has paid for that in its own time.
-        if staying and best.changes_now and not best.changes_again:
+        if staying and best.changes_now and not best.changes_again and self._plans > _FIRST_PLANS:
             stay = least(staying, lambda draft: draft.steady_s)
             gain_s = stay.steady_s - best.steady_s
             if gain_s <= stay.steady_s * max(_SMALLEST_GAIN, _GAIN_FROM_NOISE * min(_relative_error(forecast), 1)):
                 best = stay
             else:
                 self._forgone_s += gain_s
-                if self._plans > _FIRST_PLANS and self._forgone_s < self._delay_s:
+                if self._forgone_s < self._delay_s:
                     return stay
         self._forgone_s = 0.0
         return best

@@ -36,7 +36,7 @@ def test_a_checkpoint_spoils_no_later_plan(replayed):
     steps = replayed([BASE + 1e4 * shift(2) * (step in (0, 6)) for step in range(14)])
     for step in steps[3:6] + steps[7:]:
         # With hindsight the checkpoint had circuits of its own, and changing back outlasts the time between steps.
-        assert step["planned_s"] + (0.9 if step["step"] == 7 else 0) == step["hindsight_s"]
+        assert step["planned_s"] + (0.9 if step["step"] == 7 else 0) == pytest.approx(step["hindsight_s"])
         assert step["bytes_on_plan"] == pytest.approx(step["bytes"])
 
 
@@ -80,9 +80,9 @@ def test_every_byte_is_delivered_exactly_once(imported, window, fallback):
     fabric = {"port_bandwidth": "8bps", "reconfiguration_delay": "1s", "fallback_bandwidth": fallback}
     traces = Traces(imported(series) / "trace")
     config = load_config({"fabric": fabric, "planner": {"window": window}})
-    replay = Replay(traces, config, OptionalFigures(order=True, timeline=True), deliver=MockFabric(4, 8, 1).stage)
+    replay = Replay(traces, config, OptionalFigures(order=True), deliver=MockFabric(4, 8, 1).stage)
     for result, phases in zip(replay.results(), series):
-        assert_every_byte_had_room(result.outcome, phases.sum(axis=0), config.fabric)
+        assert_every_byte_had_room(result.as_rounds.timeline.carriage, phases.sum(axis=0), config.fabric)
         assert result.figures.completion_s >= result.figures.lower_bound_s * (1 - 1e-9)
 
 

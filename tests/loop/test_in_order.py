@@ -16,11 +16,12 @@ from tests.harness import exchange, group, pairs, public_data, rounds_of, with_k
 from tests.random_jobs import random_job
 
 DELAYS_S = [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1]
+BARE = {"nic": "none", "host_bandwidth": "none", "latency": "none"}
 IN_ORDER = ["completion_s", "hindsight_s", "lower_bound_s", "round_robin_s", "in_order_s", "round_robin_in_order_s"]
 
 
 def results(run, **flags):
-    config = load_config(None, {"window": "collective", **flags})
+    config = load_config(None, {"window": "collective", **BARE, **flags})
     return list(Replay(Traces(run / "trace"), config, OptionalFigures(order=True)).results())
 
 
@@ -42,7 +43,7 @@ def test_no_time_beats_physics_and_a_slower_switch_is_never_faster(tmp_path, see
             assert floor >= step.figures.packet_s * (1 - 1e-6)
         last = steps[-1].figures
         assert last.bytes_on_plan == pytest.approx(last.bytes)
-        assert last.completion_s <= (last.planned_s + max(delay_s - 0.1, 0)) * (1 + 1e-6)
+        assert last.step_on_circuits_s <= (last.planned_s + max(delay_s - 0.1, 0)) * (1 + 1e-6)
         last_steps.append(last)
     assert len({(step.packet_s, step.packet_in_order_s) for step in last_steps}) == 1
     assert all(slower.hindsight_s >= 0.98 * faster.hindsight_s for faster, slower in pairwise(last_steps))
@@ -89,7 +90,7 @@ def test_a_round_that_nobody_forecast_waits_its_turn_and_is_delivered(tmp_path):
     run = write_run(tmp_path, [rounds_of(*usual)] * 4 + [rounds_of(*usual, extra)])
     last = results(run, switches=2, delay="2s", bandwidth="8bps")[-1]
     assert (last.figures.phases, last.figures.completion_s) == (1, pytest.approx(4 * 2 + 2 + 6 / 2, rel=1e-3))
-    assert np.array_equal(last.outcome.on_catch_up, extra)
+    assert np.array_equal(last.as_rounds.timeline.carriage.on_catch_up.dense(), extra)
 
 
 @pytest.mark.parametrize(

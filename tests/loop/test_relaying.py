@@ -18,15 +18,15 @@ from tests.harness import ROOT, pairs, rounds_of, write_run
 from tests.loop.accounts import assert_every_byte_had_room
 from tests.random_jobs import random_job
 
-MEMS = {"window": "collective", "delay": "15ms"}
+MEMS = {"window": "collective", "delay": "15ms", "nic": "none", "host_bandwidth": "none", "latency": "none"}
 
 
 def results(run, source=None, **flags):
     config = load_config(source, MEMS | flags)
-    found = list(Replay(Traces(run / "trace"), config, OptionalFigures(order=True, timeline=True)).results())
+    found = list(Replay(Traces(run / "trace"), config, OptionalFigures(order=True)).results())
     assert [fault for step in found for fault in configured_faults(step.plan, config.fabric)] == []
     for step in found:
-        assert_every_byte_had_room(step.outcome, step.rounds.summed().dense(), config.fabric)
+        assert_every_byte_had_room(step.as_rounds.timeline.carriage, step.rounds.summed().dense(), config.fabric)
     return found
 
 
@@ -69,7 +69,7 @@ def test_relays_and_packets_never_slow_a_plan_and_never_beat_the_ports(tmp_path,
             for phase in step.plan.phases:
                 assert phase.routes is None or rate_bps or is_connected(circuits_of(phase))
         for hops, steps in ((1, direct), (3, relayed)):
-            words = [f"--{name}={value}" for name, value in (flags | {"max-hops": hops}).items()]
+            words = [f"--{name.replace('_', '-')}={value}" for name, value in (MEMS | flags | {"max-hops": hops}).items()]
             planned = spectra("plan", run, *words, "--out", tmp_path / "p.json").stdout
             verified = spectra("verify", tmp_path / "p.json", "--demand", run).stdout
             assert verified.splitlines()[-1] in planned
