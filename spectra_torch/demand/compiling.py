@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,13 @@ from spectra_torch.demand.graph import ACTION, CALL, NONE, TEMPLATE, KindOfRank,
 from spectra_torch.demand.links import CARD_IN, CARD_OUT, HOST_IN, HOST_OUT, LINKS_A_RANK
 from spectra_torch.demand.ordering import Channels
 from spectra_torch.demand.patterns import Pattern, Patterns, Use
-from spectra_torch.demand.programs import misfit
+from spectra_torch.demand.programs import Program, misfit
 from spectra_torch.demand.rounds import in_order
 from spectra_torch.demand.steps import JobStep
 from spectra_torch.demand.symmetry import Edges, Hashes, mixed, refined, summed
-from spectra_torch.records.transfers import Collective
+from spectra_torch.records.transfers import Collective, unpack_ranks
+
+_OP, _GROUP = attrgetter("op"), attrgetter("group")
 
 
 def graph_of(step: JobStep, builder: DemandBuilder) -> StepGraph:
@@ -48,7 +51,6 @@ class _Local(NamedTuple):
 class _Compiler:
     def __init__(self, step: JobStep, builder: DemandBuilder) -> None:
         self._builder = builder
-
         self._channels: Channels = step.ordering.channels
         # Steps that differ only in their sizes share their channels, so the programs are the step's own.
         self._programs = list(step.programs.values())
@@ -58,6 +60,7 @@ class _Compiler:
         self._limits = {builder.cluster.limits(backend, self._has_gpus) for backend in backends}
         builder.limits_used |= self._limits
         self._is_timed = any(program.clock for program in self._programs)
+        self._bystanders: set[int] = set()  # their links carry calls that they do not make, as of declared traffic
         self._may_deadlock = step.may_disagree or not self._is_timed
 
     @property
@@ -84,6 +87,8 @@ class _Compiler:
             members = tuple(map(int, ranks.split(","))) if op == "send" else group.members
             if not users.keys() <= set(members):
                 raise misfit(rank, own_op, group)
+            if len(users) < len(members):
+                self._bystanders.update(member for member in members if member not in users)
             found.append(patterns.add(channel, "send" if op == "send" else own_op, group, members, users))
         return found
 
@@ -106,7 +111,7 @@ class _Compiler:
     def _symmetry(self) -> tuple[Ints, Ints]:
         """Each channel's class, and each rank's kind.
 
-        Uneven calls load each rank's card differently. That alone does not set ranks apart, since they leave such a
+        Sampled calls load each rank's card differently. That alone does not set ranks apart, since they leave such a
         call together: a class of sends that meets one on the cards ends when the slowest of them does.
         """
         table = self._channels
@@ -114,16 +119,16 @@ class _Compiler:
         for pattern in self._patterns:
             variant, _, _, sizes, rates = pattern.crossings
             # Where in a host a member stands is no matter, so this goes by what is loaded and not by the pattern.
-            calls = hash((pattern.variant_of.tobytes(), pattern.latency_s.tobytes(), pattern.is_even or id(pattern)))
+            calls = hash((pattern.variant_of.tobytes(), pattern.latency_s.tobytes(), pattern.is_sampled and id(pattern)))
             crossed = mixed(self._pairs(pattern), mixed(variant, sizes, rates)[None]).sum(axis=1, dtype=np.uint64)
             colours[pattern.channels] = mixed(crossed, np.full(len(crossed), calls))
-            local_s = pattern.local_s if pattern.is_even else np.ones((1, *pattern.local_s.shape[1:]))
+            local_s = np.ones((1, *pattern.local_s.shape[1:])) if pattern.is_sampled else pattern.local_s
             links, member, way = self._link_uses(pattern, local_s.max(axis=0) > 0)
             labels = mixed(np.arange(len(local_s))[:, None], local_s[:, member, way]).sum(axis=0, dtype=np.uint64)
             link_edges.append((np.array(pattern.channels)[:, None], links, mixed(labels, way)))
         shapes: dict[Hashable, int] = defaultdict(lambda: len(shapes))
         own = [
-            shapes[id(program.order), id(program.clock), places]
+            shapes[(id(program.order), id(program.clock), places, *map(_OP, program.lanes), _turns(program))]
             for program, places in zip(self._programs, table.places_of)
         ]
         counts = np.array(list(map(len, table.channels_of)))
@@ -131,7 +136,16 @@ class _Compiler:
         place = np.arange(len(member)) - np.repeat(np.cumsum(counts) - counts, counts)
         channels = np.array([channel for each in table.channels_of for channel in each], np.int64)
         to_links = Edges(*_joined(link_edges, np.int64, np.int64, np.uint64))
-        return refined(colours, mixed(np.array(own)), Edges(channels, member, mixed(place)), to_links)
+        to_ranks = Edges(channels, member, mixed(place))
+        class_of, kind_of = refined(colours, mixed(np.array(own)), to_ranks, to_links)
+        # A class is played as one call, so a rank may meet it only once, or at the two ends of a send.
+        is_collective = np.array([op != "send" for op, _, _ in table.names], bool)[channels]
+        meetings, times = np.unique((member * len(colours) + class_of[channels])[is_collective], return_counts=True)
+        is_met_twice = np.isin(class_of, meetings[times > 1] % len(colours))
+        if not is_met_twice.any():
+            return class_of, kind_of
+        apart = np.where(is_met_twice, np.arange(len(colours)), NONE)
+        return refined(mixed(class_of, apart), mixed(kind_of), to_ranks, to_links)
 
     @cached_property
     def _first_channels(self) -> Ints:
@@ -162,9 +176,10 @@ class _Compiler:
         for (first, *_), own in zip(members.values(), classes):
             at = []
             for channel, is_alone in zip(table.channels_of[first], (users[own] == 1).tolist()):
-                op, name, _ = table.names[channel]
+                op, name, ranks = table.names[channel]
                 pattern = self._pattern_of[channel]
                 is_private = is_alone and op != "send" and not len(pattern.crossings[0])
+                is_private = is_private and self._bystanders.isdisjoint(unpack_ranks(ranks))
                 key = pattern, is_private, name
                 if key not in places:
                     places[key] = _place(pattern, is_private, name)
@@ -204,6 +219,7 @@ class _Compiler:
         templates = np.zeros(self._first_templates[-1], TEMPLATE)
         latencies = (self._pattern_of[channel].latency_s for channel in self._first_channels)
         templates["latency_s"] = np.concatenate([np.zeros(0), *latencies])
+        templates["channels"] = np.repeat(np.bincount(self._symmetry[0]), np.diff(self._first_templates))
         is_called = np.bincount(calls["template"], minlength=len(templates)) > 0
         local = self._local_loads(is_called)
         bounds = np.searchsorted(local.template_of_load, np.arange(len(templates) + 1))
@@ -261,22 +277,22 @@ class _Compiler:
         return calls
 
     def _local_loads(self, is_called: NDArray[np.bool_]) -> _Local:
-        """Links are one if they carry the same, or differ only in one class of uneven calls, when the most counts."""
+        """Links are one if they carry the same, or differ only in one class of sampled calls, when the most counts."""
         parts = []
         for pattern in self._patterns:
             links, variant, member, way = self._link_uses(pattern, pattern.local_s > 0)
             sizes_s = pattern.local_s[variant, member, way]
-            parts.append((self._templates_of(pattern, variant), links, sizes_s, np.array(pattern.is_even)))
+            parts.append((self._templates_of(pattern, variant), links, sizes_s, np.array(pattern.is_sampled)))
         columns = _joined(parts, np.int64, np.int64, np.float64, np.bool_)
-        template, link, size_s, is_even = (column[is_called[columns[0]]] for column in columns)
+        template, link, size_s, is_sampled = (column[is_called[columns[0]]] for column in columns)
         count = len(self._builder.placement.rack_of) * LINKS_A_RANK
         class_of_load = np.searchsorted(self._first_templates, template, "right")
-        uneven_links, uneven_classes = np.divmod(
-            np.unique((link * len(self._first_templates) + class_of_load)[~is_even]), len(self._first_templates)
+        sampled_links, sampled_classes = np.divmod(
+            np.unique((link * len(self._first_templates) + class_of_load)[is_sampled]), len(self._first_templates)
         )
-        is_compared = is_even | (np.bincount(uneven_links, minlength=count) > 1)[link]
+        is_compared = ~is_sampled | (np.bincount(sampled_links, minlength=count) > 1)[link]
         colours: Hashes = summed(link[is_compared], mixed(template, size_s)[is_compared], count)
-        colours += summed(uneven_links, mixed(uneven_classes), count)
+        colours += summed(sampled_links, mixed(sampled_classes), count)
         distinct, merged = np.unique(colours, return_inverse=True)
         keys, key_of = np.unique(template * len(distinct) + merged[link], return_inverse=True)
         most_s = np.zeros(len(keys))
@@ -296,6 +312,12 @@ class _Compiler:
         pairs, links = np.unique(keys % cells, return_inverse=True)
         sums: list[Floats] = [np.bincount(key_of, column, len(keys)).astype(np.float64) for column in (sizes, rates)]
         return pairs, loads_of(links, *sums), np.searchsorted(keys // cells, np.arange(templates + 1))
+
+
+def _turns(program: Program) -> tuple[int, ...]:
+    """Returns, for each lane, the first on its group. The calls of one group take turns."""
+    groups = list(map(_GROUP, program.lanes))
+    return tuple(map(groups.index, groups))
 
 
 def _place(pattern: Pattern, is_private: bool, group: str) -> Place:

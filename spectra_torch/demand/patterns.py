@@ -35,6 +35,7 @@ class _Column:
 
     parts: Sequence[_Part]
     splits: Sequence[Floats]
+    is_sampled: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class Pattern:
 
     variants: Sequence[Loads]
     variant_of: Ints
-    is_even: bool  # no call has splits
+    is_sampled: bool  # its splits were drawn at random, as a described job's are
     # The channels that follow it: each one's number, its members' ranks, and its racks in order of appearance.
     channels: list[int] = field(default_factory=list)
     ranks: list[Sequence[int]] = field(default_factory=list)
@@ -139,7 +140,7 @@ class Patterns:
                 parts[index] = iter(own)
                 splits += [] if lane.splits is None else list(lane.splits)
             in_order = [next(parts[index]) for index in program.order if index in parts] if interleaving else own
-            self._columns[key] = _Column(in_order, splits)
+            self._columns[key] = _Column(in_order, splits, any(lane.row_of for lane in lanes))
         return self._columns[key]
 
     def _pattern(
@@ -154,7 +155,7 @@ class Patterns:
             parts = [part_of[column] if column else None for column in columns]
             variants.append(self._loads(op, spread, choice, limits, parts, columns))
         variants.append(links.of_exchange(np.zeros((0, 0)), spread, Limits()))
-        return Pattern(variants, np.array(variant_of, np.int64), not any(column.splits for column in distinct))
+        return Pattern(variants, np.array(variant_of, np.int64), any(column.is_sampled for column in distinct))
 
     def _loads(
         self,

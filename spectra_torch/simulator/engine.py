@@ -83,12 +83,12 @@ _LINK = _record(
     is_touched="?",
     first_queue="i8",
     next_to_empty="i8",
-    share="f8",  # the rate of each queue that can use that much
+    share="f8",  # the rate of each channel that can use that much
     settled_s="f8",
     carried="f8",
     caught_up="f8",  # apart from what it carried as planned
 )
-_QUEUE = _record(call="i8", link="i8", next="i8", left="f8", size="f8", most_per_s="f8")
+_QUEUE = _record(call="i8", link="i8", next="i8", left="f8", size="f8", most_per_s="f8", shares="i8")
 _EVENT = _record(due_s="f8", item="i8")
 # A template's loads on the network are loads[first:end], for calls that start before it expires. `layout` is the
 # network's own name for them.
@@ -186,6 +186,11 @@ def _most_per_s(world: Any, calls: Records, queue: Any) -> float:
 
 
 @borrowing_kernel
+def _rate(world: Any, calls: Records, link: Any, queue: Any) -> float:
+    return min(link.share * queue.shares, _most_per_s(world, calls, queue))
+
+
+@borrowing_kernel
 def _touch(world: Any, calls: Records, links: Records, queues: Records, touched: Ints, index: int) -> None:
     """Brings a link's queues up to now. It must come before anything that changes their rates."""
     link = links[index]
@@ -198,7 +203,7 @@ def _touch(world: Any, calls: Records, links: Records, queues: Records, touched:
     at = link.first_queue
     while at != NONE:
         queue = queues[at]
-        rate = min(link.share, _most_per_s(world, calls, queue))
+        rate = _rate(world, calls, link, queue)
         moved = rate * (up_s - link.settled_s)
         if rate and queue.left - moved <= _SIZE_ROUNDING * queue.size + rate * world.now_s * _CLOCK_ROUNDING:
             moved = queue.left
@@ -242,9 +247,11 @@ def _enqueue(state: _State, call: int, loads: Records) -> None:
         world.free_queues -= 1
         queue.call, queue.link, queue.next = call, load.link, link.first_queue
         queue.left, queue.size, queue.most_per_s = load.size, load.size, load.most_per_s
+        queue.shares = 1
         link.first_queue = at
         state.calls[call].queues += 1
         if load.link >= world.local_links:
+            queue.shares = state.templates[state.calls[call].template].channels
             world.to_drain += link.is_to_drain
             _count_crossing(state, call, 1, int(link.capacity > 0))
 
@@ -290,17 +297,17 @@ def _share(world: Any, calls: Records, queues: Records, link: Any) -> float:
         spare, takers, at = link.capacity, 0, link.first_queue
         while at != NONE:
             most = _most_per_s(world, calls, queues[at])
-            if most <= link.share:
+            if most / queues[at].shares <= link.share:
                 spare -= most
             else:
-                takers += 1
+                takers += queues[at].shares
             at = queues[at].next
         if not takers or spare / takers <= link.share:
             break
         link.share = spare / takers
     soonest_s, at = np.inf, link.first_queue
     while at != NONE:
-        rate = min(link.share, _most_per_s(world, calls, queues[at]))
+        rate = _rate(world, calls, link, queues[at])
         if rate and queues[at].left / rate < soonest_s:
             soonest_s, link.next_to_empty = queues[at].left / rate, at
         at = queues[at].next
