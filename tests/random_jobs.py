@@ -44,7 +44,7 @@ def random_job(rng):
 def _calls_on(rng, grid, alike):
     """Returns one call for each rank of the grid, or a send and a receive. If `alike`, all lines make the same."""
     style = str(rng.choice(["all_reduce", "all_gather", "all_to_all", "broadcast", "uneven", "uneven gather", "send"]))
-    axis = int(rng.integers(grid.ndim + 1))
+    axis = int(rng.choice([0, 1, 2, 2, grid.ndim]))
     lines = grid.reshape(1, -1) if axis == grid.ndim else np.moveaxis(grid, axis, -1).reshape(-1, grid.shape[axis])
     seed, calls = rng.integers(2**32), defaultdict(list)
     for ranks in lines.tolist():
@@ -66,7 +66,7 @@ def _calls_on(rng, grid, alike):
 def random_timed_job(rng, *, alike):
     """Returns programs and a site, as naive_simulator.py takes them. If `alike`, most ranks have twins."""
     grid = np.arange(np.prod(shape := (2, int(rng.integers(2, 4)), int(rng.choice([2, 2, 3]))))).reshape(shape)
-    a_host = int(rng.choice([1, 2, shape[2]]))
+    a_host = int(rng.choice([1, 2, shape[2], shape[2]]))
     hosts = [f"h{rank // a_host}" for rank in range(grid.size)]
     hosts_a_rack = int(rng.choice([1, 2, grid.size // 2]).clip(max=grid.size // a_host // 2))
     racks = [rank // a_host // hosts_a_rack for rank in range(grid.size)]
@@ -81,7 +81,7 @@ def random_timed_job(rng, *, alike):
 
     for _ in range(rng.integers(3, 9)):
         clocks_s = clocks_s + drawn_s(0.004)
-        needed_s, blocks = clocks_s + drawn_s(0.02), rng.random() < 0.35
+        needed_s, blocks = clocks_s + drawn_s(0.02), rng.random() < 0.5
         for rank, own in _calls_on(rng, grid, alike).items():
             for call in own:
                 is_blocking = blocks and call is own[-1]  # a ring of blocking sends would never start

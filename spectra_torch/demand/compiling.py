@@ -119,7 +119,9 @@ class _Compiler:
         for pattern in self._patterns:
             variant, _, _, sizes, rates = pattern.crossings
             # Where in a host a member stands is no matter, so this goes by what is loaded and not by the pattern.
-            calls = hash((pattern.variant_of.tobytes(), pattern.latency_s.tobytes(), pattern.is_sampled and id(pattern)))
+            calls = hash(
+                (pattern.variant_of.tobytes(), pattern.latency_s.tobytes(), pattern.is_sampled and id(pattern))
+            )
             crossed = mixed(self._pairs(pattern), mixed(variant, sizes, rates)[None]).sum(axis=1, dtype=np.uint64)
             colours[pattern.channels] = mixed(crossed, np.full(len(crossed), calls))
             local_s = np.ones((1, *pattern.local_s.shape[1:])) if pattern.is_sampled else pattern.local_s

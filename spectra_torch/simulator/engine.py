@@ -59,6 +59,7 @@ _WORLD = _record(
     switches="i8",
     shifts="i8",
     turned_s="f8",  # how far into its turn it is as the step begins
+    detour_s="f8",  # what a call that takes its detour adds to its latency
 )
 _KIND = _record(action="i8", next_waiter="i8", end_s="f8")
 _CALL = _record(
@@ -72,6 +73,7 @@ _CALL = _record(
     first_waiter="i8",
     last_launch="i8",  # the action that let it start, unless that was the end of the call before it
     layout="i8",
+    latency_s="f8",
     start_s="f8",
     end_s="f8",
 )
@@ -91,8 +93,8 @@ _LINK = _record(
 _QUEUE = _record(call="i8", link="i8", next="i8", left="f8", size="f8", most_per_s="f8", shares="i8")
 _EVENT = _record(due_s="f8", item="i8")
 # A template's loads on the network are loads[first:end], for calls that start before it expires. `layout` is the
-# network's own name for them.
-SPAN = _record(first="i8", end="i8", layout="i8", expires_s="f8")
+# network's own name for them. A detour is other loads, which a call takes if it would end sooner on them.
+SPAN = _record(first="i8", end="i8", layout="i8", expires_s="f8", detour_first="i8", detour_end="i8")
 # At that time the switch takes that row of `settings`, or goes dark.
 CHANGE = _record(at_s="f8", switch="i8", setting="i8")
 
@@ -261,7 +263,7 @@ def _end_if_carried(state: _State, index: int) -> None:
     world, call = state.world[0], state.calls[index]
     if not call.queues:
         item = len(state.kinds) + len(state.links) + index
-        _set_due(world, state.heap, state.place, item, world.now_s + state.templates[call.template].latency_s)
+        _set_due(world, state.heap, state.place, item, world.now_s + call.latency_s)
 
 
 @borrowing_kernel
@@ -400,13 +402,25 @@ def _next_event(state: _State) -> None:
 
 
 @borrowing_kernel
+def _carried_alone_s(world: Any, links: Records, loads: Records) -> float:
+    """Returns when loads that start now would be carried, if they had their links to themselves."""
+    latest_s = world.now_s
+    for load in loads:
+        link = links[load.link]
+        up_s = _up_s(world, link.shift) + load.size / min(link.capacity, load.most_per_s)
+        latest_s = max(latest_s, _time_of(world, link.shift, up_s))
+    return latest_s
+
+
+@borrowing_kernel
 def _start_ready_calls(state: _State) -> int:
     """Calls between racks go last and together, so that a network sees all that start at one instant."""
     world = state.world[0]
     needed, within_racks, must_ask = 0, 0, False
     for index in state.ready[: world.ready]:
         template, span = state.templates[state.calls[index].template], state.spans[state.calls[index].template]
-        needed += template.end_local - template.first_local + span.end - span.first
+        needed += template.end_local - template.first_local
+        needed += max(span.end - span.first, span.detour_end - span.detour_first)
         within_racks += not template.crosses
         must_ask |= state.calls[index].is_watched or (template.crosses and span.expires_s <= world.now_s)
     if must_ask and not within_racks:
@@ -421,8 +435,14 @@ def _start_ready_calls(state: _State) -> int:
             state.ready[world.ready] = index
             world.ready += 1
             continue
-        call.start_s, call.layout = world.now_s, span.layout
-        _enqueue(state, index, state.loads[span.first : span.end])
+        call.start_s, call.layout, call.latency_s = world.now_s, span.layout, template.latency_s
+        loads, detour = state.loads[span.first : span.end], state.loads[span.detour_first : span.detour_end]
+        if len(detour):
+            by_detour_s = _carried_alone_s(world, state.links, detour) + world.detour_s
+            if by_detour_s < _carried_alone_s(world, state.links, loads):
+                loads = detour
+                call.latency_s += world.detour_s
+        _enqueue(state, index, loads)
         _enqueue(state, index, state.local_loads[template.first_local : template.end_local])
         _end_if_carried(state, index)
     return NONE

@@ -5,14 +5,14 @@ from typing import Any, overload
 
 import numpy as np
 
-from spectra_torch.demand.graph import StepGraph, loads_of
+from spectra_torch.demand.graph import StepGraph
 from spectra_torch.plan.timing import idle_s, needs_change
 from spectra_torch.simulator.engine import Engine, Stop
 from spectra_torch.simulator.networks import IdealPackets, Planned, RoundRobin, Unlimited
 from spectra_torch.simulator.planned import PlanPlayer
 from spectra_torch.simulator.round_robin import round_robin_engine
 from spectra_torch.simulator.timeline import PlannedTimeline, SwitchState, Timeline
-from spectra_torch.simulator.ways import spans_between
+from spectra_torch.simulator.ways import port_loads_of_step, spans_between
 
 
 @overload
@@ -35,15 +35,12 @@ def simulate(
         carriage = player.play()
         return PlannedTimeline(**_times(step, player.engine), carriage=carriage)
     if isinstance(network, RoundRobin):
-        engine = round_robin_engine(step, network)
-    elif isinstance(network, IdealPackets):
-        engine = _packet_engine(step, network)
-    else:
-        engine = Engine(step, 0)
-        engine.use(spans=spans_between(np.zeros(len(step.templates) + 1, np.int64)))
-    stop = engine.advance()
-    assert stop is Stop.DONE, stop
-    return Timeline(**_times(step, engine))
+        return _on_round_robin(step, network)
+    if isinstance(network, IdealPackets):
+        return _played(step, _packet_engine(step, network))
+    engine = Engine(step, 0)
+    engine.use(spans=spans_between(np.zeros(len(step.templates) + 1, np.int64)))
+    return _played(step, engine)
 
 
 def simulate_in_run(step: StepGraph, network: Planned, state: SwitchState, lasted_s: float | None) -> PlannedTimeline:
@@ -63,18 +60,23 @@ def simulate_in_run(step: StepGraph, network: Planned, state: SwitchState, laste
     return simulate(step, replace(network, idle_s=had_s), state)
 
 
+def _played(step: StepGraph, engine: Engine) -> Timeline:
+    stop = engine.advance()
+    assert stop is Stop.DONE, stop
+    return Timeline(**_times(step, engine))
+
+
+def _on_round_robin(step: StepGraph, network: RoundRobin) -> Timeline:
+    """Calls that each gain by relaying can crowd each other out, and a site would then turn relaying off."""
+    networks = dict.fromkeys([network, replace(network, fabric=replace(network.fabric, relays=False))])
+    return min((_played(step, round_robin_engine(step, each)) for each in networks), key=lambda each: each.step_s)
+
+
 def _packet_engine(step: StepGraph, network: IdealPackets) -> Engine:
-    engine, ports = Engine(step, 2 * step.n), 2 * step.n
+    engine = Engine(step, 2 * step.n)
     engine.links["capacity"] = network.rack_bytes_per_s
-    senders, receivers = np.divmod(step.pairs[step.crossings["link"]], step.n)
-    firsts = step.template_of_crossing * ports
-    keys, key_of = np.unique(np.concatenate([firsts + senders, firsts + step.n + receivers]), return_inverse=True)
-    sizes, rates = (
-        np.bincount(key_of, np.tile(step.crossings[name], 2), len(keys)).astype(np.float64)
-        for name in ("size", "most_per_s")
-    )
-    spans = spans_between(np.searchsorted(keys // ports, np.arange(len(step.templates) + 1)))
-    engine.use(spans=spans, loads=loads_of(engine.first_link + keys % ports, sizes, rates))
+    templates, loads = port_loads_of_step(step, engine.first_link)
+    engine.use(spans=spans_between(np.searchsorted(templates, np.arange(len(step.templates) + 1))), loads=loads)
     return engine
 
 

@@ -4,6 +4,7 @@ It never sees who talks to whom. Where racks relay, a call may be spread over al
 RotorNet. That costs twice its bytes, and a turn for the second hop. Each call goes whichever way is sooner.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ from spectra_torch.arrays import Floats, Ints
 from spectra_torch.demand.graph import LOAD, StepGraph, loads_of
 from spectra_torch.demand.matrix import Demand
 from spectra_torch.demand.rounds import Rounds
-from spectra_torch.simulator.engine import Engine
+from spectra_torch.simulator.engine import Engine, Records
 from spectra_torch.simulator.networks import RoundRobin, WorkingFabric
-from spectra_torch.simulator.ways import port_loads, spans_between
+from spectra_torch.simulator.ways import port_loads_of_step, spans_between
 
 # A blind slot lasts this many δ, so that its switch is dark for a tenth of the time, as is usual for a round-robin.
 BLIND_SLOT_IN_DELAYS = 9
@@ -126,7 +127,7 @@ def _done_s(turn: _Turn, clock_s: Floats, used: Ints, need_s: Floats) -> Floats:
 def round_robin_engine(step: StepGraph, network: RoundRobin) -> Engine:
     """Returns an engine that is ready to play the step.
 
-    Its links are the pairs' circuits, then the racks' circuits as a whole, which relayed bytes load, and then the
+    Its links are the pairs' circuits, then the racks' circuits as a whole, which relayed and direct bytes share, and then the
     racks' ports on the packet network.
     """
     fabric, n, pairs = network.fabric, step.n, len(step.pairs)
@@ -137,42 +138,65 @@ def round_robin_engine(step: StepGraph, network: RoundRobin) -> Engine:
         links["capacity"][:pairs] = fabric.circuit_bytes_per_s * turn.circuits_of(shifts) if pairs else 0
     else:
         links["capacity"][:pairs], links["shift"][:pairs] = fabric.circuit_bytes_per_s, shifts
-    links["capacity"][pairs:] = np.repeat([turn.rack_bytes_per_s, fabric.packet_bytes_per_s], 2 * n)
+    all_circuits = turn.switches * fabric.circuit_bytes_per_s
+    links["capacity"][pairs:] = np.repeat([all_circuits, fabric.packet_bytes_per_s], 2 * n)
     rhythm = {"slot_s": turn.slot_s, "period_s": turn.period_s, "switches": turn.switches, "shifts": turn.shifts}
-    for name, value in (rhythm | {"turned_s": network.turned * turn.shifts * turn.period_s}).items():
+    rhythm |= {"turned_s": network.turned * turn.shifts * turn.period_s, "detour_s": turn.turn_s}
+    for name, value in rhythm.items():
         engine.world[name] = value
-    templates, loads = step.templates.copy(), []
-    first_port = engine.first_link + pairs
-    for template in range(len(templates)):
-        crossings = step.crossings_of(template)
-        own = loads_of(engine.first_link + crossings["link"], crossings["size"], crossings["most_per_s"])
-        if len(own) and (fabric.relays or fabric.packet_bytes_per_s):
-            demand, rates = step.demand_of(crossings), crossings["most_per_s"]
-            part, is_relayed = _way(turn, demand)
-            hops = 2 if is_relayed else 1
-            own["size"] *= 0 if is_relayed else part
-            on_racks = port_loads(demand.scaled(hops * part), hops * rates, first_port) if part else own[:0]
-            on_packets = port_loads(demand.scaled(1 - part), rates, first_port + 2 * n) if part < 1 else own[:0]
-            own = np.concatenate([own[own["size"] > 0], on_racks if fabric.relays else own[:0], on_packets], dtype=LOAD)
-            templates["latency_s"][template] += turn.turn_s if is_relayed else 0.0
-        loads.append(own)
-    spans = spans_between(np.cumsum([0, *map(len, loads)]))
-    engine.use(templates=templates, spans=spans, loads=np.concatenate([np.zeros(0, LOAD), *loads], dtype=LOAD))
+
+    on_circuits = np.ones(len(step.templates))
+    direct = [_LoadsByTemplate(step.template_of_crossing, step.crossings)]
+    relayed = []
+    if fabric.relays:
+        on_racks = _LoadsByTemplate(*port_loads_of_step(step, pairs))
+        direct.append(on_racks)
+        relayed.append(on_racks.slowed(2 * all_circuits / turn.rack_bytes_per_s))  # two hops, and the dark
+    if fabric.packet_bytes_per_s:
+        for template in np.flatnonzero(step.templates["crosses"]).tolist():
+            on_circuits[template] = _part_on_circuits(turn, step.demand_of(step.crossings_of(template)))
+        on_packets = _LoadsByTemplate(*port_loads_of_step(step, pairs + 2 * n)).part(1 - on_circuits)
+        direct = [*(each.part(on_circuits) for each in direct), on_packets]
+        relayed = [*(each.part(on_circuits) for each in relayed), on_packets] if relayed else []
+    (firsts, loads), (detour_firsts, detours) = (_gathered(way, len(step.templates)) for way in (direct, relayed))
+    spans = spans_between(firsts)
+    spans["detour_first"], spans["detour_end"] = len(loads) + detour_firsts[:-1], len(loads) + detour_firsts[1:]
+    loads = np.concatenate([loads, detours], dtype=LOAD)
+    loads["link"] += engine.first_link
+    engine.use(spans=spans, loads=loads)
     return engine
 
 
-def _way(turn: _Turn, demand: Demand) -> tuple[float, bool]:
-    """Returns the part of a call that should take circuits, and whether relayed, by its mean time if it were alone."""
-    fabric = turn.fabric
-    parts = _PARTS_ON_CIRCUITS if fabric.packet_bytes_per_s else np.ones(1)
-    used, need_s = _needs_s(demand, fabric)
+class _LoadsByTemplate(NamedTuple):
+    templates: Ints
+    loads: Records
+
+    def part(self, by_template: Floats) -> "_LoadsByTemplate":
+        loads = self.loads.copy()
+        loads["size"] *= by_template[self.templates]
+        return _LoadsByTemplate(self.templates[loads["size"] > 0], loads[loads["size"] > 0])
+
+    def slowed(self, factor: Floats | float) -> "_LoadsByTemplate":
+        """Returns the loads if every byte that the cards send takes the room of so many."""
+        link, size, most_per_s = (self.loads[name] for name in ("link", "size", "most_per_s"))
+        return _LoadsByTemplate(self.templates, loads_of(link, size * factor, most_per_s * factor))
+
+
+def _gathered(parts: Sequence[_LoadsByTemplate], count: int) -> tuple[Ints, Records]:
+    """Returns where the loads of each of so many templates begin, and the loads in that order."""
+    templates = np.concatenate([np.zeros(0, np.int64), *(part.templates for part in parts)])
+    loads = np.concatenate([np.zeros(0, LOAD), *(part.loads for part in parts)], dtype=LOAD)
+    order = np.argsort(templates, kind="stable")
+    return np.searchsorted(templates[order], np.arange(count + 1)), loads[order]
+
+
+def _part_on_circuits(turn: _Turn, demand: Demand) -> float:
+    """Returns the part of a call that should take circuits and not packets, by its mean time if it were alone."""
+    parts = _PARTS_ON_CIRCUITS
+    used, need_s = _needs_s(demand, turn.fabric)
     began_s = STARTS[:, None, None] * turn.shifts * turn.period_s
     direct_s = (_done_s(turn, began_s, used, parts[:, None] * need_s) - began_s).max(axis=2).mean(axis=0)
-    times_s = np.minimum(direct_s, turn.relayed_s(parts * demand.heaviest_line))
-    is_relayed = times_s < direct_s
-    if fabric.packet_bytes_per_s:
-        packets_s = demand.heaviest_line / fabric.packet_bytes_per_s
-        times_s = np.maximum(times_s, (1 - parts) * packets_s)
-        if packets_s <= times_s.min():
-            return 0.0, False
-    return float(parts[times_s.argmin()]), bool(is_relayed[times_s.argmin()])
+    circuits_s = np.minimum(direct_s, turn.relayed_s(parts * demand.heaviest_line))
+    packets_s = demand.heaviest_line / turn.fabric.packet_bytes_per_s
+    times_s = np.maximum(circuits_s, (1 - parts) * packets_s)
+    return 0.0 if packets_s <= times_s.min() else float(parts[times_s.argmin()])

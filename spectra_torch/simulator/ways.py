@@ -34,11 +34,24 @@ class Layout:
     relayed_bytes: float = 0.0
 
 
-def port_loads(demand: Demand, most_per_s: Floats, first_port: int) -> Records:
+def _port_loads(demand: Demand, most_per_s: Floats, first_port: int) -> Records:
     """Returns the loads of the racks' ports on a packet network: n to send on, and then n to receive on."""
     ports, port_of = np.unique(np.concatenate([demand.senders, demand.n + demand.receivers]), return_inverse=True)
     sizes, rates = (np.bincount(port_of, np.tile(column, 2), len(ports)) for column in (demand.bytes, most_per_s))
     return loads_of(first_port + ports, sizes.astype(np.float64), rates.astype(np.float64))
+
+
+def port_loads_of_step(step: StepGraph, first_port: int) -> tuple[Ints, Records]:
+    """Returns the loads of the racks' ports for all of a step's templates, in order, and the template of each."""
+    senders, receivers = np.divmod(step.pairs[step.crossings["link"]], step.n)
+    firsts = step.template_of_crossing * 2 * step.n
+    keys, key_of = np.unique(np.concatenate([firsts + senders, firsts + step.n + receivers]), return_inverse=True)
+    sizes, rates = (
+        np.bincount(key_of, np.tile(step.crossings[name], 2), len(keys)).astype(np.float64)
+        for name in ("size", "most_per_s")
+    )
+    templates, ports = np.divmod(keys, 2 * step.n)
+    return templates, loads_of(first_port + ports, sizes, rates)
 
 
 def spans_between(firsts: Ints) -> Records:
@@ -145,7 +158,7 @@ class Ways:
                 self.engine.state.loads[first : self._load_count] = loads
                 self._known[key] = first, self._load_count, len(self._layouts)
                 self._layouts.append(layout)
-            spans[template] = (*self._known[key], math.inf if is_settled else math.nextafter(now_s, math.inf))
+            spans[template] = (*self._known[key], math.inf if is_settled else math.nextafter(now_s, math.inf), 0, 0)
 
     def _slots_to_come(self, board: Switchboard) -> tuple[PlanSlot, ...]:
         """Returns what is left of the slots in play, counted from now."""
@@ -197,7 +210,8 @@ class Ways:
         if not layout.on_packets:
             return layout, np.concatenate([own, routed], dtype=LOAD)
         rates = crossings["most_per_s"][np.searchsorted(demand.pairs, layout.on_packets.pairs)]
-        return layout, np.concatenate([own, routed, port_loads(layout.on_packets, rates, self._first_port)], dtype=LOAD)
+        on_ports = _port_loads(layout.on_packets, rates, self._first_port)
+        return layout, np.concatenate([own, routed, on_ports], dtype=LOAD)
 
     def waiting(self) -> tuple[Demand, bool]:
         """Returns the bytes that wait for their own circuits, and whether any wait for those of routes."""

@@ -69,7 +69,9 @@ def test_relays_and_packets_never_slow_a_plan_and_never_beat_the_ports(tmp_path,
             for phase in step.plan.phases:
                 assert phase.routes is None or rate_bps or is_connected(circuits_of(phase))
         for hops, steps in ((1, direct), (3, relayed)):
-            words = [f"--{name.replace('_', '-')}={value}" for name, value in (MEMS | flags | {"max-hops": hops}).items()]
+            words = [
+                f"--{name.replace('_', '-')}={value}" for name, value in (MEMS | flags | {"max-hops": hops}).items()
+            ]
             planned = spectra("plan", run, *words, "--out", tmp_path / "p.json").stdout
             verified = spectra("verify", tmp_path / "p.json", "--demand", run).stdout
             assert verified.splitlines()[-1] in planned

@@ -1,16 +1,31 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from spectra_torch.config.schema import Config
+from spectra_torch.demand.graph import chain
 from spectra_torch.demand.matrix import Demand
 from spectra_torch.demand.rounds import Round, Rounds
-from spectra_torch.simulator.round_robin import STARTS, RoundRobin
+from spectra_torch.loop.timing import Rotating
+from spectra_torch.simulator.networks import RoundRobin, WorkingFabric
+from spectra_torch.simulator.play import simulate
+from spectra_torch.simulator.round_robin import STARTS, USUAL_LENGTH, chain_times_s, slot_lengths_s
 from tests.harness import pairs
 
 
-def round_robin(switches):
+def fabric_of(switches):
     """At one byte a second, with δ = 1 s."""
-    return RoundRobin(Config().with_fabric(switches=switches, port_bandwidth_bps=8, reconfiguration_delay_s=1).fabric)
+    return WorkingFabric(switches, tuple(range(switches)), 1.0, 1.0)
+
+
+def round_robin(switches):
+    return Rotating(SimpleNamespace(fabric=fabric_of(switches)))
+
+
+def played_s(step, fabric, length):
+    networks = (RoundRobin(fabric, slot_lengths_s(fabric)[length], turned) for turned in STARTS)
+    return np.mean([simulate(chain(step), network).step_s for network in networks])
 
 
 def rounds(*matrices):
@@ -39,6 +54,30 @@ def test_the_closed_form_agrees_with_playing_every_slot(seed):
     matrices = rng.uniform(0, 40, (4, n, n)) * (rng.random((4, n, n)) < 0.3) + pairs(n, {(0, 1): 1})
     expected = np.mean([slot_by_slot(matrices, switches, start * (n - 1) * 10) for start in STARTS])
     assert round_robin(switches).time_s(rounds(*matrices)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_engine_agrees_with_the_closed_form_and_relays_never_slow_a_chain(seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(3, 12))
+    direct = fabric_of(int(rng.integers(1, n + 1)))
+    relaying = replace(direct, relays=True)
+    sizes = 10 ** rng.uniform(-1, 2.5, (6, 1, 1)) * rng.random((6, n, n))
+    step = rounds(*sizes * (rng.random((6, n, n)) < rng.random((6, 1, 1)) ** 3) + pairs(n, {(0, 1): 0.1}))
+    for length in (USUAL_LENGTH - 9, USUAL_LENGTH, USUAL_LENGTH + 5):
+        times_s = [played_s(step, fabric, length) for fabric in (direct, relaying)]
+        assert times_s == pytest.approx([chain_times_s(step, fabric)[length] for fabric in (direct, relaying)])
+        assert times_s[1] <= times_s[0] * (1 + 1e-9)
+
+
+def test_one_heavy_pair_is_relayed_at_twice_its_bytes_and_a_turn():
+    step, fabric = rounds(pairs(9, {(0, 1): 900})), replace(fabric_of(2), relays=True)
+    assert played_s(step, fabric, USUAL_LENGTH) == pytest.approx(2 * 900 / (2 * 0.9) + 4 * 10)
+
+
+def test_beside_packets_a_call_is_divided_between_the_two():
+    step, fabric = rounds(pairs(3, {(0, 1): 100})), replace(fabric_of(2), packet_bytes_per_s=1.0)
+    assert played_s(step, fabric, USUAL_LENGTH) == pytest.approx(50)
 
 
 def test_its_slots_are_sized_from_earlier_steps_alone():
