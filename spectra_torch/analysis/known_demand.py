@@ -1,5 +1,6 @@
 """One step's demand, from a run or a matrix file, and a plan for it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -8,25 +9,35 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from spectra_torch.analysis.run_demand import RunDemand
+from spectra_torch.arrays import Floats
 from spectra_torch.config.flags import Overrides
 from spectra_torch.config.loading import load_config
-from spectra_torch.config.schema import Config
+from spectra_torch.config.schema import Config, Limits, Topology
 from spectra_torch.demand.compiling import graph_of
 from spectra_torch.demand.graph import StepGraph, chain
 from spectra_torch.demand.matrix import Demand
 from spectra_torch.demand.racks import ONE_RACK
 from spectra_torch.demand.rounds import Round, Rounds, in_order
-from spectra_torch.demand.steps import StepSource
+from spectra_torch.demand.steps import JobStep, StepSource
 from spectra_torch.errors import InputError
+from spectra_torch.fabric.registry import injected_outages
 from spectra_torch.importers.stored_runs import open_run
 from spectra_torch.importers.tables.cells import MatrixOptions
 from spectra_torch.importers.tables.matrix import Matrices, in_racks, numbered_racks, open_matrices
-from spectra_torch.loop.timing import Bench, Played, StepLabel, WithHindsight, left_by
+from spectra_torch.importers.writer import records_of
+from spectra_torch.loop.loop import builder_for, tightest_limits
+from spectra_torch.loop.timing import Bench, Played, StepLabel, WholeStep, WithHindsight, left_by
+from spectra_torch.loop.verdict import Answer, JudgedPlan, Verdict, recorded_s, stranded_by_order
 from spectra_torch.plan.format import Plan
 from spectra_torch.planner.rehearsal import Timelines
 from spectra_torch.planner.schedules import RoundScheduler
-from spectra_torch.records.transfers import Collective, pack_ranks
+from spectra_torch.records.gaps import is_gap
+from spectra_torch.records.transfers import TRACE_FORMAT, Collective, RankHeader, pack_ranks
 from spectra_torch.scheduling.limits import check_density
+from spectra_torch.simulator.networks import WorkingFabric
+from spectra_torch.simulator.timeline import SwitchState
+
+_SCALED = "with --scale, a run is taken as its rounds alone, with no compute and no limits of the cluster"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +46,11 @@ class KnownDemand:
     racks: tuple[str, ...]
     rounds: Rounds  # in order
     graph: StepGraph
+    limits: Limits
     step: int
     step_s: float | None = None
+    off_fabric_s: float | None = None  # of an emulated run
+    traffic_is_missing: bool = False
     wire_models: tuple[str, ...] = ()
     estimated: bool = False
     described: bool = False
@@ -48,18 +62,76 @@ class KnownDemand:
         scheduler = RoundScheduler(self.config.fabric, self.config.planner.method)
         return Bench(self.config, self.racks, scheduler, Timelines())
 
-    def plan(self, window: str) -> Played:
-        """Returns a plan for the step in order, or for its sum, and its play against just that."""
-        is_summed = window != "collective"
-        rounds = Rounds.one_sum(self.rounds.summed()) if is_summed else self.rounds
-        hindsight = WithHindsight(self.bench, unsignalled=is_summed)
-        plan, timeline = hindsight.play(StepLabel(self.step, self.step_s), rounds, None if is_summed else self.graph)
-        labelled = replace(plan, wire_models=self.wire_models, estimated=self.estimated, described=self.described)
-        return Played(labelled, timeline)
+    @property
+    def _label(self) -> StepLabel:
+        return StepLabel(self.step, self.step_s)
 
-    def play(self, plan: Plan) -> Played:
-        """Returns the whole step on a plan that is played step after step."""
-        return self.bench.play(StepLabel(self.step, self.step_s), self.graph, plan, left_by(plan))
+    @property
+    def _is_summed(self) -> bool:
+        return self.config.planner.window == "iteration"
+
+    @cached_property
+    def _in_order(self) -> Played:
+        return WithHindsight(self.bench).play(self._label, self.rounds, self.graph)
+
+    @cached_property
+    def alone(self) -> Played:
+        """The plan for the config's window, played once against the traffic between racks alone, in that window."""
+        if self._is_summed:
+            return WithHindsight(self.bench, unsignalled=True).play(self._label, Rounds.one_sum(self.rounds.summed()))
+        if self.graph.is_chain:
+            return self._in_order
+        dark = SwitchState.of((None,) * self.config.fabric.switches)
+        return self.bench.play(self._label, chain(self.rounds), self._in_order.plan, dark)
+
+    @cached_property
+    def plan(self) -> Plan:
+        made = (self.alone if self._is_summed else self._in_order).plan
+        return replace(made, wire_models=self.wire_models, estimated=self.estimated, described=self.described)
+
+    def _step_after_step(self, plan: Plan) -> Played:
+        """Returns the whole step on a plan that finds the switches as it leaves them."""
+        return self.bench.play(self._label, self.graph, plan, left_by(plan))
+
+    @cached_property
+    def whole(self) -> Played:
+        """The whole step on the plan."""
+        return self._step_after_step(self.plan)
+
+    def answer(self) -> Answer:
+        """Returns the verdict on the plan."""
+        size, played = self.rounds.total_bytes, self.whole
+        whole = WholeStep.of(self.bench, self.graph, played)
+        in_order_s, stranded = played.time_s, 0.0
+        if self._is_summed:
+            caught_up = (each.timeline.carriage.on_catch_up.total for each in (played, self.alone))
+            stranded = stranded_by_order(size, *caught_up)
+            # One bare round is its own sum, so it need not be planned again.
+            if not (self.graph.is_chain and len(self.rounds.rounds) <= 1 and self.config.fabric.is_direct):
+                in_order_s = self._step_after_step(self._in_order.plan).time_s
+        is_emulated = self.config.fabric.backend.type == "emulated" or self.off_fabric_s is not None
+        return Answer(
+            plan=JudgedPlan.of(self.config.planner.window, is_ahead=False, is_sent=True),
+            circuits_s=played.time_s,
+            packet_s=whole.on_packets.step_s,
+            unlimited_s=whole.unlimited.step_s,
+            in_order_s=in_order_s,
+            on_sum_plan_s=played.time_s if self._is_summed else None,
+            compute_s=whole.compute_s,
+            recorded_s=recorded_s(self.step_s, whole.on_packets.step_s, self.off_fabric_s, is_emulated),
+            bubble_s=whole.bubble_s,
+            exposed_s=whole.exposed_s,
+            bytes=size,
+            stranded_bytes=stranded,
+            no_verdict=self._why_no_verdict(),
+        )
+
+    def _why_no_verdict(self) -> Verdict | None:
+        if not WorkingFabric.of(self.config.fabric, injected_outages(self.config.fabric, self.step)).working:
+            return Verdict.NO_SWITCH
+        if self.traffic_is_missing:
+            return Verdict.WITHHELD
+        return None if self.rounds.total_bytes else Verdict.NO_TRAFFIC
 
 
 def _from_run(traces: StepSource, config: Config, step: int | None, scale: float) -> KnownDemand:
@@ -69,18 +141,33 @@ def _from_run(traces: StepSource, config: Config, step: int | None, scale: float
     scaled = {demand: demand.scaled(scale) for demand in unscaled.counts}
     rounds = [Round(each.starts_with, scaled[each.demand], each.number) for each in unscaled.rounds]
     ordered = Rounds(unscaled.n, rounds, unscaled.number_of)
+    graph = graph_of(chosen, run.builder) if scale == 1 else chain(ordered)
     return KnownDemand(
         config=config,
         racks=run.labels,
         rounds=ordered,
-        graph=graph_of(chosen, run.builder) if scale == 1 else chain(ordered),
+        graph=graph,
+        limits=tightest_limits(run.builder),
         step=chosen.number,
         step_s=chosen.duration_s,
+        off_fabric_s=traces.off_fabric_s,
+        traffic_is_missing=any(map(is_gap, run.notices)),
         wire_models=tuple(run.wire_models),
         estimated=traces.estimated,
         described=traces.described,
-        notices=list(run.notices.values()),
+        notices=[*run.notices.values(), *([] if scale == 1 else [_SCALED])],
     )
+
+
+def _graph_of_matrices(phases: Sequence[Floats], config: Config) -> StepGraph:
+    """Returns the step as an import of the same file would give it: each row is a rank, on a host of its own."""
+    count = len(phases[0])
+    step = JobStep(count)
+    for rank, record in enumerate(records_of(0, phases)):
+        step.add(rank, record)
+    headers = {rank: RankHeader(TRACE_FORMAT, rank, count, f"h{rank}") for rank in range(count)}
+    topology = Topology(ranks_per_rack=config.topology.ranks_per_rack or 1)
+    return graph_of(step, builder_for(config.model_copy(update={"topology": topology}), headers))
 
 
 def _from_matrices(matrices: Matrices, config: Config, step: int | None) -> KnownDemand:
@@ -89,7 +176,7 @@ def _from_matrices(matrices: Matrices, config: Config, step: int | None) -> Know
     if 0 < last < number:
         raise InputError(f"it has no step {number}: its steps are 0 to {last}")
     per_rack = config.topology.ranks_per_rack or 1
-    chosen = next(islice(matrices.steps, min(number, last), None))
+    chosen = list(next(islice(matrices.steps, min(number, last), None)))
     demands = []
     for matrix in chosen:
         between_racks = in_racks(matrix, per_rack)
@@ -101,11 +188,13 @@ def _from_matrices(matrices: Matrices, config: Config, step: int | None) -> Know
     rounds = [Round(start, demands[index], index) for start, index in starts.items() if demands[index]]
     n = demands[0].n
     ordered = Rounds(n, rounds, starts.get)
+    limits = config.cluster.limits("matrix", job_has_gpus=False)
     return KnownDemand(
         config=config,
         racks=matrices.labels if per_rack == 1 else numbered_racks(n),
         rounds=ordered,
-        graph=chain(ordered),
+        graph=_graph_of_matrices(chosen, config) if limits else chain(ordered),
+        limits=limits,
         step=number,
         layout=matrices.layout,
         notices=[*matrices.notes, *([ONE_RACK] if n == 1 else [])],

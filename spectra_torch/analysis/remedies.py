@@ -1,16 +1,15 @@
-"""What would help most: the same steps through the same loop, with one thing changed each time."""
+"""What would help: one change at a time, other switches and delays, and NCCL's ring. All go by the step's time."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from spectra_torch.analysis.replay import Replay
-from spectra_torch.config.schema import Config
+from spectra_torch.analysis.compare import InHindsight, Replayed, Stretches, Variant, compare
+from spectra_torch.demand.compiling import graph_of
 from spectra_torch.demand.steps import JobStep, StepSource
 from spectra_torch.loop.loop import SharedWork
-from spectra_torch.loop.scorer import OptionalFigures
-from spectra_torch.loop.verdict import SAME_WITHIN, Answer
-from spectra_torch.runs.summary import Totals
+from spectra_torch.loop.verdict import SAME_WITHIN, StepTimes
+from spectra_torch.runs.events import Warned
 from spectra_torch.scheduling.methods import MAX_SWITCHES
 from spectra_torch.units import format_seconds
 
@@ -20,102 +19,136 @@ _FAST_DELAY_S = 1e-5  # silicon photonics, which is the next class of switch bel
 # Fitting held circuits takes seconds at this size, and grows faster than its square.
 _MOST_RACKS_TO_RELAY = 256
 
-# Each is replayed by a loop of its own.
-Stretches = Iterable[tuple[range, Iterable[JobStep]]]
+_DELAYS_S = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)  # from PLZT to well past MEMS
+_SWITCH_COUNTS = (2, 4, 8)
+# Past either size each point of the chart takes about a second. It then has fewer delays, and only the numbers of
+# switches whose circuits the report has searched for anyway.
+_MOST_RACKS_FOR_ALL_POINTS = 128
+_MOST_CALLS_FOR_ALL_POINTS = 10_000
+_FEWER_DELAYS_S = (1e-5, 1e-3, 1e-1)
+MOST_POINTS = (len(_DELAYS_S) + 1) * (len(_SWITCH_COUNTS) + 1)
 
 
 class _Change(NamedTuple):
     title: str
     how: str
-    config: Config
-    shared: SharedWork
+    variant: Variant
 
 
 class Remedy(NamedTuple):
     title: str
     how: str  # the flags that make the change in a replay, or words where no flag does
-    answer: Answer
+    times: StepTimes
     effect: str
     helps: bool
 
 
 @dataclass(frozen=True)
 class Remedies:
-    as_it_is: Answer  # on the same steps as the remedies
-    ranked: list[Remedy]  # by the time that circuits add, which the verdict rests on
+    as_it_is: StepTimes  # on the same steps as the remedies
+    ranked: list[Remedy]  # from the shortest step
     untried: list[str]
 
 
-def _changes(config: Config, shared: SharedWork) -> Iterator[_Change]:
-    fabric = config.fabric
+def _on_ring(variant: Variant) -> Variant:
+    return Variant(variant.config, SharedWork(variant.shared.builder.with_ring(), variant.shared.searches))
+
+
+def _with_fabric(variant: Variant, **values: Any) -> Variant:
+    return variant._replace(config=variant.config.with_fabric(**values))
+
+
+def _changes(own: Variant) -> Iterator[_Change]:
+    fabric, builder = own.config.fabric, own.shared.builder
     if (switches := 2 * fabric.switches) <= MAX_SWITCHES:
-        more = config.with_fabric(switches=switches)
         title = "Twice the switches" if fabric.fallback_bandwidth_bps else "Twice the switches and capacity"
-        yield _Change(title, f"--switches {switches}", more, shared)
-    if fabric.max_hops < _RELAY_HOPS and shared.builder.n <= _MOST_RACKS_TO_RELAY:
+        yield _Change(title, f"--switches {switches}", _with_fabric(own, switches=switches))
+    if fabric.max_hops < _RELAY_HOPS and builder.n <= _MOST_RACKS_TO_RELAY:
         title = "Relaying" if fabric.max_hops == 1 else "Relaying further"
-        yield _Change(title, f"--max-hops {_RELAY_HOPS}", config.with_fabric(max_hops=_RELAY_HOPS), shared)
+        yield _Change(title, f"--max-hops {_RELAY_HOPS}", _with_fabric(own, max_hops=_RELAY_HOPS))
     if fabric.reconfiguration_delay_s:
         delay_s = float(f"{min(fabric.reconfiguration_delay_s / 10, _FAST_DELAY_S):.3g}")  # just as the flag says
         flag = "--delay " + format_seconds(delay_s).replace(" ", "").replace("µ", "u")
-        yield _Change("A faster switch", flag, config.with_fabric(reconfiguration_delay_s=delay_s), shared)
-    if shared.builder.left_the_ring:
-        on_ring = SharedWork(shared.builder.with_ring(), shared.searches)
+        yield _Change("A faster switch", flag, _with_fabric(own, reconfiguration_delay_s=delay_s))
+    if builder.left_the_ring:
         # The flag would move gloo's groups too, and NCCL_ALGO does not.
-        how = "Setting it in the job" if "gloo" in shared.builder.models_used else "--wire-model nccl-ring"
-        yield _Change("NCCL_ALGO=Ring", how, config, on_ring)
+        how = "Setting it in the job" if "gloo" in builder.models_used else "--wire-model nccl-ring"
+        yield _Change("NCCL_ALGO=Ring", how, _on_ring(own))
 
 
-def _answers(
-    source: StepSource, stretches: Stretches, changes: list[_Change], on_step: Callable[[], None]
-) -> list[Answer]:
-    """Each step is read once, and put in order once for each builder."""
-    optional = OptionalFigures(order=True, one_sum=False)
-    totals = [Totals() for _ in changes]
-    for stretch, steps in stretches if changes else ():
-        replays = [
-            Replay(source, change.config, optional, first_step=stretch.start, shared=change.shared)
-            for change in changes
-        ]
-        for replay, own in zip(replays, totals):
-            for event in replay.opening_events:
-                own.add(event)
-        for step in steps:
-            for replay, own in zip(replays, totals):
-                own.add(replay.take(step).figures)
-                on_step()
-    return [answer for answer in map(Answer.of, totals) if answer]
+def _gain_s(changed: StepTimes, as_it_is: StepTimes) -> float:
+    """Returns how much shorter the step gets, or 0 if that would not show."""
+    gain_s = as_it_is.circuits_s - changed.circuits_s
+    return gain_s if abs(gain_s) > SAME_WITHIN * as_it_is.circuits_s else 0.0
 
 
-def _judge(change: _Change, answer: Answer, as_it_is: Answer) -> Remedy:
-    noise_s = SAME_WITHIN * as_it_is.circuits_s
-    if abs(gain_s := as_it_is.added_s - answer.added_s) > noise_s:
-        effect = f"would add {format_seconds(abs(gain_s))} {'less' if gain_s > 0 else 'more'}"
-    elif abs(gain_s := as_it_is.circuits_s - answer.circuits_s) > noise_s:
-        effect = f"would {'save' if gain_s > 0 else 'cost'} {format_seconds(abs(gain_s))} on either network"
-    else:
-        effect = "would make no difference"
-    return Remedy(change.title, change.how, answer, effect, helps=gain_s > noise_s)
+def _effect(gain_s: float) -> str:
+    if not gain_s:
+        return "would make no difference"
+    return f"would {'save' if gain_s > 0 else 'cost'} {format_seconds(abs(gain_s))}"
 
 
 def try_remedies(
-    source: StepSource,
-    config: Config,
-    shared: SharedWork,
-    stretches: Stretches,
-    as_it_is: Answer | None,
-    on_step: Callable[[], None],
-) -> Remedies:
-    """`shared` has seen the run's steps. `as_it_is` is the answer on just these `stretches`, if the caller has it."""
-    changes = list(_changes(config, shared))
-    if as_it_is:
-        answers = _answers(source, stretches, changes, on_step)
+    source: StepSource, own: Variant, stretches: Stretches, as_it_is: StepTimes | None, on_step: Callable[[], None]
+) -> Remedies | None:
+    """Returns each change's effect on plans made in order, or None if no switch works in some of the steps.
+
+    The builder of `own` has seen the run's steps. `as_it_is` is its step on just these `stretches`, if that is known.
+    """
+    changes = list(_changes(own))
+    variants = [change.variant for change in changes] + ([] if as_it_is else [own])
+    if own.config.planner.window == "collective":
+        times = [each.times for each in compare(source, variants, stretches, Replayed, on_step)]
     else:
-        as_it_is, *answers = _answers(source, stretches, [_Change("", "", config, shared), *changes], on_step)
-    remedies = [_judge(change, answer, as_it_is) for change, answer in zip(changes, answers, strict=True)]
-    noise_s = SAME_WITHIN * as_it_is.circuits_s or 1.0  # a sample may hold no traffic
-    remedies.sort(key=lambda remedy: (round(remedy.answer.added_s / noise_s), remedy.answer.circuits_s))
+        times = [each.times for each in compare(source, variants, stretches, InHindsight, on_step)]
+    as_it_is = as_it_is or times.pop()
+    if as_it_is is None:
+        return None
+    gains = [(_gain_s(changed, as_it_is), change, changed) for change, changed in zip(changes, times) if changed]
+    gains.sort(key=lambda each: -each[0])
+    ranked = [
+        Remedy(change.title, change.how, changed, _effect(gain_s), gain_s > 0) for gain_s, change, changed in gains
+    ]
     untried = []
-    if config.fabric.max_hops < _RELAY_HOPS and shared.builder.n > _MOST_RACKS_TO_RELAY:
+    if own.config.fabric.max_hops < _RELAY_HOPS and own.shared.builder.n > _MOST_RACKS_TO_RELAY:
         untried.append(f"Relaying is not tried past {_MOST_RACKS_TO_RELAY} racks: use replay --max-hops {_RELAY_HOPS}")
-    return Remedies(as_it_is, remedies, untried)
+    return Remedies(as_it_is, ranked, untried)
+
+
+def _in_one_step(
+    source: StepSource, variants: list[Variant], step: JobStep, on_each: Callable[[], None] = lambda: None
+) -> list[StepTimes]:
+    """Returns the step on each variant, with hindsight. They have the same switches, and none is timed if all failed."""
+    played = compare(source, variants, [(step.number, [step])], InHindsight, on_each)
+    return [each.times for each in played if each.times]
+
+
+def against_delay(source: StepSource, own: Variant, step: JobStep, on_point: Callable[[], None]) -> dict[str, Any]:
+    """Returns the chart of one step's time against δ, with a line for each of several numbers of switches."""
+    fabric, builder = own.config.fabric, own.shared.builder
+    is_large = builder.n > _MOST_RACKS_FOR_ALL_POINTS or len(graph_of(step, builder).calls) > _MOST_CALLS_FOR_ALL_POINTS
+    counts = [min(2 * fabric.switches, MAX_SWITCHES)] if is_large else _SWITCH_COUNTS
+    delays = sorted({*(_FEWER_DELAYS_S if is_large else _DELAYS_S), fabric.reconfiguration_delay_s})
+    lines = []
+    for switches in sorted({*counts, fabric.switches}):
+        variants = [_with_fabric(own, switches=switches, reconfiguration_delay_s=delay_s) for delay_s in delays]
+        if times := _in_one_step(source, variants, step, on_point):
+            lines.append({"switches": switches, "times": [each.circuits_s for each in times]})
+    return {
+        "step": step.number,
+        "delays": delays,
+        "lines": lines,
+        "delay": fabric.reconfiguration_delay_s,
+        "switches": fabric.switches,
+    }
+
+
+def ring_advice(source: StepSource, own: Variant, step: JobStep) -> list[Warned]:
+    """Returns what NCCL_ALGO=Ring would save. A tree gives a rack up to four peers, and PAT more; a ring gives it one."""
+    times = _in_one_step(source, [own, _on_ring(own)], step)
+    if not times:
+        return []
+    as_it_is, on_ring = times
+    both = f"{format_seconds(on_ring.circuits_s)} with hindsight, against {format_seconds(as_it_is.circuits_s)}"
+    effect = _effect(_gain_s(on_ring, as_it_is))
+    return [Warned("ring", f"NCCL_ALGO=Ring {effect} in step {step.number} on this fabric: {both}")]

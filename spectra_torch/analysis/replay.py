@@ -1,20 +1,18 @@
 """The live loop, on a recorded run. It always plays on the mock."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from pathlib import Path
-from typing import BinaryIO
 
-from spectra_torch.analysis.with_ring import compare_with_ring, more_telling
+from spectra_torch.config.loading import load_config
 from spectra_torch.config.schema import Config
 from spectra_torch.demand.steps import JobStep, StepSource
 from spectra_torch.fabric.registry import injected_outages
 from spectra_torch.loop.loop import Loop, SharedWork, StepResult
 from spectra_torch.loop.scorer import OptionalFigures
+from spectra_torch.loop.timing import Played
 from spectra_torch.plan.format import Plan
 from spectra_torch.runs.events import Event
-from spectra_torch.runs.folder import PlanKeeper, new_run
-from spectra_torch.runs.summary import Totals, stream_summary
+from spectra_torch.runs.folder import RunFolder
 
 
 class Replay:
@@ -45,35 +43,26 @@ class Replay:
         """Of every step of the run."""
         return map(self.take, self._traces.steps())
 
-    def events(self, on_step: Callable[[], None] = lambda: None, *, with_advice: bool = False) -> Iterator[Event]:
-        """Of the whole run, as a live one would have them. Advice costs about one more step."""
+    def events(self, on_step: Callable[[StepResult], None] = lambda result: None) -> Iterator[Event]:
+        """Yields the events of the whole run, as a live one would have them."""
         yield from self.opening_events
-        telling = None
         for result in self.results():
             yield from result.notices
             yield result.figures
-            if with_advice and self.loop.builder.left_the_ring:
-                telling = more_telling(telling, result)
-            on_step()
+            on_step(result)
         yield from self.loop.finish()
-        if telling:
-            yield from compare_with_ring(self._config, self.loop.builder, telling)
 
 
-def replay_to(
-    traces: StepSource, config: Config, out: Path | None, json_output: BinaryIO | None, on_step: Callable[[], None]
-) -> Totals:
-    """Replays into a new run folder `out` and as JSON to `json_output`, where those are given."""
-    outputs = [json_output] if json_output else []
-    if out is None:
-        return stream_summary(
-            Replay(traces, config, OptionalFigures(order=True)).events(on_step, with_advice=True), outputs
-        )
-    with ExitStack() as stack:
-        folder = stack.enter_context(new_run(out))
-        folder.save_config(config)
-        traces.copy_into(folder.path)
-        outputs.append(stack.enter_context(folder.summary.open("wb")))
-        keeper = PlanKeeper(folder, config.storage.max_plans_bytes)
-        replay = Replay(traces, config, OptionalFigures(order=True), deliver=keeper.save)
-        return stream_summary(replay.events(on_step, with_advice=True), outputs)
+def has_sent_plans(run: Path, config: Config) -> bool:
+    """Returns whether the run sent or wrote plans, and `config` makes the same ones on the same fabric."""
+    folder = RunFolder(run)
+    if not (folder.config.exists() and (folder.summary.exists() or any(folder.plans.glob("step-*.json")))):
+        return False
+    saved = load_config(folder.config)
+    return all(getattr(saved, name) == getattr(config, name) for name in ("fabric", "planner", "topology", "capture"))
+
+
+def judged_play(result: StepResult, *, is_sent: bool) -> Played:
+    """Returns the whole step on the plan that the verdict is about."""
+    assert result.whole
+    return result.whole.on_sent_plan if is_sent and result.whole.on_sent_plan else result.whole.on_circuits

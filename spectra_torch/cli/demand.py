@@ -39,7 +39,7 @@ class Window(str, Enum):
     collective = "collective"
 
 
-@options.with_config(options.TRAFFIC_FLAGS)
+@options.with_config([*options.TRAFFIC_FLAGS, "nvlink_domain"])
 def demand(
     run: options.Run,
     level: Annotated[Level, Option(case_sensitive=False, help="Sum by rack, or keep every rank.")] = Level.rack,

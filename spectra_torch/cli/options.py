@@ -24,6 +24,7 @@ Decimal = Annotated[str | None, Option(metavar="point|comma", help="Says how to 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 FABRIC_FLAGS = [name for name, flag in FLAGS.items() if flag.section == "fabric"]
+CLUSTER_FLAGS = [name for name, flag in FLAGS.items() if flag.section == "cluster"]
 TRAFFIC_FLAGS = ["ranks_per_rack", "wire_model"]
 ALL_FLAGS = list(FLAGS)
 

@@ -32,28 +32,32 @@ def _describe_carrying(made: "Plan", playback: "Carriage") -> str:
     return ", ".join(shares)
 
 
-def _describe(known: "KnownDemand", made: "Plan", late_s: float) -> Iterator[tuple[str, str]]:
+def _describe(known: "KnownDemand") -> Iterator[tuple[str, str]]:
     """Yields the name and the text of each row about the plan. Some take as long to work out as the plan did."""
-    from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_models, describe_one_sum
+    from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, answer_rows, describe_models, stall_rows
 
+    made, answer, alone_s = known.plan, known.answer(), known.alone.time_s
     bound_s, rounds = made.lower_bound_s, len(known.rounds.rounds)
-    certificate = f", at most {max(made.duration_s / bound_s - 1, 0):.1%} longer than optimal" if bound_s else ""
+    is_summed = known.config.planner.window == "iteration"
+    yield from stall_rows(answer)
     if known.layout:
         yield "Read as", known.layout
     yield "Demand", f"{format_bytes(known.rounds.total_bytes)} between {counted(len(known.racks), 'rack')}"
     yield "Wire model", describe_models(made.wire_models, made.estimated, made.described)
     yield "Fabric", known.config.fabric.describe()
-    yield "Plan", f"{format_seconds(made.duration_s)} by {made.method}{certificate}"
+    yield "Cluster", known.limits.describe()
+    # The two may be the same but for rounding.
+    certificate = f", no more than {max(alone_s / bound_s - 1, 0):.1%} longer than optimal" if bound_s else ""
+    scope = "" if known.graph.is_chain else ", for the traffic between racks alone"
+    yield "Plan", f"{format_seconds(alone_s)} by {made.method}{certificate}{scope}"
     yield "Lower bound", format_seconds(bound_s or 0)
-    if known.config.planner.window == "collective":
+    if not is_summed:
         yield "In order", f"{counted(rounds, 'round')} in {counted(len(made.phases), 'phase')}"
-    elif made.duration_s:
-        text = describe_one_sum(known.plan("collective").time_s) if rounds > 1 else ONE_SUM_CAVEAT
-        yield "As one sum", f"The plan {text}"
+    elif rounds:
+        yield "As one sum", f"The plan {ONE_SUM_CAVEAT}"
     if rounds and not known.config.fabric.is_direct:
-        yield "Carried", _describe_carrying(made, known.play(made).timeline.carriage)
-    if late_s:
-        yield "Each step", f"waits {format_seconds(late_s)} more, for the change back to its first circuits"
+        yield "Carried", _describe_carrying(made, known.whole.timeline.carriage)
+    yield from answer_rows(answer)
 
 
 @options.with_config(options.ALL_FLAGS)
@@ -74,11 +78,10 @@ def plan(
     with progress("Reading"):
         known = known_demand(source, step, options.reading(scale, decimal), overrides)
     with progress("Planning"):
-        made, _ = known.plan(known.config.planner.window)
-        late_s = 0.0
+        made = known.plan
         if out:
             made.save(out)
-        rows = list(_describe(known, made, late_s))
+        rows = list(_describe(known))
     if source.is_dir():
         options.mention_run(source, overrides)
     if known.config.planner.window == "collective" or not known.config.fabric.is_direct:
@@ -103,7 +106,7 @@ def _load(plan_file: Path) -> "Plan":
     return loaded
 
 
-@options.with_config(options.FABRIC_FLAGS + options.TRAFFIC_FLAGS)
+@options.with_config(options.FABRIC_FLAGS + options.CLUSTER_FLAGS + options.TRAFFIC_FLAGS)
 def verify(
     plan_file: Annotated[Path, Argument(metavar="PLAN.json")],
     demand: Annotated[Path | None, Option(help="A matrix file or a run that the plan must cover.")] = None,
@@ -139,7 +142,7 @@ def verify(
         result(f"Lower bound {format_seconds(bound_s)}")
 
 
-@options.with_config(options.FABRIC_FLAGS, file_required=True)
+@options.with_config(options.FABRIC_FLAGS + options.CLUSTER_FLAGS, file_required=True)
 def apply(
     plan_file: Annotated[Path, Argument(metavar="PLAN.json")],
     dry_run: Annotated[bool, Option("--dry-run", help="Print the requests, and send none.")] = False,

@@ -17,9 +17,24 @@ from spectra_torch.units import format_bandwidth, format_seconds
 
 if TYPE_CHECKING:
     from spectra_torch.analysis.sweep import Trial
+    from spectra_torch.loop.verdict import Answer
 
 # Columns that would only make the table wider.
-_LEFT_OUT_AT = {"hops": "1", "fallback": "none", "wire model": "auto"}
+_LEFT_OUT_AT = {"hops": "1", "fallback": "none", "wire model": "auto", "NVLink": "host"}
+_LEFT_OUT_IF_ALIKE = ("nic", "host", "latency")  # a note gives them
+_STALL_NOTE = (
+    "the plan for the step's sum leaves bytes with no circuit, so on a real fabric the job would stall. "
+    "The verdict is about a plan made in order, which needs --window collective"
+)
+
+
+def _mention_stall(answer: "Answer | None") -> None:
+    if answer and (stall := answer.about_stall()):
+        notice(stall)
+
+
+def _rate(bandwidth_bps: float | None) -> str:
+    return format_bandwidth(bandwidth_bps) if bandwidth_bps else "none"
 
 
 @options.with_config(options.ALL_FLAGS)
@@ -31,66 +46,91 @@ def replay(
     overrides: Overrides,
 ) -> None:
     """Run the live loop on a recorded run, against the mock fabric."""
-    from spectra_torch.analysis.replay import replay_to
+    from spectra_torch.analysis.replay import has_sent_plans
+    from spectra_torch.analysis.replay_output import replay_to
     from spectra_torch.loop.summary_text import describe
+    from spectra_torch.loop.verdict import Answer
 
     traces, settings = options.open_run(run, overrides)
     options.mention_run(run, overrides)
     with progress("Replaying", traces.count_steps, prints_meanwhile=as_json) as advance:
         totals = replay_to(traces, settings, out, sys.stdout.buffer if as_json else None, lambda: advance(1))
+    if as_json:
+        _mention_stall(Answer.of(totals))
     options.mention_methods([settings])
     notice(*totals.notices)
     if not as_json:
-        result(describe(totals, out))
+        result(describe(totals, out, is_sent=out is not None or has_sent_plans(run, settings)))
 
 
 def _cells(trial: "Trial") -> dict[str, str]:
-    fabric, answer, mean = trial.config.fabric, trial.answer, trial.totals.mean
+    fabric, answer, mean, cluster = trial.config.fabric, trial.answer, trial.totals.mean, trial.totals.cluster
     is_summed = trial.job.window == "iteration"
+    on_sum_plan = "-" if answer.on_sum_plan_s is None else format_seconds(answer.on_sum_plan_s)
     return {
         "switches": str(fabric.switches),
         "delay": format_seconds(fabric.reconfiguration_delay_s),
         "bandwidth": format_bandwidth(fabric.port_bandwidth_bps),
         "hops": str(fabric.max_hops),
-        "fallback": format_bandwidth(fabric.fallback_bandwidth_bps) if fabric.fallback_bandwidth_bps else "none",
+        "fallback": _rate(fabric.fallback_bandwidth_bps),
         "wire model": trial.config.capture.wire_model,
+        "nic": _rate(cluster.nic_bandwidth_bps if cluster else None),
+        "host": _rate(cluster.host_bandwidth_bps if cluster else None),
+        "latency": format_seconds(cluster.latency_s if cluster else 0.0),
+        "NVLink": str(trial.config.cluster.nvlink_domain),
         "racks": str(len(trial.job.racks)),
         "method": trial.job.method,
         "window": trial.job.window,
-        "in order": format_seconds(answer.circuits_s) + ("*" if answer.with_hindsight else " "),
+        "circuits": format_seconds(answer.circuits_s) + ("*" if answer.plan.is_with_hindsight else " "),
         "packet": format_seconds(answer.packet_s),
-        "adds at most": answer.added(),
+        "adds": answer.added(),
         "verdict": answer.verdict.short,
-        "round-robin": format_seconds(answer.round_robin_s) + ("=" if answer.round_robin_does_as_well else " "),
+        "round-robin": format_seconds(mean["step_on_round_robin_s"])
+        + ("=" if answer.round_robin_does_as_well else " "),
+        "unlimited": format_seconds(answer.unlimited_s),
+        "sum's plan": on_sum_plan + ("!" if answer.about_stall() else " "),
         "as one sum": format_seconds(mean["completion_s" if is_summed else "as_one_sum_s"]),
     }
 
 
-def _as_table(trials: Sequence["Trial"]) -> str:
-    from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_models
-
-    rows = [_cells(trial) for trial in trials]
-    for name, default in _LEFT_OUT_AT.items():
-        if all(row[name] == default for row in rows):
-            for row in rows:
-                del row[name]
+def _about_steps(trials: Sequence["Trial"]) -> str:
+    if all(trial.answer.compute_s is not None for trial in trials):
+        return "Mean time of a whole step, after any warm-up."
     # An emulated run's step has the packet network's time in it, which differs from row to row.
-    steps_s = sorted(trial.answer.step_s for trial in trials if trial.answer.step_s)
+    steps_s = sorted(trial.answer.recorded_s for trial in trials if trial.answer.recorded_s)
     takes = " to ".join(dict.fromkeys(map(format_seconds, steps_s[:1] + steps_s[-1:])))
     step = f"The step itself takes {takes}." if takes else "The step's own duration is not known."
-    notes = [
-        f"Mean time a step on the mock fabric, after any warm-up. {step}",
-        "Packet is an ideal packet network of the same capacity, and round-robin is blind. Both are in order too.",
-        f"As one sum {ONE_SUM_CAVEAT}.",
+    return f"Mean time of a step's calls, after any warm-up: the run has no compute clock. {step}"
+
+
+def _as_table(trials: Sequence["Trial"]) -> str:
+    from spectra_torch.loop.summary_text import ONE_SUM_CAVEAT, describe_cluster, describe_models
+
+    rows = [_cells(trial) for trial in trials]
+    usual = _LEFT_OUT_AT | {"sum's plan": "- "}
+    clusters = {trial.totals.cluster for trial in trials}
+    if len(clusters) == 1:
+        usual |= {name: rows[0][name] for name in _LEFT_OUT_IF_ALIKE}
+    for name, value in usual.items():
+        if all(row[name] == value for row in rows):
+            for row in rows:
+                del row[name]
+    notes = [f"! Here {_STALL_NOTE}."] if any(trial.answer.about_stall() for trial in trials) else []
+    notes += [
+        _about_steps(trials),
+        "Circuits have a plan made in order. Packet is an ideal network of the same capacity, and round-robin is blind.",
+        "Unlimited has no limit between racks, and the verdict is measured from it too.",
+        f"As one sum is the traffic between racks alone, and {ONE_SUM_CAVEAT}.",
     ]
+    if len(clusters) == 1 and (cluster := clusters.pop()):
+        notes.append(f"Cluster: {describe_cluster(cluster)}.")
     if any(trial.totals.is_too_short for trial in trials):
         notes.append("* With hindsight: the run is too short to plan ahead.")
-    elif any(trial.answer.with_hindsight for trial in trials):
+    elif any(trial.answer.plan.is_with_hindsight for trial in trials):
         notes.append("* With hindsight. Add --window collective to plan ahead.")
     if any(trial.answer.round_robin_does_as_well for trial in trials):
         notes.append("= A blind round-robin would do about as well, or better.")
-    if any(trial.answer.traffic_is_missing for trial in trials):
-        notes.append("The verdict is withheld, because traffic or its order is known to be missing.")
+    notes += dict.fromkeys(f"{trial.answer.no_verdict.sentence}." for trial in trials if trial.answer.no_verdict)
     used = sorted({name for trial in trials for name in trial.totals.wire_models})
     notes.append(f"Wire model: {describe_models(used, trials[0].job.estimated, trials[0].job.described)}.")
     return "\n".join([table([list(rows[0]), *(list(row.values()) for row in rows)]), "", *notes])
@@ -105,7 +145,8 @@ def sweep(
     overrides: Overrides,
 ) -> None:
     """Replay a run on every combination of fabrics, beside round-robin and an ideal packet network."""
-    from spectra_torch.analysis.sweep import combinations, try_config
+    from spectra_torch.analysis.sweep import combinations
+    from spectra_torch.analysis.sweep import sweep as try_all
     from spectra_torch.scheduling.methods import is_users, load_scheduler
 
     if as_json and as_csv:
@@ -117,7 +158,9 @@ def sweep(
             load_scheduler(config.planner.method)  # a wrong name is refused before the first replay
     options.mention_run(run, overrides)
     with progress("Sweeping", lambda: len(configs) * traces.count_steps()) as advance:
-        trials = [try_config(traces, config, lambda: advance(1)) for config in configs]
+        trials = list(try_all(traces, configs, lambda: advance(1)))
+    if (as_json or as_csv) and any(trial.answer.about_stall() for trial in trials):
+        notice(f"where stalls_as_one_sum is true, {_STALL_NOTE}")
     notice(*dict.fromkeys(text for trial in trials for text in trial.totals.notices))
     options.mention_methods(configs)
     rows = [trial.as_row() for trial in trials]
@@ -139,18 +182,20 @@ def report(
     overrides: Overrides,
 ) -> None:
     """Write one self-contained HTML page: would circuits work for this job?"""
+    from spectra_torch.analysis.replay import has_sent_plans
     from spectra_torch.files import atomic_writer
     from spectra_torch.report.html import render
     from spectra_torch.report.survey import Surveyor
     from spectra_torch.runs.folder import RunFolder
 
     traces, config = options.open_run(run, overrides)
-    surveyor = Surveyor(traces, config)
+    surveyor = Surveyor(traces, config, is_sent=has_sent_plans(run, config))
     out = out or run / "report.html"
     options.mention_run(run, overrides)
     with atomic_writer(out) as page, progress("Replaying", lambda: surveyor.work) as advance:
         survey = surveyor.run(lambda: advance(1))
         page.write(render(survey, RunFolder(run)))
+    _mention_stall(survey.answer)
     options.mention_methods([config])
     notice(*survey.totals.notices)
     result(f"The report is {out}")
@@ -163,7 +208,8 @@ def export(
     *,
     overrides: Overrides,
 ) -> None:
-    """Write a plan, or a run as the mock plays it, as a Chrome trace for Perfetto."""
+    """Write a plan, or a run's ranks and circuits on one clock, as a Chrome trace for Perfetto."""
+    from spectra_torch.analysis.replay import has_sent_plans
     from spectra_torch.files import atomic_writer
     from spectra_torch.plan.format import Plan
     from spectra_torch.plan.soundness import plan_faults
@@ -174,7 +220,9 @@ def export(
         traces, config = options.open_run(source, overrides)
         options.mention_run(source, overrides)
         with atomic_writer(out) as output, progress("Replaying", traces.count_steps) as advance:
-            perfetto.write_trace(perfetto.run_events(traces, config, notice, lambda: advance(1)), output)
+            is_sent = has_sent_plans(source, config)
+            events = perfetto.run_events(traces, config, notice, lambda: advance(1), is_sent=is_sent)
+            perfetto.write_trace(events, output)
     else:
         with progress("Exporting"):
             plan = Plan.load(source)

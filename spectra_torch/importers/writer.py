@@ -74,6 +74,13 @@ def _transfers(matrix: Floats) -> list[Transfer]:
     return [Transfer("all_to_all", 0, total, sparse_splits=row) for total, row in zip(totals, sparse)]
 
 
+def records_of(step: int, phases: Iterable[Floats]) -> list[RankStep]:
+    """Returns each row's record of a step, each of whose phases is [sender, receiver] in bytes."""
+    by_rank = list(zip(*map(_transfers, phases)))
+    groups = (Group("matrix", pack_ranks(range(len(by_rank))), "matrix"),)
+    return [RankStep(step, groups, transfers) for transfers in by_rank]
+
+
 class SeriesWriter:
     """Writes matrices as traces: a row is a rank, and each phase is one all-to-all among all of them."""
 
@@ -83,10 +90,8 @@ class SeriesWriter:
 
     def add(self, phases: Iterable[Floats]) -> None:
         """Adds a step, each of whose phases is [sender, receiver] in bytes."""
-        by_rank = list(zip(*map(_transfers, phases)))
-        groups = (Group("matrix", pack_ranks(range(len(by_rank))), "matrix"),)
-        for rank, transfers in enumerate(by_rank):
-            self._writer.add(rank, RankStep(self._steps, groups, transfers))
+        for rank, record in enumerate(records_of(self._steps, phases)):
+            self._writer.add(rank, record)
         self._steps += 1
 
     def finish(self, labels: Sequence[str], session: str) -> None:

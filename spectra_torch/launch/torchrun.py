@@ -101,13 +101,13 @@ def _check_before_starting(config: Config, out: Path | None, capture_only: bool,
 
 def _describe(folder: RunFolder, config: Config, ended_well: bool) -> str:
     totals = Totals(read_events(folder.journal))
-    from_last_step = None
+    last_step = None
     if ended_well and config.planner.window == "iteration":
         with suppress(Exception):  # the summary then says how to get it
-            from spectra_torch.analysis.last_step import answer_from_last_step
+            from spectra_torch.analysis.last_step import last_step_in_order
 
-            from_last_step = answer_from_last_step(folder, config, totals)
-    return describe(totals, folder.path, from_last_step)
+            last_step = last_step_in_order(folder, config, totals)
+    return describe(totals, folder.path, last_step=last_step)
 
 
 def _sum_up(mailbox: Mailbox, config: Config, ended_well: bool) -> None:

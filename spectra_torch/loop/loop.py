@@ -36,6 +36,7 @@ from spectra_torch.runs.events import (
     WireModelsUsed,
     unsized_calls,
 )
+from spectra_torch.runs.summary import NO_SWITCH_LEFT
 
 # The switches that cannot be used, each with the reason.
 Health = Mapping[int, str]
@@ -78,6 +79,11 @@ def builder_for(config: Config, headers: Mapping[int, RankHeader]) -> DemandBuil
 
 def _looseness(limits: Limits) -> tuple[float, ...]:
     return limits.nic_bandwidth_bps, limits.host_bandwidth_bps, -limits.latency_s
+
+
+def tightest_limits(builder: DemandBuilder) -> Limits:
+    """Returns the limits that a summary names, of those that the builder's steps have used."""
+    return min(builder.limits_used, key=_looseness, default=Limits())
 
 
 class Loop:
@@ -218,7 +224,7 @@ class Loop:
         text = f"{'switch' if is_one else 'switches'} {numbers} failed ({failed[min(failed)]}); {outcome}"
         # A kind is told once, so it changes with each switch that fails for the first time, and when none is left.
         self._ever_failed.update(failed)
-        kind = f"switch {len(self._ever_failed)}" if self._failed else "every switch"
+        kind = f"switch {len(self._ever_failed)}" if self._failed else NO_SWITCH_LEFT
         return [Warned(kind, text), Loss.STEPS_WITH_FAILED_SWITCH.times()]
 
     def _gaps(self, step: JobStep) -> list[Event]:
@@ -228,7 +234,7 @@ class Loop:
         if wire_models != self._wire_models:
             self._wire_models = wire_models
             events.append(WireModelsUsed(wire_models))
-        if self.builder.limits_used and (limits := min(self.builder.limits_used, key=_looseness)) != self._limits:
+        if self.builder.limits_used and (limits := tightest_limits(self.builder)) != self._limits:
             self._limits = limits
             card, host = (None if rate == math.inf else rate for rate in astuple(limits)[:2])
             events.append(ClusterUsed(card, host, limits.latency_s))

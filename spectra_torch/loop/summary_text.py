@@ -1,9 +1,12 @@
 """A run's totals in words. It is here and not in report/, because rank 0 and the launcher print it too."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from spectra_torch.loop.verdict import Answer, Verdict
+from spectra_torch.config.schema import Limits
+from spectra_torch.loop.verdict import Answer, percent
+from spectra_torch.runs.events import ClusterUsed
 from spectra_torch.runs.summary import Totals
 from spectra_torch.units import counted, format_bytes, format_seconds
 
@@ -24,23 +27,53 @@ def describe_models(models: Sequence[str], estimated: bool, described: bool) -> 
     return f"{text}; the traffic is {describe_origin(described)}" if estimated else text
 
 
-def describe_one_sum(in_order_s: float | None) -> str:
-    if in_order_s is None:
-        return f"{ONE_SUM_CAVEAT}; `spectra replay` with --window collective gives the time in order"
-    return f"{ONE_SUM_CAVEAT}; --window collective would give {format_seconds(in_order_s)} with hindsight"
+def describe_cluster(used: ClusterUsed) -> str:
+    return Limits(used.nic_bandwidth_bps or math.inf, used.host_bandwidth_bps or math.inf, used.latency_s).describe()
 
 
-def _answer(answer: Answer, source: str) -> list[Row]:
-    if answer.verdict is Verdict.NO_TRAFFIC:
-        return [("Verdict", answer.verdict.sentence)]
-    rows = [
-        ("In order", answer.comparison() + source),
-        ("", answer.cost_sentence()),
-        ("Verdict", answer.verdict.sentence),
+def as_text(name: str) -> str:
+    """Returns a user's name for a group, with whatever could break a line or drive a terminal spelt out."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name) or "no name"
+
+
+def parts_of_step(answer: Answer) -> list[tuple[str, float]]:
+    """Returns the name and the time of each part of the step on circuits. They add up to the whole."""
+    parts = [] if answer.compute_s is None else [("compute", answer.compute_s), ("pipeline bubble", answer.bubble_s)]
+    parts += [(f"exposed traffic: {as_text(group)}", time_s) for group, time_s in answer.exposed_s.items()]
+    if answer.circuits_s < answer.packet_s and not math.isclose(answer.circuits_s, answer.packet_s):
+        # Packets share a port evenly, and a plan may serve first the call that others wait for.
+        return [*parts, ("gained by the circuits' order", answer.circuits_s - answer.packet_s)]
+    return [*parts, ("waiting for circuits", answer.added_s)]
+
+
+def signed_seconds(time_s: float) -> str:
+    return f"-{format_seconds(-time_s)}" if time_s < 0 else format_seconds(time_s)
+
+
+def _labelled(label: str, texts: Sequence[str | None]) -> list[Row]:
+    """Returns a row for each text that there is, with the label on the first."""
+    return [("" if index else label, text) for index, text in enumerate(filter(None, texts))]
+
+
+def stall_rows(answer: Answer | None) -> list[Row]:
+    """Returns the row that must come before any other, if the job would stall."""
+    return _labelled("Would stall", [answer.about_stall()]) if answer else []
+
+
+def answer_rows(answer: Answer, source: str = "") -> list[Row]:
+    """Returns the step's time, the verdict and the step's parts. `source` follows the times."""
+    if not answer.has_times:
+        return [("Verdict", answer.verdict_sentence())]
+    parts = [
+        f"{signed_seconds(time_s):>8} {percent(abs(time_s) / answer.circuits_s):>10}  {name}"
+        for name, time_s in parts_of_step(answer)
     ]
-    if remark := answer.about_round_robin():
-        rows.append(("", remark))
-    return rows
+    return [
+        *_labelled("Step", [answer.comparison() + source, answer.cost_sentence(), answer.about_other_plan()]),
+        ("Capacity", answer.about_capacity()),
+        *_labelled("Verdict", [answer.verdict_sentence(), answer.about_round_robin()]),
+        *_labelled("Made of", parts),
+    ]
 
 
 def _times(totals: Totals, window: str, answer: Answer | None) -> list[Row]:
@@ -53,10 +86,12 @@ def _times(totals: Totals, window: str, answer: Answer | None) -> list[Row]:
     def against_bound(key: str) -> str:
         return f"{time(key)} ({mean[key] / bound_s:.2f}x the lower bound)" if bound_s else time(key)
 
+    alone = "are of the traffic between racks alone"
     if window == "collective":
-        rows = [("Times below", "are in order: each round of collectives waits for the one before")]
+        rows = [("Times below", f"{alone}, in order: each round of collectives waits for the one before")]
     else:
-        rows = [("Times below", f"are as one sum, which {describe_one_sum(answer.circuits_s if answer else None)}")]
+        advice = "" if answer else "; `spectra replay` gives the whole step"
+        rows = [("Times below", f"{alone}, as one sum, which {ONE_SUM_CAVEAT}{advice}")]
     if totals.planned_steps:
         rows += [
             ("Planned time", f"{time('planned_s')} a step"),
@@ -70,6 +105,8 @@ def _times(totals: Totals, window: str, answer: Answer | None) -> list[Row]:
     ]
     if window == "collective" and "as_one_sum_s" in mean:
         rows.append(("As one sum", f"{time('as_one_sum_s')} with hindsight, which {ONE_SUM_CAVEAT}"))
+    if window == "iteration" and "in_order_s" in mean:
+        rows.append(("In order", f"{time('in_order_s')} with hindsight, and {time('packet_in_order_s')} on packets"))
     return rows
 
 
@@ -86,11 +123,16 @@ def describe_measured(totals: Totals) -> str:
     return f"{text}, where the mock predicts {format_seconds(predicted_s)}{ratio}{overlap}"
 
 
-def _traffic(totals: Totals) -> str:
+def describe_traffic(totals: Totals, answer: Answer | None) -> str:
+    """Returns how the step's bytes were carried, in words that follow their amount."""
     mean = totals.mean
-    text = f"{format_bytes(mean['bytes'])} a step"
-    if mean["bytes"] and totals.planned_steps:
-        text += f", {mean['bytes_on_plan'] / mean['bytes']:.1%} on planned circuits"
+    text = "a step"
+    if answer and answer.stranded_bytes:
+        text += f", {percent(answer.stranded_bytes / answer.bytes)} left with no circuit by the plan for the sum"
+    elif mean["bytes"] and totals.planned_steps and not (answer and not answer.has_times):
+        share = f"{mean['bytes_on_plan'] / mean['bytes']:.1%}"
+        # With no answer the order is not known, and so neither is whether the bytes meet their circuits.
+        text += f", {share} on planned circuits" if answer else f", with room in the plans for {share} of the sum"
     for key, words in (("bytes_relayed", "relayed"), ("bytes_on_fallback", "on the packet network")):
         if mean["bytes"] and key in mean:
             text += f", {mean[key] / mean['bytes']:.1%} {words}"
@@ -105,12 +147,20 @@ def _averaged_over(totals: Totals) -> str:
     return f"{counted(totals.averaged_steps, 'step')}, with hindsight: the run is too short to plan ahead"
 
 
-def describe(totals: Totals, folder: Path | None, from_last_step: Answer | None = None) -> str:
-    """The summary as it is printed. `from_last_step` stands in for the answer of a live run that saw only sums."""
-    answer = from_last_step or Answer.of(totals)
+def describe(totals: Totals, folder: Path | None, *, is_sent: bool = True, last_step: Totals | None = None) -> str:
+    """Returns the summary as it is printed.
+
+    Args:
+        totals: The run's.
+        folder: Where its files are.
+        is_sent: Its plans are sent or written, as a live run's are.
+        last_step: Gives the answer for a live run that saw only sums.
+    """
+    answer = Answer.of(last_step or totals, is_sent=is_sent)
+    cluster = (last_step or totals).cluster
     job, mean = totals.job, totals.mean
     title = f"spectra: {counted(totals.steps, 'step')}"
-    rows: list[Row] = []
+    rows = stall_rows(answer)
     if "measured_s" in mean:
         rows += [
             ("Measured", describe_measured(totals)),
@@ -118,13 +168,15 @@ def describe(totals: Totals, folder: Path | None, from_last_step: Answer | None 
             ("Sent again", counted(totals.retransmissions, "TCP segment")),
         ]
     if answer:
-        rows += _answer(answer, " (the last step)" if from_last_step else "")
+        rows += answer_rows(answer, " (the last step)" if last_step else "")
     if job:
         title += f" on {counted(job.ranks, 'rank')} in {counted(len(job.racks), 'rack')}"
         rows.append(("Fabric", job.fabric))
+    if cluster:
+        rows.append(("Cluster", describe_cluster(cluster)))
     if job and mean:
         rows += [
-            ("Between racks", _traffic(totals)),
+            ("Between racks", f"{format_bytes(mean['bytes'])} {describe_traffic(totals, answer)}"),
             ("Wire model", describe_models(totals.wire_models, job.estimated, job.described)),
             *_times(totals, job.window, answer),
             ("Averaged over", _averaged_over(totals)),

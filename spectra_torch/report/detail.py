@@ -16,10 +16,11 @@ from spectra_torch.demand.matrix import Demand, added, aligned
 from spectra_torch.demand.racks import Placement
 from spectra_torch.demand.rounds import Rounds, in_order
 from spectra_torch.loop.loop import StepResult
+from spectra_torch.loop.timing import Played
 from spectra_torch.planner.forecast import Start
 from spectra_torch.records.transfers import RankHeader
 from spectra_torch.scheduling.slots import IDLE
-from spectra_torch.simulator.timeline import HeldLoad
+from spectra_torch.simulator.timeline import HeldLoad, Interval
 
 MAX_SIDE = 256  # of a heatmap, so that a cell is still a pixel or more; more racks or ranks are summed in blocks
 # These keep the page quick to open: a step's detail, and the slots in its chart. Round figures.
@@ -74,14 +75,17 @@ class Detailer:
         are_the_racks = block_of == placement.rack_of  # then the rounds are known already
         self._by_rank = builder if are_the_racks else DemandBuilder(blocks, headers, config.capture.wire_model)
 
-    def of(self, result: StepResult) -> dict[str, Any]:
-        """A step too large to show whole loses its phases, and then its circuits."""
+    def of(self, result: StepResult, judged: Played) -> dict[str, Any]:
+        """Returns a step's detail, with its play on the plan behind the verdict.
+
+        A step too large to show whole loses its phases, and then its circuits.
+        """
         assert result.ordered
         levels = {"rack": result.ordered}
         if not self.ranks_are_racks:
             levels["rank"] = in_order(result.step, self._by_rank)
         # The plan's phases if it has them, or else the step's rounds.
-        starts = [each.starts_with for each in (result.plan.phases if self._plans_in_order else result.ordered.rounds)]
+        starts = [each.starts_with for each in (judged.plan.phases if self._plans_in_order else result.ordered.rounds)]
         sums = {level: _by_phase_and_op(rounds, starts) for level, rounds in levels.items()}
         errors = _forecast_errors(result)
         matrices = [*errors, *(demand for own in sums.values() for demand in own.values())]
@@ -89,6 +93,7 @@ class Detailer:
             starts = []
             sums = {level: _by_phase_and_op(rounds, []) for level, rounds in levels.items()}
             errors = [added(result.rounds.n, Counter(errors))] if errors else []
+        intervals = judged.timeline.carriage.intervals()
         detail = {
             "step": result.step.number,
             "phases": [start.describe() if start else "the whole step" for start in starts],
@@ -100,12 +105,14 @@ class Detailer:
                 for (phase, op), demand in own.items()
             ],
             "errors": [pack_matrix(error, self.rack_block) for error in errors],
-            "timeline": _timeline(result, with_circuits=True),
-            "held": [self._held(load) for load in _longest(result.as_rounds.timeline.carriage.held_loads())],
-            "timelineIsCut": len(result.as_rounds.timeline.carriage.intervals()) > _MAX_INTERVALS,
+            "timeline": _timeline(intervals, with_circuits=True),
+            "end": judged.time_s,
+            "phasesArePlans": self._plans_in_order and len(starts) > 1,
+            "held": [self._held(load) for load in _longest(judged.timeline.carriage.held_loads())],
+            "timelineIsCut": len(intervals) > _MAX_INTERVALS,
         }
         if size_of(detail) > _MAX_STEP_BYTES:
-            detail["timeline"] = _timeline(result, with_circuits=False)
+            detail["timeline"] = _timeline(intervals, with_circuits=False)
         return detail
 
     def _held(self, load: HeldLoad) -> dict[str, Any]:
@@ -166,9 +173,9 @@ def _forecast_errors(result: StepResult) -> list[Demand]:
     return [added(result.rounds.n, own) for own in counts]
 
 
-def _timeline(result: StepResult, *, with_circuits: bool) -> list[list[Any]]:
+def _timeline(intervals: Sequence[Interval], *, with_circuits: bool) -> list[list[Any]]:
     rows = []
-    for interval in result.as_rounds.timeline.carriage.intervals()[:_MAX_INTERVALS]:
+    for interval in intervals[:_MAX_INTERVALS]:
         outputs = [IDLE if output is None else output for output in interval.permutation] if with_circuits else []
         times = (_to_six_digits(time) for time in (interval.start_s, interval.duration_s, interval.dark_s))
         rows.append([interval.kind, interval.phase, interval.switch, *times, _packed(outputs, "<i2")])

@@ -10,18 +10,21 @@ import jinja2
 
 from spectra_torch.loop.summary_text import (
     ONE_SUM_CAVEAT,
+    describe_cluster,
     describe_measured,
     describe_models,
-    describe_one_sum,
     describe_origin,
+    describe_traffic,
+    parts_of_step,
+    signed_seconds,
 )
-from spectra_torch.loop.verdict import Answer
+from spectra_torch.loop.verdict import Answer, Verdict, percent
 from spectra_torch.records.gaps import is_bypass
 from spectra_torch.report.survey import Survey
 from spectra_torch.runs.events import StepScored, fields_of, read_events
 from spectra_torch.runs.folder import RunFolder
 from spectra_torch.runs.summary import Totals
-from spectra_torch.units import counted, format_bytes, format_seconds
+from spectra_torch.units import counted, format_bytes
 
 _SCRIPTS = ("format.js", "svg.js", "heatmap.js", "gantt.js", "lines.js", "topology.js", "main.js")
 _ROUND_ROBIN = "Blind round-robin", "circuits that ignore who talks to whom"
@@ -33,7 +36,11 @@ _PLANS = {
     "lower_bound_s": ("Lower bound", "no schedule on this fabric is faster"),
 }
 _OTHER_NETWORKS = {"round_robin_s": _ROUND_ROBIN, "packet_s": _PACKETS}
-_OTHER_NETWORKS_IN_ORDER = {"round_robin_in_order_s": _ROUND_ROBIN, "packet_in_order_s": _PACKETS}
+_WHOLE_STEP_ELSEWHERE = {
+    "step_on_round_robin_s": _ROUND_ROBIN,
+    "step_on_packets_s": _PACKETS,
+    "step_unlimited_s": ("No limit between racks", "only compute, cards and hosts take time"),
+}
 # A bar fades out past this many times the first, so that one slow baseline cannot flatten the rest.
 _LONGEST_BAR = 4
 _MOST_MEASURED_STEPS = 1000  # about one a pixel
@@ -57,14 +64,14 @@ def _bars(compared: dict[str, tuple[str, str]], totals: Totals) -> list[_Bar]:
     ]
 
 
-def _comparison(totals: Totals, is_summed: bool) -> list[_Bar]:
-    """The three times in order that the verdict rests on."""
-    if is_summed:
-        circuits = {"in_order_s": ("These circuits", "planned round by round, with hindsight")}
-        return _bars(circuits | _OTHER_NETWORKS_IN_ORDER, totals)
-    if totals.is_too_short:
-        return _bars({"hindsight_s": ("These circuits", "planned with hindsight")} | _OTHER_NETWORKS, totals)
-    return _bars({"completion_s": ("These circuits", _PLANS["completion_s"][1])} | _OTHER_NETWORKS, totals)
+def _comparison(totals: Totals, answer: Answer) -> list[_Bar]:
+    """Returns the whole step on each network, with the plan behind the verdict first."""
+    circuits = {answer.plan.key: ("These circuits", answer.plan.value)}
+    if answer.plan.is_for_the_sum:
+        circuits["step_on_circuits_s"] = "With --window collective", "a plan made in order, with hindsight"
+    elif answer.on_sum_plan_s is not None:
+        circuits["step_on_sent_plan_s"] = "On the plan for the sum", "which this window sends, with any catch-ups"
+    return _bars(circuits | _WHOLE_STEP_ELSEWHERE, totals)
 
 
 def _sampling(survey: Survey) -> str:
@@ -92,18 +99,19 @@ def render(survey: Survey, folder: RunFolder) -> bytes:
     assets = files(__package__) / "page"
     totals, job = survey.totals, survey.totals.job
     live = Totals(read_events(folder.journal) if folder.journal.exists() else ())
-    answer = Answer.of(totals)
-    assert job and answer
+    answer = survey.answer
+    assert job
     if any(map(is_bypass, live.warnings)):  # release 0.1.0 noted that in the journal alone
-        answer = replace(answer, traffic_is_missing=True)
+        answer = replace(answer, no_verdict=Verdict.WITHHELD)
     is_summed = job.window == "iteration"
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters.update(seconds=format_seconds, bytes=format_bytes, counted=counted)
+    environment.filters.update(seconds=signed_seconds, percent=percent, bytes=format_bytes, counted=counted)
     data = {
         "steps": [fields_of(step) for step in survey.steps],
         "details": survey.details,
         "againstDelay": survey.against_delay,
         "emulated": _measured_steps(folder, live),
+        "judged": answer.plan.key,
         "tooShort": totals.is_too_short,
         **survey.axes,
     }
@@ -116,12 +124,15 @@ def render(survey: Survey, folder: RunFolder) -> bytes:
         answer=answer,
         measured=describe_measured(live) if "measured_s" in live.mean else None,
         is_summed=is_summed,
-        comparison=_comparison(totals, is_summed),
-        plan_bars=_bars(_PLANS | _OTHER_NETWORKS if is_summed else _PLANS, totals),
+        comparison=_comparison(totals, answer),
+        parts=parts_of_step(answer),
+        traffic=describe_traffic(totals, answer),
+        cluster=describe_cluster(totals.cluster) if totals.cluster else None,
+        plan_bars=_bars(_PLANS | _OTHER_NETWORKS, totals),
         remedies=survey.remedies,
         remedy_sample=survey.remedy_sample,
         origin=describe_origin(job.described) if job.estimated else None,
-        one_sum=describe_one_sum(answer.circuits_s) if is_summed else ONE_SUM_CAVEAT,
+        one_sum=ONE_SUM_CAVEAT,
         warnings=list(dict.fromkeys([*totals.notices, *live.warnings.values()])),
         wire_models=describe_models(totals.wire_models, job.estimated, job.described),
         sampling=_sampling(survey),

@@ -1,15 +1,16 @@
 """Replays a run, or stretches of a long one, and keeps what the page shows."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from spectra_torch.analysis.remedies import MOST_CHANGES, Remedies, Stretches, try_remedies
-from spectra_torch.analysis.replay import Replay
+from spectra_torch.analysis.compare import Variant
+from spectra_torch.analysis.remedies import MOST_CHANGES, MOST_POINTS, Remedies, against_delay, try_remedies
+from spectra_torch.analysis.replay import Replay, judged_play
 from spectra_torch.config.schema import Config
 from spectra_torch.demand.steps import JobStep, StepSource
 from spectra_torch.errors import InputError
@@ -19,7 +20,6 @@ from spectra_torch.loop.scorer import OptionalFigures
 from spectra_torch.loop.verdict import Answer
 from spectra_torch.planner.schedules import SizeCache
 from spectra_torch.records.gaps import COLLAPSE
-from spectra_torch.report import what_if
 from spectra_torch.report.detail import Detailer, size_of
 from spectra_torch.runs.events import StepScored, Warned
 from spectra_torch.runs.summary import Totals
@@ -52,6 +52,7 @@ def stretches_to_replay(steps: int, racks: int, ranks: int) -> list[range]:
 class Survey:
     step_count: int
     stretches: list[range]
+    is_sent: bool  # its plans were sent or written, on this fabric
     totals: Totals = field(default_factory=Totals)
     steps: list[StepScored] = field(default_factory=list)
     details: list[dict[str, Any]] = field(default_factory=list)
@@ -64,9 +65,15 @@ class Survey:
     def replayed(self) -> int:
         return sum(map(len, self.stretches))
 
+    @property
+    def answer(self) -> Answer:
+        answer = Answer.of(self.totals, is_sent=self.is_sent)
+        assert answer
+        return answer
+
 
 class Surveyor:
-    def __init__(self, traces: StepSource, config: Config) -> None:
+    def __init__(self, traces: StepSource, config: Config, *, is_sent: bool = False) -> None:
         self._traces = traces
         self._config = config
         self._shared = SharedWork(builder_for(config, traces.headers), SizeCache())
@@ -74,11 +81,11 @@ class Surveyor:
         count = traces.count_steps()
         if not count:
             raise InputError("the run holds no step")
-        self._survey = Survey(count, stretches_to_replay(count, len(self._racks), traces.world_size))
+        self._survey = Survey(count, stretches_to_replay(count, len(self._racks), traces.world_size), is_sent)
         if self._survey.replayed > _MOST_STEPS_FOR_REMEDIES:
             self._survey.remedy_sample = _MOST_STEPS_FOR_REMEDIES
         remedy_steps = MOST_CHANGES * min(self._survey.replayed, _MOST_STEPS_FOR_REMEDIES)
-        self.work = self._survey.replayed + remedy_steps + what_if.MOST_POINTS
+        self.work = self._survey.replayed + remedy_steps + MOST_POINTS
         self._every = math.ceil(self._survey.replayed / _MOST_DETAILS)
         self._eligible = 0
         self._collapse = CollapseWatch()  # across the stretches, of which each loop sees only one
@@ -87,13 +94,13 @@ class Surveyor:
         """When the details outgrow the page, every other one goes, so those that stay are evenly spread."""
         details = self._survey.details
         if self._eligible % self._every == 0:
-            details.append(detailer.of(played))
+            details.append(detailer.of(played, judged_play(played, is_sent=self._survey.is_sent)))
             while len(details) > 1 and size_of(details) > _DETAIL_BYTES:
                 del details[1::2]
                 self._every *= 2
         self._eligible += 1
 
-    def _replay(self, stretch: range, steps: Iterable[JobStep], advance: Callable[[], None]) -> StepResult:
+    def _replay(self, stretch: range, steps: Iterable[JobStep], advance: Callable[[], None]) -> JobStep:
         """Returns its last whole step."""
         survey = self._survey
         optional = OptionalFigures(order=True, paper=True)
@@ -120,12 +127,12 @@ class Surveyor:
             if not result.step.partial:
                 self._collapse.add(result.step, result.figures.bytes)
             if last is None or not result.step.partial:
-                last = result
+                last = result.step
             advance()
         assert last
         return last
 
-    def _read(self, stretches: list[range]) -> Stretches:
+    def _read(self, stretches: list[range]) -> Iterator[tuple[range, Iterable[JobStep]]]:
         stretch_of = {number: stretch for stretch in stretches for number in stretch}
         # Ranks that went on longer than the lowest belong to the last stretch.
         wanted = self._traces.steps(
@@ -139,12 +146,13 @@ class Surveyor:
             last = self._replay(stretch, members, advance)
         if collapse := self._collapse.warning(has_ended=True):
             survey.totals.add(Warned(COLLAPSE, collapse))
-        answer = Answer.of(survey.totals)
-        if answer and answer.packet_s:
-            sample = survey.remedy_sample
-            stretches, known = (_spread(sample, survey.step_count), None) if sample else (survey.stretches, answer)
-            survey.remedies = try_remedies(
-                self._traces, self._config, self._shared, self._read(stretches), known, advance
-            )
-        survey.against_delay = what_if.against_delay(self._config, self._racks, last, self._shared.searches, advance)
+        own, answer = Variant(self._config, self._shared), survey.answer
+        if answer.has_times:
+            stretches, as_it_is = survey.stretches, replace(answer, circuits_s=answer.in_order_s)
+            if survey.remedy_sample:
+                stretches = _spread(survey.remedy_sample, survey.step_count)
+            steps = ((stretch.start, members) for stretch, members in self._read(stretches))
+            known = None if survey.remedy_sample else as_it_is
+            survey.remedies = try_remedies(self._traces, own, steps, known, advance)
+        survey.against_delay = against_delay(self._traces, own, last, advance)
         return survey

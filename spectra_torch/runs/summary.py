@@ -27,10 +27,11 @@ SUMMARY_FORMAT = 1
 # Step 0 holds start-up broadcasts, and DDP rebuilds its buckets in step 1, so plans made from them are warm-up.
 START_UP_STEPS = 2
 TOO_SHORT = "the run is too short to plan ahead, so its times are with hindsight"
+NO_SWITCH_LEFT = "every switch"  # the kind of the warning that all have failed
 _NOT_AVERAGED = ("step", "based_on_step", "partial", "on_time", "exposed_s")
 
 
-class _Maturity(IntEnum):
+class Maturity(IntEnum):
     """How much a step's plan knew. Means are over the steps of the highest maturity that the run has."""
 
     PARTIAL = 0
@@ -40,12 +41,12 @@ class _Maturity(IntEnum):
     SETTLED = 4
 
 
-def _maturity(step: StepScored) -> _Maturity:
-    if step.partial:
-        return _Maturity.PARTIAL
-    if step.based_on_step is None:
-        return _Maturity.BLIND if step.step else _Maturity.FIRST
-    return _Maturity.FROM_START_UP if step.based_on_step < START_UP_STEPS else _Maturity.SETTLED
+def maturity_of(step: int, based_on_step: int | None, is_partial: bool) -> Maturity:
+    if is_partial:
+        return Maturity.PARTIAL
+    if based_on_step is None:
+        return Maturity.BLIND if step else Maturity.FIRST
+    return Maturity.FROM_START_UP if based_on_step < START_UP_STEPS else Maturity.SETTLED
 
 
 class _Sums:
@@ -84,7 +85,7 @@ class Totals:
         self.warnings: dict[str, str] = {}  # the first text of each kind
         self.missed: Counter[str] = Counter()
         self.steps = 0  # whole ones
-        self._by_maturity: dict[_Maturity, _Sums] = defaultdict(_Sums)
+        self._by_maturity: dict[Maturity, _Sums] = defaultdict(_Sums)
         for event in events:
             self.add(event)
 
@@ -101,7 +102,7 @@ class Totals:
                 self.retransmissions += event.retransmissions or 0
                 if not event.partial:
                     self.steps += 1
-                self._by_maturity[_maturity(event)].add(event)
+                self._by_maturity[maturity_of(event.step, event.based_on_step, event.partial)].add(event)
             case StepsTakenBack():
                 self.steps = 0
                 self._by_maturity.clear()
@@ -128,8 +129,15 @@ class Totals:
     @property
     def planned_steps(self) -> int:
         """Returns how many steps the means are over, or 0 if no step had a forecast."""
-        has_forecasts = max(self._by_maturity, default=_Maturity.BLIND) > _Maturity.BLIND
+        has_forecasts = max(self._by_maturity, default=Maturity.BLIND) > Maturity.BLIND
         return self._averaged.steps if has_forecasts else 0
+
+    @property
+    def warm_up_bytes(self) -> float:
+        """Returns the bytes of the whole steps that come before those that the means are over."""
+        averaged = max(self._by_maturity, default=Maturity.PARTIAL)
+        earlier = (sums for maturity, sums in self._by_maturity.items() if Maturity.PARTIAL < maturity < averaged)
+        return sum(sums.steps * sums.means()["bytes"] for sums in earlier)
 
     @property
     def plans_on_time(self) -> int | None:

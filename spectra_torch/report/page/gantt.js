@@ -1,10 +1,9 @@
 // `onPoint` gets the [sender, receiver] circuits of the slot under the pointer, and its description.
-function drawGantt(holder, timeline, switches, chosenPhase, onPoint) {
+function drawGantt(holder, timeline, end, switches, chosenPhase, onPoint) {
   const rows = switches + timeline.some(([kind]) => kind === "fallback");
   const [left, width, pitch] = [64, holder.clientWidth, Math.max(Math.min(26, 320 / rows), 3)];
   const bottom = 4 + rows * pitch;
   const svg = freshSvg(holder, width, bottom + 40, "What each switch does during the step");
-  const end = timeline.reduce((latest, [, , , start, duration]) => Math.max(latest, start + duration), 0);
   const x = linearScale(0, end, left, width - 24, Math.max(width / 110, 3));
   for (const tick of x.ticks) {
     add(svg, "line", { class: "grid", x1: x(tick), x2: x(tick), y1: 0, y2: bottom + 4 });

@@ -1,6 +1,7 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const STEP_FIGURES = { completion_s: "achieved", planned_s: "planned", hindsight_s: "with hindsight", lower_bound_s: "lower bound" };
+const WHOLE_STEP_FIGURES = { [data.judged]: "on these circuits", step_on_packets_s: "on packets", step_unlimited_s: "with no limit" };
 const chosenDetail = () => data.details[byId("step").valueAsNumber];
 
 // Keeps the present choice if the new step has it too.
@@ -13,15 +14,19 @@ function offer(select, options) {
 function showFigures(result) {
   const line = byId("step-figures");
   line.replaceChildren();
+  for (const [key, name] of Object.entries(WHOLE_STEP_FIGURES)) {
+    addHtml(line, "b", "", seconds(result[key])).dataset.figure = key;
+    line.append(` ${name} · `);
+  }
   addHtml(line, "b", "", bytes(result.bytes)).dataset.figure = "bytes";
-  line.append(" between racks");
+  line.append(" between racks. That traffic alone");
   for (const [key, name] of Object.entries(STEP_FIGURES)) {
     if (data.tooShort && key === "completion_s") continue;
     line.append(` · ${name} `);
     addHtml(line, "b", "", seconds(result[key])).dataset.figure = key;
   }
   if (data.tooShort) line.append(" · too short to plan ahead: the plan is made with hindsight");
-  else line.append(result.based_on_step === null ? " · warm-up: the plan is blind" : ` · planned from step ${result.based_on_step}`);
+  else line.append(result.based_on_step === null ? " · warm-up: the plan that was in force is blind" : ` · planned from step ${result.based_on_step}`);
   if (result.partial) line.append(" · traffic after the last boundary");
 }
 
@@ -64,26 +69,29 @@ function showStep() {
   byId("demand-caption").textContent = `${bytes(demand.reduce((sum, value) => sum + value))} between ${level}s.`;
   const lightDemand = drawHeatmap(byId("demand"), demand, data.labels[level], level, false);
   const lightError = showError(detail, phase);
-  drawGantt(byId("gantt"), detail.timeline, data.againstDelay.switches, result.phases > 1 ? phase : null, (circuits, text) => {
+  const planPhase = detail.phasesArePlans ? phase : null;
+  drawGantt(byId("gantt"), detail.timeline, detail.end, data.againstDelay.switches, planPhase, (circuits, text) => {
     const cells = circuits.map((ends) => ends.map((rack) => Math.floor(rack / data.rackBlock)));
     (stored === "rack" ? lightDemand : lightError)(cells);
     byId("gantt-readout").textContent = text;
   });
-  showHeld(detail, result.phases > 1 ? phase : null);
-  showOverSteps(detail.step);
+  showHeld(detail, planPhase);
+  showOverSteps(byId("whole-steps"), WHOLE_STEP_FIGURES, Object.keys(WHOLE_STEP_FIGURES), "the step's time", detail.step);
+  const keys = data.tooShort ? ["hindsight_s", "lower_bound_s"] : ["completion_s", "planned_s", "lower_bound_s"];
+  showOverSteps(byId("over-steps"), STEP_FIGURES, keys, "time to carry the traffic", detail.step);
 }
 
-function showOverSteps(chosen) {
+function showOverSteps(holder, names, keys, yTitle, chosen) {
   const planned = data.steps.filter((step) => step.based_on_step !== null && !step.partial);
   const steps = planned.length ? planned : data.steps;
   // By position, so that the stretches of a sampled run stand side by side.
   const positionOf = (number) => steps.findIndex((step) => step.step >= number) + steps[0].step;
   const gapBefore = (step, index) => (step.step > steps[index - 1]?.step + 1 ? [null] : []);
   const pointsOf = (key) => steps.flatMap((step, index) => [...gapBefore(step, index), [index + steps[0].step, step[key]]]);
-  drawLines(byId("over-steps"), {
-    series: (data.tooShort ? ["hindsight_s", "lower_bound_s"] : ["completion_s", "planned_s", "lower_bound_s"]).map((key) => ({ name: STEP_FIGURES[key], points: pointsOf(key) })),
+  drawLines(holder, {
+    series: keys.map((key) => ({ name: names[key], points: pointsOf(key) })),
     xTitle: steps.flatMap(gapBefore).length ? "step (stretches side by side)" : "step",
-    yTitle: "time to carry the step",
+    yTitle,
     xText: (position) => String(steps[position - steps[0].step].step),
     rule: positionOf(chosen),
     onPick: (distanceTo) => {
@@ -96,6 +104,8 @@ function showOverSteps(chosen) {
 
 function showAgainstDelay() {
   const { delays, lines, delay, switches } = data.againstDelay;
+  const own = lines.find((line) => line.switches === switches);
+  if (!own) return byId("against-delay").replaceChildren("No switch works in this step.");
   drawLines(byId("against-delay"), {
     series: lines.map((line) => ({
       name: `${line.switches} ${line.switches === 1 ? "switch" : "switches"}`,
@@ -103,9 +113,9 @@ function showAgainstDelay() {
     })),
     logarithmic: true,
     xTitle: "reconfiguration delay δ",
-    yTitle: "time in order",
+    yTitle: "the step's time",
     xText: seconds,
-    ring: [delay, lines.find((line) => line.switches === switches).times[delays.indexOf(delay)]],
+    ring: [delay, own.times[delays.indexOf(delay)]],
   });
 }
 
