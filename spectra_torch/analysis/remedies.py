@@ -118,7 +118,7 @@ def try_remedies(
 def _in_one_step(
     source: StepSource, variants: list[Variant], step: JobStep, on_each: Callable[[], None] = lambda: None
 ) -> list[StepTimes]:
-    """Returns the step on each variant, with hindsight. They have the same switches, and none is timed if all failed."""
+    """Returns the step on each variant, with hindsight. They have the same switches: if all failed, it is empty."""
     played = compare(source, variants, [(step.number, [step])], InHindsight, on_each)
     return [each.times for each in played if each.times]
 
@@ -144,7 +144,7 @@ def against_delay(source: StepSource, own: Variant, step: JobStep, on_point: Cal
 
 
 def ring_advice(source: StepSource, own: Variant, step: JobStep) -> list[Warned]:
-    """Returns what NCCL_ALGO=Ring would save. A tree gives a rack up to four peers, and PAT more; a ring gives it one."""
+    """Returns what NCCL_ALGO=Ring would save. A ring gives a rack one peer, a tree up to four, PAT more."""
     times = _in_one_step(source, [own, _on_ring(own)], step)
     if not times:
         return []

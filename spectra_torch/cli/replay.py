@@ -118,7 +118,7 @@ def _as_table(trials: Sequence["Trial"]) -> str:
     notes = [f"! Here {_STALL_NOTE}."] if any(trial.answer.about_stall() for trial in trials) else []
     notes += [
         _about_steps(trials),
-        "Circuits have a plan made in order. Packet is an ideal network of the same capacity, and round-robin is blind.",
+        "Circuits have a plan made in order. Packet is ideal and of the same capacity, and round-robin is blind.",
         "Unlimited has no limit between racks, and the verdict is measured from it too.",
         f"As one sum is the traffic between racks alone, and {ONE_SUM_CAVEAT}.",
     ]

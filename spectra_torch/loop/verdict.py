@@ -15,7 +15,7 @@ _BEARABLE_SHARE = 0.25
 _SMALL_SHARE_OF_TRAFFIC = 0.25
 _BEARABLE_SHARE_OF_TRAFFIC = 1.0
 _ROUNDING = 1 + 1e-9
-_BYTES_ROUNDING = 1e-6  # the share of a step's bytes by which two counts of them may differ
+_BYTES_ROUNDING = 1e-12  # the share of a step's bytes by which two sums of them may differ
 SAME_WITHIN = 1e-3  # of a step's time: a smaller share would hardly show in the three digits that are printed
 
 
@@ -40,9 +40,9 @@ class JudgedPlan(Enum):
     """The plan that a verdict is about, in the words that follow "on these circuits"."""
 
     AHEAD = "with plans made ahead, in order"
-    HINDSIGHT = "with a plan made in order, with hindsight"
+    HINDSIGHT = "with a plan made in order with hindsight"
     SUM_AHEAD = "with the plan that is sent, made ahead for the step's sum"
-    SUM_HINDSIGHT = "with the plan for the step's sum, made with hindsight"
+    SUM_HINDSIGHT = "with the plan for the step's sum made with hindsight"
 
     @staticmethod
     def of(window: str, *, is_ahead: bool, is_sent: bool) -> "JudgedPlan":
@@ -82,7 +82,8 @@ def _excess_s(time_s: float, other_s: float) -> float:
 def stranded_by_order(size: float, without_circuit: float, caught_up_as_one_sum: float) -> float:
     """Returns how many of a step's bytes miss the plan for their sum only because of when they come."""
     stranded = without_circuit - caught_up_as_one_sum
-    return stranded if stranded > _BYTES_ROUNDING * size else 0.0
+    # A single byte that never arrives stalls a job.
+    return stranded if round(stranded) > _BYTES_ROUNDING * size else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
