@@ -8,7 +8,7 @@ from typer import Argument, Option
 from spectra_torch.cli import options
 from spectra_torch.cli.output import notice, progress, result
 from spectra_torch.config.flags import Overrides
-from spectra_torch.units import counted
+from spectra_torch.units import counted, format_seconds
 
 
 @options.with_config(options.ALL_FLAGS)
@@ -39,6 +39,10 @@ def import_files(
         with progress("Importing"):
             described = import_job(sources, out, options.reading(scale, decimal), overrides)
         result(described.job.describe())
+        if measured_s := described.job.given.measured_step_s:
+            rate = f"{described.tflops_per_rank:.4g} TFLOP/s a rank while it computes"
+            result(f"Fitted to a step of {format_seconds(measured_s, 4)}: {rate} (tflops_per_rank)")
+        notice(*described.warnings)
     elif all(any(RunFolder(source).trace.glob("rank-*.jsonl")) for source in sources):
         with progress("Merging"):
             merge_runs(sources, out, overrides)

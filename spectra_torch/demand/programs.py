@@ -77,7 +77,7 @@ class Clock(Struct, frozen=True, gc=False, eq=False):
     """A program's launches and waits in the order in which they happen, one of each for every call.
 
     Attributes:
-        calls: Each one's call, by its position in the program. Launches come in that order.
+        calls: Each one's call, by its position in the program. Those on one group are launched in that order.
         waits: Which of them are waits.
         readings_s: The compute clock at each, which never goes back.
         compute_s: The compute clock at the step's end.

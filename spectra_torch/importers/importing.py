@@ -18,7 +18,7 @@ from spectra_torch.importers.tables.cells import MatrixOptions
 from spectra_torch.importers.tables.matrix import open_matrices
 from spectra_torch.importers.traces.reconstruct import import_traces
 from spectra_torch.importers.writer import LABEL_VARIABLE, SeriesWriter
-from spectra_torch.jobs.source import DescribedJob
+from spectra_torch.jobs.source import DescribedJob, config_of
 from spectra_torch.runs.folder import RunFolder, new_run
 from spectra_torch.runs.summary import write_summary
 
@@ -128,9 +128,9 @@ def import_job(sources: Sequence[Path], out: Path, options: MatrixOptions, overr
         raise InputError("a job's description is imported alone: name one YAML file")
     if options.scale != 1:
         raise InputError("--scale is for matrices: change the job's description instead")
-    described = DescribedJob(load_job(sources[0]))
-    base = load_config(None, {"ranks_per_rack": described.job.given.ranks_per_rack})
-    config = load_config(overrides.file, overrides.flags, base)
+    job = load_job(sources[0])
+    config = load_config(overrides.file, overrides.flags, config_of(job))
+    described = DescribedJob(job, config)
     with new_run(out) as folder:
         folder.save_config(config)
         described.copy_into(folder.path)

@@ -1,41 +1,47 @@
-"""The calls that one microbatch makes within a part of the model, for tensor, context and expert parallelism."""
+"""One microbatch's work in a part of the model: compute, and the calls of tensor, context and expert parallelism."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from spectra_torch.jobs.compute import LayerFlops, Products, layer_flops, product_flops
 from spectra_torch.jobs.description import BYTES_OF, Job
-from spectra_torch.jobs.mesh import GroupName
 from spectra_torch.jobs.model import Layer, Weight, Weights
+from spectra_torch.jobs.work import Compute, Event, Exchange, StageCall, beside
 from spectra_torch.records.transfers import Op
 
 _MEGATRON_VOCABULARY_MULTIPLE = 128
 _FLOAT_BYTES = 4
 _COUNT_BYTES = 8
-
-
-class Exchange(NamedTuple):
-    layer: int  # among those that have experts
-    is_combine: bool
-
-
-class StageCall(NamedTuple):
-    """A call that every rank of a stage makes, each on its own group of that name."""
-
-    op: Op
-    group: GroupName
-    bytes: float
-    offset: int | None = None  # from a rank's position in the group to its peer's
-    exchange: Exchange | None = None  # the routing that gives its splits
+# Transformer Engine cuts a tensor call and its matrix product into this many chunks, to run them side by side.
+_TENSOR_CHUNKS = 4
 
 
 class Passes(NamedTuple):
-    forward: list[StageCall]
-    backward: list[StageCall]
+    forward: list[Event]
+    backward: list[Event]
+
+
+def _computing(flops: float) -> Passes:
+    return Passes([Compute(flops)], [Compute(2 * flops)])
+
+
+def _gathered_in_chunks(gather: StageCall, flops: float) -> list[Event]:
+    """Returns a gather and the product that needs it. Only the first chunk has to come before the product begins."""
+    size, chunk_flops = gather.bytes / _TENSOR_CHUNKS, flops / _TENSOR_CHUNKS
+    rest = beside([gather._replace(bytes=gather.bytes - size)], Compute(flops - chunk_flops))
+    return [gather._replace(bytes=size), *rest, Compute(chunk_flops)]
+
+
+def _scattered_in_chunks(flops: float, scatter: StageCall) -> list[Event]:
+    """Returns a product and the reduce-scatter of its result. Only the last chunk has to go after the product."""
+    size, chunk_flops = scatter.bytes / _TENSOR_CHUNKS, flops / _TENSOR_CHUNKS
+    rest = beside([scatter._replace(bytes=scatter.bytes - size)], Compute(flops - chunk_flops))
+    return [Compute(chunk_flops), *rest, scatter._replace(bytes=size)]
 
 
 def _in_turn(*parts: Passes) -> Passes:
-    forward = [call for part in parts for call in part.forward]
-    return Passes(forward, [call for part in reversed(parts) for call in part.backward])
+    forward = [event for part in parts for event in part.forward]
+    return Passes(forward, [event for part in reversed(parts) for event in part.backward])
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +74,7 @@ class Blocks:
 
     def embedding(self) -> Block:
         positions = (Weight(self._model.positions, self._model.hidden),) if self._model.positions else ()
-        return Block("embedding", self._leaving(), self.local((self.vocabulary, *positions)))
+        return Block("embedding", self._leaving(0), self.local((self.vocabulary, *positions)))
 
     def output(self) -> Block:
         """Returns the output block. A tied one has its own copy in a pipeline, and in torchtitan's FSDP."""
@@ -78,17 +84,20 @@ class Blocks:
         chunks = self._job.loss_chunks
         # Over a cut vocabulary, the loss needs each token's largest logit, their sum, and its target's.
         loss = (StageCall("all_reduce", "tensor", self._job.tokens * _FLOAT_BYTES / chunks),) * 3 * chunks
-        return Block("output", self._entering(), weights, loss=loss)
+        flops = product_flops(self._job, self._model.vocabulary * self._model.hidden)
+        return Block("output", self._entering(flops), weights, loss=loss)
 
     def layer(self, index: int) -> Block:
         layer, axes = self._model.layers[index], self._axes
-        attention = self._around(self._attention())
+        flops = layer_flops(self._job, layer)
+        core = self._attention(flops.attention)
         if layer.expert:
-            feed_forward = self._experts(layer, sum(bool(earlier.expert) for earlier in self._model.layers[:index]))
+            number = sum(bool(earlier.expert) for earlier in self._model.layers[:index])
+            feed_forward = self._experts(layer, number, flops)
         else:
-            feed_forward = self._around()
-        forward, backward = _in_turn(attention, feed_forward)
-        passes = Passes(forward, self._with_recomputation(forward, backward))
+            feed_forward = self._around(flops.feed_forward)
+        whole = _in_turn(self._around(flops.projections, core), feed_forward)
+        passes = Passes(whole.forward, self._with_recomputation(whole, core))
         own_experts = self._model.experts // axes.expert
         cut = (weight.on_one_of(self._job.expert_tensor) for weight in layer.expert)
         experts = tuple(Weight(own_experts * weight.rows, weight.columns, "rows") for weight in cut)
@@ -96,67 +105,98 @@ class Blocks:
             return Block("layer", passes, self.local(layer.weights) + experts)
         return Block("layer", passes, self.local(layer.weights), experts)
 
-    def _with_recomputation(self, forward: list[StageCall], backward: list[StageCall]) -> list[StageCall]:
-        """Returns the backward pass with the forward calls that it repeats.
+    def _with_recomputation(self, layer: Passes, core: Passes) -> list[Event]:
+        """Returns the layer's backward pass with the forward work that it repeats.
 
-        torchtitan's selective policy means to save what collectives return, but in traces it repeats them all.
+        A selective policy computes only attention's core again. torchtitan's means to save what collectives return,
+        but in traces it repeats them all.
         """
-        job = self._job
-        if job.given.recompute == "none":
+        recompute, (forward, backward) = self._job.given.recompute, layer
+        if recompute == "none":
             return backward
-        if job.is_megatron:  # its selective policy runs only attention's core again
-            return [call for call in forward if job.given.recompute == "full" or call.group == "context"] + backward
+        if self._job.is_megatron:
+            return (forward if recompute == "full" else core.forward) + backward
+        if recompute == "selective":
+            forward = [event for event in forward if not isinstance(event, Compute) or event.is_attention]
         # It begins only once a saved tensor is needed, and a gather of the output's gradient needs none.
-        before = int(backward[:1] == self._on_tensor("all_gather"))
+        before = 1 if backward[0] == self._on_tensor("all_gather") else 0
         return backward[:before] + forward + backward[before:]
 
-    def _on_tensor(self, *ops: Op) -> list[StageCall]:
-        return [StageCall(op, "tensor", self._activations) for op in ops]
+    def _on_tensor(self, op: Op) -> StageCall:
+        return StageCall(op, "tensor", self._activations)
 
-    def _entering(self) -> Passes:
-        """Returns the calls on entering cut layers. Megatron keeps only its part of their input, and gathers again."""
+    def _entering(self, flops: float) -> Passes:
+        """Returns the work of a product whose outputs the tensor ranks share.
+
+        Megatron keeps only its part of the input. It gathers that again while it computes the input's gradient, which
+        it reduces while it computes the weight's.
+        """
+        product, gather = Compute(flops), self._on_tensor("all_gather")
+        gathers = [gather] if self._job.given.sequence_parallel else []
+        reduce = self._on_tensor("reduce_scatter" if gathers else "all_reduce")
+        if self._job.is_megatron:
+            return Passes([*gathers, product], beside(gathers, product) + beside([reduce], product))
+        return Passes([*gathers, product], [product, product, reduce])
+
+    def _leaving(self, flops: float) -> Passes:
+        """Returns the work of a product whose inputs the tensor ranks share."""
         if not self._job.given.sequence_parallel:
-            return Passes([], self._on_tensor("all_reduce"))
-        again = self._on_tensor("all_gather") if self._job.is_megatron else []
-        return Passes(self._on_tensor("all_gather"), again + self._on_tensor("reduce_scatter"))
+            return _in_turn(_computing(flops), Passes([self._on_tensor("all_reduce")], []))
+        return _in_turn(_computing(flops), Passes([self._on_tensor("reduce_scatter")], [self._on_tensor("all_gather")]))
 
-    def _leaving(self) -> Passes:
-        if not self._job.given.sequence_parallel:
-            return Passes(self._on_tensor("all_reduce"), [])
-        return Passes(self._on_tensor("reduce_scatter"), self._on_tensor("all_gather"))
+    def _around(self, flops: Products, *inner: Passes) -> Passes:
+        entering, leaving = self._entering(flops.entering), self._leaving(flops.leaving)
+        if "tensor" in self._job.overlap:
+            gather, scatter = self._on_tensor("all_gather"), self._on_tensor("reduce_scatter")
+            entering = entering._replace(forward=_gathered_in_chunks(gather, flops.entering))
+            if not self._job.is_megatron:
+                backward = [*_scattered_in_chunks(flops.entering, scatter), Compute(flops.entering)]
+                entering = entering._replace(backward=backward)
+            backward = [*_gathered_in_chunks(gather, flops.leaving), Compute(flops.leaving)]
+            leaving = Passes(_scattered_in_chunks(flops.leaving, scatter), backward)
+        return _in_turn(entering, *inner, leaving)
 
-    def _around(self, *inner: Passes) -> Passes:
-        return _in_turn(self._entering(), *inner, self._leaving())
-
-    def _attention(self) -> Passes:
-        """Returns context parallelism's calls: torchtitan gathers keys and values, and Megatron passes them round."""
+    def _attention(self, flops: float) -> Passes:
+        """Returns attention's core. torchtitan gathers keys and values first; Megatron passes them round meanwhile."""
         model, ranks = self._model, self._axes.context
         a_head = self._job.tokens * model.key_value_heads // self._axes.tensor * self._number_bytes
         sizes = a_head * model.key_size, a_head * model.value_size
         if not self._job.is_megatron:
-            forward = [StageCall("all_gather", "context", ranks * size) for size in sizes]
-            return Passes(forward, [call._replace(op="reduce_scatter") for call in reversed(forward)])
+            gathers = [StageCall("all_gather", "context", ranks * size) for size in sizes]
+            scatters = [call._replace(op="reduce_scatter") for call in reversed(gathers)]
+            return Passes([*gathers, Compute(flops, is_attention=True)], [Compute(2 * flops), *scatters])
 
-        def passed_on(size: int, way: int) -> list[StageCall]:
-            return [StageCall("send", "context", size, way), StageCall("recv", "context", size, -way)]
+        def passed_on(size: int, way: int, compute: Compute) -> list[Event]:
+            return beside([StageCall("send", "context", size, way), StageCall("recv", "context", size, -way)], compute)
 
-        size = sum(sizes)
-        return Passes(passed_on(size, 1) * (ranks - 1), passed_on(2 * size, -1) * (ranks - 1) + passed_on(size, -1))
+        size, forward, backward = sum(sizes), Compute(flops / ranks, is_attention=True), Compute(2 * flops / ranks)
+        return Passes(
+            [*passed_on(size, 1, forward) * (ranks - 1), forward],
+            passed_on(2 * size, -1, backward) * (ranks - 1) + passed_on(size, -1, backward),
+        )
 
-    def _experts(self, layer: Layer, number: int) -> Passes:
+    def _experts(self, layer: Layer, number: int, flops: LayerFlops) -> Passes:
+        """Returns the work of a layer's experts. Each rank computes as much as if routing were even."""
         job = self._job
-        shared = [self._around()] if layer.has_shared_expert else []
         if self._axes.expert == 1 and not job.is_megatron:
-            return self._around(*(self._leaving() for _ in shared))
+            shared = [self._leaving(flops.feed_forward.leaving)] if layer.has_shared_expert else []
+            return self._around(Products(flops.feed_forward.entering, flops.experts), *shared)
         size = self._activations // self._axes.tensor * self._model.top_k
         dispatch, combine = (
             StageCall("all_to_all", "expert", size, None, Exchange(number, way)) for way in (False, True)
         )
         # The ranks that share an expert gather its tokens. That is sized as if routing were even.
-        within = [StageCall(op, "expert_tensor", size * job.expert_tensor) for op in ("all_gather", "reduce_scatter")]
-        there_and_back = [dispatch, *within, combine]
+        gather, scatter = (
+            StageCall(op, "expert_tensor", size * job.expert_tensor) for op in ("all_gather", "reduce_scatter")
+        )
         counts = StageCall("all_to_all", "expert", self._model.experts * _COUNT_BYTES)
         if job.is_megatron:
             counts = StageCall("all_gather", "expert", counts.bytes * self._axes.expert)
-        routed = Passes([counts, *there_and_back], there_and_back)
-        return _in_turn(*shared, routed) if job.is_megatron else _in_turn(routed, *shared)
+        routed = Passes(
+            [counts, dispatch, gather, Compute(flops.experts), scatter, combine],
+            [dispatch, gather, Compute(2 * flops.experts), scatter, combine],
+        )
+        if not layer.has_shared_expert:
+            return _in_turn(_computing(sum(flops.feed_forward)), routed)
+        dense = self._around(flops.feed_forward)
+        return _in_turn(dense, routed) if job.is_megatron else _in_turn(routed, dense)

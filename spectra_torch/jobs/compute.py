@@ -1,57 +1,44 @@
-"""How long a described step computes."""
+"""The FLOPs of one microbatch's forward pass on one rank. A backward pass has twice as many."""
 
-from collections import deque
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from spectra_torch.jobs.description import Job
-from spectra_torch.jobs.model import Weights
-from spectra_torch.jobs.pipeline import Action, actions_by_rank, neighbours
+from spectra_torch.jobs.model import Layer, Weights
 
 
-class _Flops(NamedTuple):
-    forward: float
-    backward: float
+class Products(NamedTuple):
+    """The FLOPs of the matrix products on entering a part of a layer that tensor ranks share, and on leaving it."""
+
+    entering: float
+    leaving: float
 
 
-def _multiplied(weights: Weights) -> int:
-    return sum(weight.size for weight in weights if weight.columns > 1)
+class LayerFlops(NamedTuple):
+    projections: Products  # round attention's core
+    attention: float  # not halved for causality
+    feed_forward: Products  # in a layer with experts, the router and any shared expert
+    experts: float
 
 
-def _flops_a_token(job: Job) -> list[_Flops]:
-    """Returns each stage's FLOPs for a token. Attention is not halved for causality, as in trainers' reports."""
+def product_flops(job: Job, numbers: int) -> float:
+    """Returns a rank's FLOPs for multiplying each token by so many numbers, which the tensor ranks share."""
+    return 2 * numbers * job.tokens / job.given.parallelism.tensor
+
+
+def _products(job: Job, weights: Weights) -> Products:
+    matrices = [weight for weight in weights if weight.columns > 1]
+    entering = sum(weight.size for weight in matrices if weight.cut != "columns")
+    leaving = sum(weight.size for weight in matrices if weight.cut == "columns")
+    return Products(product_flops(job, entering), product_flops(job, leaving))
+
+
+def layer_flops(job: Job, layer: Layer) -> LayerFlops:
     model = job.model
-    found: list[_Flops] = []
-    for first, end in pairwise(accumulate(job.layers_per_stage, initial=0)):
-        layers = model.layers[first:end]
-        attention = 2 * len(layers) * model.heads * (model.key_size + model.value_size) * job.given.sequence_length
-        forward = attention + 2 * sum(
-            _multiplied(each.weights) + model.top_k * _multiplied(each.expert) for each in layers
-        )
-        again = {"none": 0, "selective": attention, "full": forward}[job.given.recompute]
-        if len(found) == len(job.layers_per_stage) - 1:
-            forward += 2 * model.vocabulary * model.hidden
-        found.append(_Flops(forward, 2 * forward + again))
-    return found
-
-
-def step_s(job: Job) -> float | None:
-    """Returns the time of the pipeline's work with none for traffic, or None if no compute rate is given."""
-    given, flops = job.given, _flops_a_token(job)
-    if given.tflops_per_rank is None:
-        return None
-    actions = actions_by_rank(given.parallelism.pipeline, job.stages_per_rank, given.microbatches)
-    waiting = [deque(action for action in own if action.kind in _Flops._fields) for own in actions]
-    clocks = [0.0] * len(waiting)  # in FLOPs a token
-    ended: dict[Action, float] = {}
-    while any(waiting):
-        for rank, own in enumerate(waiting):
-            while own:
-                action = own[0]
-                source, _ = neighbours(action, len(flops))
-                input_at = 0.0 if source is None else ended.get(action._replace(stage=source))
-                if input_at is None:
-                    break
-                clocks[rank] = max(clocks[rank], input_at) + getattr(flops[action.stage], action.kind)
-                ended[own.popleft()] = clocks[rank]
-    return max(clocks) * job.tokens / given.parallelism.tensor / (given.tflops_per_rank * 1e12)
+    # Attention's weights come first, and end with its output projection.
+    end = [weight.cut for weight in layer.weights].index("columns") + 1
+    return LayerFlops(
+        projections=_products(job, layer.weights[:end]),
+        attention=product_flops(job, model.heads * (model.key_size + model.value_size) * job.given.sequence_length),
+        feed_forward=_products(job, layer.weights[end:]),
+        experts=model.top_k * sum(_products(job, layer.expert)),
+    )

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from spectra_torch.arrays import Floats
-from spectra_torch.config.sections import AnyCase, Count, Section
+from spectra_torch.config.schema import Cluster
+from spectra_torch.config.sections import AnyCase, Count, Seconds, Section
 from spectra_torch.errors import InputError
 from spectra_torch.jobs.model import Model
 from spectra_torch.jobs.pipeline import deal_layers, microbatches_a_turn
@@ -18,9 +19,11 @@ JOB_FORMAT = 1
 Axis = Literal["tensor", "context", "data", "pipeline"]
 # Innermost first. torchtitan and Megatron agree.
 AXES: tuple[Axis, ...] = ("tensor", "context", "data", "pipeline")
+OverlapAxis = Literal["tensor", "context", "data", "pipeline", "expert"]
 Sharding = Literal["ddp", "distributed-optimizer", "fsdp", "hsdp"]
 BYTES_OF = {"float32": 4, "bfloat16": 2, "float16": 2, "float8": 1}
 _SHORT_NAMES = {"fp32": "float32", "bf16": "bfloat16", "fp16": "float16", "fp8": "float8"}
+LEAST_TFLOPS, MOST_TFLOPS = 1e-6, 1e9
 _MAX_STEPS = 100_000
 _MAX_TOKENS = 10**9  # far past any real sequence or microbatch, and short of overflowing a size
 # Two blind steps, two planned from them, and two that count.
@@ -45,6 +48,15 @@ def _as_sharding(value: object) -> object:
 
 def _none_if_off(value: object) -> object:
     return "none" if value is None or value is False else value
+
+
+def _as_list(value: object) -> object:
+    """Returns `none` as no axes, and one word as a list of it."""
+    if isinstance(value, str):
+        return [] if value.strip().lower() == "none" else [value]
+    if not isinstance(value, list | tuple):
+        raise InputError(f"expected a list of axes, such as [data, pipeline] or [], not {value!r}")
+    return value
 
 
 Dtype = Annotated[Literal["float32", "bfloat16", "float16", "float8"], BeforeValidator(_in_full), AnyCase]
@@ -97,7 +109,8 @@ class Description(Section):
     ranks_per_rack: Count | None = None
     sequence_length: Annotated[Count, Field(le=_MAX_TOKENS)]
     microbatch_size: Annotated[Count, Field(le=_MAX_TOKENS)] = 1
-    microbatches: Count = 1
+    microbatches: Count | None = None
+    global_batch_size: Count | None = None
     parallelism: Parallelism = Parallelism()
     axes: tuple[Annotated[Axis, AnyCase], ...] = AXES
     schedule: Annotated[Literal["1f1b", "interleaved"], AnyCase] | None = None
@@ -109,8 +122,19 @@ class Description(Section):
     loss_chunks: Annotated[Count, Field(le=1024)] | None = None
     dtypes: Dtypes = Dtypes()
     routing: Routing = Routing()
-    tflops_per_rank: Annotated[float, Field(ge=1e-6, le=1e9)] | None = None
+    overlap: Annotated[tuple[Annotated[OverlapAxis, AnyCase], ...], BeforeValidator(_as_list)] | None = None
+    tflops_per_rank: Annotated[float, Field(ge=LEAST_TFLOPS, le=MOST_TFLOPS)] | None = None
+    measured_step_s: Annotated[Seconds, Field(gt=0)] | None = Field(default=None, alias="measured_step")
+    cluster: Cluster = Cluster()
     steps: Annotated[Count, Field(le=_MAX_STEPS)] | None = None
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> "Description":
+        if self.microbatches and self.global_batch_size:
+            raise InputError("microbatches and global_batch_size each settle the other: keep one")
+        if self.tflops_per_rank and self.measured_step_s:
+            raise InputError("tflops_per_rank and measured_step each settle the other: keep one")
+        return self
 
 
 @dataclass(frozen=True)
@@ -123,6 +147,7 @@ class Job:
 
     def __post_init__(self) -> None:
         self._check_ranks()
+        self._check_batch()
         self._check_model()
         self._check_experts()
         self._check_pipeline()
@@ -136,6 +161,13 @@ class Job:
         """Returns the number of data-parallel ranks."""
         axes = self.given.parallelism
         return self.given.ranks // (axes.tensor * axes.context * axes.pipeline)
+
+    @property
+    def microbatches(self) -> int:
+        """Returns how many microbatches each data-parallel rank runs in a step."""
+        if self.given.global_batch_size:
+            return self.given.global_batch_size // (self.data * self.given.microbatch_size)
+        return self.given.microbatches or 1
 
     @property
     def sizes(self) -> dict[Axis, int]:
@@ -188,6 +220,39 @@ class Job:
             _DEFAULT_STEPS, 0 if self.recorded_routing is None else len(self.recorded_routing)
         )
 
+    @cached_property
+    def overlap(self) -> tuple[OverlapAxis, ...]:
+        """Returns the axes whose overlap is on: those asked for, or on by default, that the framework can do."""
+        default = ("pipeline", "data") if self.uses_fsdp else ("pipeline",)
+        asked = default if self.given.overlap is None else self.given.overlap
+        possible = (axis for axis in get_args(OverlapAxis) if self._has_traffic(axis) and not self._obstacle(axis))
+        # Transformer Engine has no way to turn its ring's overlap off.
+        return tuple(axis for axis in possible if axis in asked or axis == "context")
+
+    def _has_traffic(self, axis: OverlapAxis) -> bool:
+        axes = self.given.parallelism
+        # The context ranks hold the same weights, and so do some ranks with experts, though data be 1.
+        expert_copies = self.given.ranks // (axes.pipeline * axes.expert * self.expert_tensor)
+        copies = max(self.data * axes.context, expert_copies)
+        return (copies if axis == "data" else getattr(axes, axis)) > 1
+
+    def _obstacle(self, axis: OverlapAxis) -> str | None:
+        """Returns why the framework cannot run the axis's traffic beside compute, or None if it can."""
+        given, pipeline = self.given, self.given.parallelism.pipeline
+        if axis == "tensor" and not given.sequence_parallel:
+            return "that needs sequence_parallel"
+        if axis == "pipeline" and self.stages_per_rank == 1:
+            return "1F1B waits for its sends, and only an interleaved schedule does not"
+        if axis in ("context", "expert") and not self.is_megatron:
+            return "torchtitan waits for those calls"
+        if axis != "expert":
+            return None
+        if self.uses_fsdp or given.recompute == "full":
+            return "Megatron cannot do that with FSDP2 or with full recomputation"
+        if pipeline > 1 and (self.stages_per_rank == 1 or self.microbatches % pipeline):
+            return "on a pipeline that needs an interleaved schedule, and microbatches that are a multiple of it"
+        return "that needs a second microbatch" if self.microbatches == 1 else None
+
     def describe(self) -> str:
         axes = self.given.parallelism
         sizes = self.sizes
@@ -197,19 +262,23 @@ class Job:
         return f"{self.model.parameters:,} parameters on {layout}{experts}, with {settings}"
 
     def doubts(self) -> list[str]:
-        """Returns a warning for each thing that can be modelled, though the framework would refuse to run it."""
+        """Returns a warning for each thing that the framework would refuse to run, or would not overlap."""
         given, pipeline, found = self.given, self.given.parallelism.pipeline, []
         if self.is_megatron:
-            if self.stages_per_rank > 1 and given.microbatches % pipeline:
-                found.append(f"interleaves {counted(given.microbatches, 'microbatch')} on pipeline {pipeline}")
+            if self.stages_per_rank > 1 and self.microbatches % pipeline:
+                found.append(f"interleaves {counted(self.microbatches, 'microbatch')} on pipeline {pipeline}")
         else:
-            if self.stages_per_rank == 1 and given.microbatches < pipeline:
-                found.append(f"has fewer microbatches ({given.microbatches}) than stages ({pipeline})")
+            if self.stages_per_rank == 1 and self.microbatches < pipeline:
+                found.append(f"has fewer microbatches ({self.microbatches}) than stages ({pipeline})")
             if self.model.is_tied and pipeline > 1:
                 found.append("ties its embeddings across a pipeline")
             if given.parallelism.expert > 1 and self.expert_tensor > 1:
                 found.append("cuts its experts by expert_tensor")
-        return [f"this job {text}, which {given.framework} itself may refuse" for text in found]
+        warnings = [f"this job {text}, which {given.framework} itself may refuse" for text in found]
+        for axis in dict.fromkeys(given.overlap or ()):
+            if self._has_traffic(axis) and (obstacle := self._obstacle(axis)):
+                warnings.append(f"this job's {axis} traffic is not overlapped as it asks: {obstacle}")
+        return warnings
 
     def spelled_out(self) -> Description:
         """Returns the description with every default written, so that it means the same to any later release."""
@@ -217,6 +286,9 @@ class Job:
             "parallelism": self.given.parallelism.model_copy(
                 update={"expert_tensor": self.expert_tensor if self.model.experts else None}
             ),
+            "microbatches": self.microbatches,
+            "global_batch_size": None,
+            "overlap": self.given.overlap or self.overlap,
             "schedule": "interleaved" if self.stages_per_rank > 1 else "1f1b",
             "stages_per_rank": self.stages_per_rank,
             "layers_per_stage": self.layers_per_stage,
@@ -244,6 +316,13 @@ class Job:
             raise InputError(
                 f"parallelism.replicate is {axes.replicate}, and must be above 1 if sharding is hsdp, and otherwise 1"
             )
+
+    def _check_batch(self) -> None:
+        given = self.given
+        if given.global_batch_size:
+            at_once = self.data * given.microbatch_size
+            product = f"data {self.data:,} x microbatch_size {given.microbatch_size:,} = {at_once:,}"
+            _divides(at_once, given.global_batch_size, product, f"global_batch_size {given.global_batch_size:,}")
 
     def _check_model(self) -> None:
         given, model, axes = self.given, self.model, self.given.parallelism
@@ -282,9 +361,9 @@ class Job:
 
     def _check_pipeline(self) -> None:
         given, layers, pipeline = self.given, len(self.model.layers), self.given.parallelism.pipeline
-        if layers * given.microbatches > _MAX_LAYER_PASSES:
+        if layers * self.microbatches > _MAX_LAYER_PASSES:
             raise InputError(
-                f"{counted(layers, 'layer')} x {given.microbatches:,} microbatches is past the limit of "
+                f"{counted(layers, 'layer')} x {self.microbatches:,} microbatches is past the limit of "
                 f"{_MAX_LAYER_PASSES:,}: use fewer, larger microbatches"
             )
         if given.schedule and (given.schedule == "interleaved") != (self.stages_per_rank > 1):
@@ -294,7 +373,7 @@ class Job:
         if self.stages_per_rank > 1:
             if pipeline == 1:
                 raise InputError("an interleaved schedule needs parallelism.pipeline above 1")
-            microbatches_a_turn(given.microbatches, pipeline)
+            microbatches_a_turn(self.microbatches, pipeline)
         stages = pipeline * self.stages_per_rank
         if stages > layers + 2:
             raise InputError(

@@ -58,6 +58,7 @@ class Mesh:
                 "expert_shard": _along(sparse, 2),
                 "expert_data": _along(sparse, 1, 2),
             }
+        self.with_partners = {name for name in self._members if self.size(name) > 1}
         self._groups: dict[GroupName, Groups] = {}
 
     def size(self, name: GroupName) -> int:

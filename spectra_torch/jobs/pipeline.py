@@ -1,6 +1,7 @@
 """Which layers each pipeline stage has, and the order in which a pipeline rank works. Stage k is on rank k mod p."""
 
 from collections import deque
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from spectra_torch.errors import InputError
@@ -16,8 +17,15 @@ class Action(NamedTuple):
     """
 
     kind: Literal["forward", "backward", "send", "recv", "gather", "release", "reduce"]
-    stage: int  # for a send or a receive, the stage at the other end
+    stage: int
     microbatch: int = 0
+    peer: int = 0  # of a send or a receive: the stage at the other end
+    partner: "Action | None" = None  # of a backward pass: a forward pass that takes turns with it
+
+    @property
+    def passes(self) -> tuple["Action", ...]:
+        """Returns the action and any partner, each by itself."""
+        return (self._replace(partner=None), self.partner) if self.partner else (self,)
 
 
 def deal_layers(layers: int, stages: int, *, evenly: bool) -> tuple[int, ...]:
@@ -48,21 +56,25 @@ def neighbours(action: Action, stages: int) -> tuple[int | None, int | None]:
     return source if 0 <= source < stages else None, target if 0 <= target < stages else None
 
 
-def _one_forward_one_backward(rank: int, ranks: int, microbatches: int) -> list[Action]:
+def _plain_passes(rank: int, ranks: int, microbatches: int) -> list[Action]:
     ahead = min(ranks - rank, microbatches)
     work = [Action("forward", rank, microbatch) for microbatch in range(ahead)]
     for microbatch in range(microbatches):
         work.append(Action("backward", rank, microbatch))
         if microbatch + ahead < microbatches:
             work.append(Action("forward", rank, microbatch + ahead))
+    return work
+
+
+def _one_forward_one_backward(passes: Sequence[Action], rank: int, ranks: int) -> list[Action]:
     actions = []
-    for action in work:
+    for action in passes:
         source, target = neighbours(action, ranks)
         if source is not None:
-            actions.append(Action("recv", source, action.microbatch))
+            actions.append(Action("recv", rank, action.microbatch, source))
         actions.append(action)
         if target is not None:
-            actions.append(Action("send", target, action.microbatch))
+            actions.append(Action("send", action.stage, action.microbatch, target))
     return [*actions, Action("reduce", rank)]
 
 
@@ -96,30 +108,45 @@ def _with_weights(passes: list[Action], microbatches: int) -> list[Action]:
     return actions
 
 
-def _interleaved(ranks: int, stages_per_rank: int, microbatches: int) -> list[list[Action]]:
-    """Returns each rank's actions. Ranks take turns at one whose input has come, and receive as it is sent."""
-    passes = (_interleaved_passes(rank, ranks, stages_per_rank, microbatches) for rank in range(ranks))
+def _interleaved(passes: Sequence[list[Action]], stages: int, microbatches: int) -> list[list[Action]]:
+    """Returns each rank's actions. Ranks take turns at one whose inputs have come, and receive as they are sent."""
     waiting = [deque(_with_weights(own, microbatches)) for own in passes]
-    actions: list[list[Action]] = [[] for _ in range(ranks)]
+    actions: list[list[Action]] = [[] for _ in passes]
     fed: set[Action] = set()
     while any(waiting):
         for own, done in zip(waiting, actions):
-            if not own:
+            if not own or any(neighbours(each, stages)[0] is not None and each not in fed for each in own[0].passes):
                 continue
-            source, target = neighbours(own[0], ranks * stages_per_rank)
-            if source is not None and own[0] not in fed:
-                continue
-            action = own.popleft()
-            done.append(action)
-            if target is not None:
-                done.append(Action("send", target, action.microbatch))
-                actions[target % ranks].append(Action("recv", action.stage, action.microbatch))
-                fed.add(action._replace(stage=target))
+            done.append(own.popleft())
+            for action in done[-1].passes:
+                _, target = neighbours(action, stages)
+                if target is not None:
+                    done.append(Action("send", action.stage, action.microbatch, target))
+                    actions[target % len(passes)].append(Action("recv", target, action.microbatch, action.stage))
+                    fed.add(action._replace(stage=target))
     return actions
 
 
-def actions_by_rank(ranks: int, stages_per_rank: int, microbatches: int) -> list[list[Action]]:
-    """Returns each pipeline rank's actions in a step."""
+def passes_by_rank(ranks: int, stages_per_rank: int, microbatches: int) -> list[list[Action]]:
+    """Returns each pipeline rank's forward and backward passes in a step."""
     if stages_per_rank > 1:
-        return _interleaved(ranks, stages_per_rank, microbatches)
-    return [_one_forward_one_backward(rank, ranks, microbatches) for rank in range(ranks)]
+        return [_interleaved_passes(rank, ranks, stages_per_rank, microbatches) for rank in range(ranks)]
+    return [_plain_passes(rank, ranks, microbatches) for rank in range(ranks)]
+
+
+def paired(passes: Sequence[Action]) -> list[Action]:
+    """Returns the passes with each forward pass that follows a backward pass as its partner."""
+    found: list[Action] = []
+    for action in passes:
+        if action.kind == "forward" and found and found[-1].kind == "backward":
+            found[-1] = found[-1]._replace(partner=action)
+        else:
+            found.append(action)
+    return found
+
+
+def actions_by_rank(passes: Sequence[list[Action]], stages: int, microbatches: int) -> list[list[Action]]:
+    """Returns all of each pipeline rank's actions, given its passes."""
+    if stages > len(passes):
+        return _interleaved(passes, stages, microbatches)
+    return [_one_forward_one_backward(own, rank, stages) for rank, own in enumerate(passes)]

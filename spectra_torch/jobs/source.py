@@ -12,20 +12,24 @@ import yaml
 from msgspec.structs import replace
 
 from spectra_torch.arrays import Floats
-from spectra_torch.demand.programs import Lane, Program
+from spectra_torch.config.loading import load_config
+from spectra_torch.config.schema import Config
+from spectra_torch.demand.programs import Clock, Lane, Program
 from spectra_torch.demand.steps import JobStep, StepSource
 from spectra_torch.files import write_atomically
-from spectra_torch.jobs.blocks import Exchange, StageCall
-from spectra_torch.jobs.compute import step_s
 from spectra_torch.jobs.description import BYTES_OF, Job
 from spectra_torch.jobs.mesh import Mesh
 from spectra_torch.jobs.routing import SkewedRouting, whole_tokens
-from spectra_torch.jobs.stage import calls_by_pipeline_rank
+from spectra_torch.jobs.stage import stage_programs
+from spectra_torch.jobs.work import Exchange, StageCall, StageProgram
 from spectra_torch.records.transfers import TRACE_FORMAT, RankHeader, RankStep
 
 JOB_FILE = "job.yaml"
 _ROUTING_FILE = "routing.npy"
 NOTE = "this job is DESCRIBED and not measured: its traffic and its step's duration are modelled"
+_NO_RATE = (
+    "this job's compute is not known, so its times are of traffic alone: give it measured_step or tflops_per_rank"
+)
 
 
 class _StageLane(NamedTuple):
@@ -50,9 +54,19 @@ def _lanes(calls: Sequence[StageCall], is_even: bool) -> tuple[tuple[int, ...], 
     return tuple(lane_of[key] for key in keys), lanes
 
 
-def save_job(job: Job, path: Path) -> None:
-    """Writes the description in full to `path`, and any recorded routing beside it, so it needs no other file."""
-    written = job.spelled_out().model_dump(mode="json", exclude_none=True)
+def config_of(job: Job) -> Config:
+    """Returns the config that the description itself implies: its racks and its cluster."""
+    cluster = job.given.cluster.model_dump(mode="json", by_alias=True)
+    return load_config({"cluster": cluster}, {"ranks_per_rack": job.given.ranks_per_rack})
+
+
+def _save(job: Job, tflops_per_rank: float | None, path: Path) -> None:
+    """Writes the description in full to `path`, and any recorded routing beside it, so it needs no other file.
+
+    Its cluster is left to the run's config, and a measured step gives way to the rate that was fitted to it.
+    """
+    in_full = job.spelled_out().model_copy(update={"tflops_per_rank": tflops_per_rank})
+    written = in_full.model_dump(mode="json", exclude_none=True, exclude={"cluster", "measured_step_s"})
     written["routing"].pop("file", None)
     if job.recorded_routing is not None:
         written["routing"] = {"file": _ROUTING_FILE}
@@ -63,8 +77,11 @@ def save_job(job: Job, path: Path) -> None:
 
 
 class DescribedJob(StepSource):
-    def __init__(self, job: Job) -> None:
+    """A job's steps. A measured step is taken to have been measured under `config`, or else `config_of(job)`."""
+
+    def __init__(self, job: Job, config: Config | None = None) -> None:
         self.job = job
+        self._config = config
         given = job.given
         self.world_size = given.ranks
         hosts = [f"h{host}" for host in range(-(-given.ranks // given.ranks_per_host))]
@@ -72,7 +89,8 @@ class DescribedJob(StepSource):
             rank: RankHeader(TRACE_FORMAT, rank, given.ranks, hosts[rank // given.ranks_per_host])
             for rank in range(given.ranks)
         }
-        self.headers[0] = replace(self.headers[0], notes=(NOTE, *job.doubts()), estimated=True, described=True)
+        self.warnings = job.doubts() + ([] if given.tflops_per_rank or given.measured_step_s else [_NO_RATE])
+        self.headers[0] = replace(self.headers[0], notes=(NOTE, *self.warnings), estimated=True, described=True)
         self._is_even = given.parallelism.expert == 1 or not (given.routing.skew or job.recorded_routing is not None)
         self._routed_layers = sum(bool(layer.expert) for layer in job.model.layers)
         self._first: JobStep | None = None
@@ -84,22 +102,47 @@ class DescribedJob(StepSource):
         return first < self.job.steps
 
     def copy_into(self, run: Path) -> None:
-        save_job(self.job, run / JOB_FILE)
+        _save(self.job, self.tflops_per_rank, run / JOB_FILE)
 
     def steps(self, wanted: Callable[[int], bool] | None = None) -> Iterator[JobStep]:
         return map(self._step, filter(wanted or (lambda number: True), range(self.job.steps)))
 
     @cached_property
+    def tflops_per_rank(self) -> float | None:
+        """Returns a rank's compute rate: as given, or fitted to the last step. Fitting can raise InputError."""
+        measured_s = self.job.given.measured_step_s
+        if measured_s is None:
+            return self.job.given.tflops_per_rank
+        from spectra_torch.jobs.timing import fitted_tflops  # the simulator is slow to load
+
+        config, last = self._config or config_of(self.job), self.job.steps - 1
+        flops = max(program.flops for program, _, _ in self._stages)
+        return fitted_tflops(
+            measured_s, flops, lambda tflops: self._programs(last, self._clocks_at(tflops)), self.headers, config
+        )
+
+    @cached_property
     def _step_s(self) -> float | None:
-        return step_s(self.job)
+        if self.tflops_per_rank is None:
+            return None
+        from spectra_torch.jobs.timing import compute_and_bubble_s
+
+        return compute_and_bubble_s(self.job, self.tflops_per_rank)
 
     @cached_property
     def _mesh(self) -> Mesh:
         return Mesh(self.job)
 
     @cached_property
-    def _stages(self) -> list[tuple[tuple[int, ...], list[_StageLane]]]:
-        return [_lanes(calls, self._is_even) for calls in calls_by_pipeline_rank(self.job, self._mesh)]
+    def _stages(self) -> list[tuple[StageProgram, tuple[int, ...], list[_StageLane]]]:
+        return [(program, *_lanes(program.calls, self._is_even)) for program in stage_programs(self.job, self._mesh)]
+
+    @cached_property
+    def _clocks(self) -> Sequence[Clock | None]:
+        return self._clocks_at(self.tflops_per_rank) if self.tflops_per_rank else [None] * len(self._stages)
+
+    def _clocks_at(self, tflops: float) -> list[Clock]:
+        return [program.clock(tflops) for program, _, _ in self._stages]
 
     @cached_property
     def _skewed(self) -> SkewedRouting:
@@ -109,9 +152,9 @@ class DescribedJob(StepSource):
     def _step(self, number: int) -> JobStep:
         record = RankStep(number, duration_s=self._step_s)
         if self._first is None:
-            self._first = JobStep.of_programs(record, self._programs(number))
+            self._first = JobStep.of_programs(record, self._programs(number, self._clocks))
             return self._first
-        return self._first.again(record, None if self._is_even else self._programs(number))
+        return self._first.again(record, None if self._is_even else self._programs(number, self._clocks))
 
     def _dispatched(self, number: int) -> Floats:
         """Returns one microbatch's bytes [routed layer, sender, receiver]."""
@@ -127,13 +170,13 @@ class DescribedJob(StepSource):
         token_bytes = model.hidden * BYTES_OF[job.given.dtypes.activations]
         return whole_tokens(weights, tokens * model.top_k, tokens * picks) * token_bytes
 
-    def _programs(self, number: int) -> dict[int, Program]:
+    def _programs(self, number: int, clocks: Sequence[Clock | None]) -> dict[int, Program]:
         dispatched = None if self._is_even else self._dispatched(number)
         programs = {}
-        for ranks, (order, lanes) in zip(self._mesh.by_stage.tolist(), self._stages):
+        for ranks, (_, order, lanes), clock in zip(self._mesh.by_stage.tolist(), self._stages, clocks):
             by_lane = [self._for_ranks(lane, ranks, dispatched) for lane in lanes]
             for index, rank in enumerate(ranks):
-                programs[rank] = Program(order, tuple([lane[index] for lane in by_lane]))
+                programs[rank] = Program(order, tuple([lane[index] for lane in by_lane]), clock)
         return dict(sorted(programs.items()))
 
     def _for_ranks(self, lane: _StageLane, ranks: list[int], dispatched: Floats | None) -> list[Lane]:

@@ -1,166 +1,17 @@
-"""All the calls of a pipeline rank in one step, in order: its blocks' own, with data parallelism's among them."""
+"""All the work of a pipeline rank in one step: its passes, with the pipeline's sends and receives between them."""
 
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
 
-from spectra_torch.jobs.blocks import Block, Blocks, StageCall
+from spectra_torch.jobs.blocks import Blocks
 from spectra_torch.jobs.description import BYTES_OF, Job
 from spectra_torch.jobs.mesh import GroupName, Mesh
-from spectra_torch.jobs.model import Weights, size_of
-from spectra_torch.jobs.pipeline import Action, actions_by_rank
-from spectra_torch.records.transfers import Op
+from spectra_torch.jobs.pipeline import Action, actions_by_rank, neighbours, paired, passes_by_rank
+from spectra_torch.jobs.sharding import Bucketed, FullySharded, Replicated, Stage
+from spectra_torch.jobs.work import Compute, Launch, StageCall, StageProgram, Wait, Work, flops_of, program_of
 
-Stage = Sequence[Block]
-Calls = Iterator[StageCall]
 _SCALAR_BYTES = 4
-
-
-class Replicated:
-    """Data parallelism with whole weights on every rank. Gradients are reduced after the last backward pass.
-
-    It serves one pipeline rank for one step. Each method stands for a piece of work, and yields the calls made in it.
-    """
-
-    def __init__(self, job: Job, mesh: Mesh) -> None:
-        self._job = job
-        self._mesh = mesh
-        self._weight_bytes = BYTES_OF[job.given.dtypes.parameters]
-        self._gradient_bytes = BYTES_OF[job.given.dtypes.gradients]
-
-    def gather(self, blocks: Sequence[Block]) -> Calls:
-        yield from ()
-
-    def release(self, blocks: Sequence[Block]) -> None:
-        pass
-
-    def forward(self, stage: Stage) -> Calls:
-        for block in stage:
-            yield from (*block.passes.forward, *block.loss)
-
-    def backward(self, stage: Stage) -> Calls:
-        for block in reversed(stage):
-            yield from block.passes.backward
-
-    def after_last_backward(self, stage: Stage) -> Calls:
-        yield from ()
-
-    def before_optimizer(self, stages: Sequence[Stage]) -> Calls:
-        op: Op = "all_reduce" if self._job.sharding == "ddp" else "reduce_scatter"
-        for stage in stages:
-            yield from (StageCall(op, group, size * self._gradient_bytes) for group, size in _buffers(stage))
-        # Under sequence parallelism, each tensor rank has seen other tokens with the weights that they all have.
-        whole = sum(weight.size for stage in stages for block in stage for weight in block.weights if not weight.cut)
-        if whole and self._job.given.sequence_parallel:
-            yield StageCall("all_reduce", "tensor", whole * self._gradient_bytes)
-
-    def after_optimizer(self, stages: Sequence[Stage]) -> Calls:
-        if self._job.sharding == "distributed-optimizer":
-            for stage in stages:
-                yield from (
-                    StageCall("all_gather", group, size * self._weight_bytes) for group, size in _buffers(stage)
-                )
-
-
-def _buffers(stage: Stage) -> list[tuple[GroupName, int]]:
-    dense = sum(size_of(block.weights) for block in stage)
-    experts = sum(size_of(block.expert_weights) for block in stage)
-    return [("data", dense), ("expert_data", experts)] if experts else [("data", dense)]
-
-
-class FullySharded(Replicated):
-    """FSDP2 as torchtitan sets it up, which also makes its HSDP and its DDP. Each block is a unit.
-
-    Without a pipeline, a block's weights are gathered for each pass and its gradients reduced after each backward
-    pass. With one, they stay gathered, and gradients are reduced once a step.
-    """
-
-    def __init__(self, job: Job, mesh: Mesh, tied: Sequence[Block]) -> None:
-        super().__init__(job, mesh)
-        self._tied = tied  # they are gathered as one
-        self._has_pipeline = job.given.parallelism.pipeline > 1
-        self._prefetches_forward = job.given.parallelism.expert > 1
-        self._chunks_loss = job.loss_chunks > 1
-        self._gathered: set[Block] = set()
-
-    def gather(self, blocks: Sequence[Block]) -> Calls:
-        for block in blocks:
-            if block in self._gathered or self._job.sharding == "ddp":
-                continue
-            unit = self._tied if block in self._tied else [block]
-            self._gathered.update(unit)
-            weights = tuple(weight for each in unit for weight in each.weights)
-            for group, size in self._sharded(weights, block.expert_weights):
-                yield StageCall("all_gather", group, size * self._weight_bytes)
-
-    def release(self, blocks: Sequence[Block]) -> None:
-        self._gathered.difference_update(blocks)
-
-    def forward(self, stage: Stage) -> Calls:
-        for index, block in enumerate(stage):
-            yield from self.gather(stage[index : index + 1 + self._prefetches_forward])
-            yield from block.passes.forward
-            if block.kind == "output":
-                yield from self._loss(block)
-            elif not self._has_pipeline:
-                self.release([block])
-
-    def _loss(self, output: Block) -> Calls:
-        """Yields the loss's calls. torchtitan's runs the output layer's two passes itself, a chunk at a time."""
-        if not self._chunks_loss:
-            yield from output.loss
-            return
-        self.release([output])
-        yield from self.gather([output])
-        yield from output.loss
-        yield from self._reduce(tuple(weight for weight in output.weights if weight.cut))
-        self.release([output])
-
-    def backward(self, stage: Stage) -> Calls:
-        for index in reversed(range(len(stage))):
-            block = stage[index]
-            yield from self.gather([block])
-            yield from reversed(list(self.gather(stage[index - 1 : index])))
-            yield from block.passes.backward
-            if not self._has_pipeline:
-                self.release([block])
-                yield from self._finish(block)
-
-    def after_last_backward(self, stage: Stage) -> Calls:
-        if self._has_pipeline:
-            for block in stage:
-                yield from self._finish(block)
-
-    def before_optimizer(self, stages: Sequence[Stage]) -> Calls:
-        yield from ()
-
-    def after_optimizer(self, stages: Sequence[Stage]) -> Calls:
-        yield from ()
-
-    def _finish(self, block: Block) -> Calls:
-        is_done_by_loss = block.kind == "output" and self._chunks_loss
-        weights = tuple(weight for weight in block.weights if not (is_done_by_loss and weight.cut))
-        whole = (weight for weight in weights if weight.cut is None and self._job.given.sequence_parallel)
-        dense = [StageCall("all_reduce", "tensor", weight.size * self._weight_bytes) for weight in whole]
-        dense += self._reduce(weights)
-        experts = list(self._reduce((), block.expert_weights))
-        yield from dense + experts if self._has_pipeline else experts + dense
-
-    def _sharded(self, weights: Weights, expert_weights: Weights) -> Iterator[tuple[GroupName, int]]:
-        """Yields each group with its count of numbers. Each weight's rows are padded to a multiple of the group."""
-        groups: tuple[GroupName, ...] = (
-            ("shard", "expert_shard") if self._job.sharding == "hsdp" else ("data", "expert_data")
-        )
-        for group, own in zip(groups, (weights, expert_weights)):
-            if own:
-                ranks = 1 if self._job.sharding == "ddp" else self._mesh.size(group)
-                yield group, ranks * size_of(tuple(weight._replace(cut="rows").on_one_of(ranks) for weight in own))
-
-    def _reduce(self, weights: Weights, expert_weights: Weights = ()) -> Calls:
-        for group, count in self._sharded(weights, expert_weights):
-            size = count * self._gradient_bytes
-            yield StageCall("all_reduce" if self._job.sharding == "ddp" else "reduce_scatter", group, size)
-            if self._job.sharding == "hsdp":
-                yield StageCall("all_reduce", "replicate", size // self._mesh.size(group))
 
 
 def _stages(job: Job, blocks: Blocks) -> list[Stage]:
@@ -178,6 +29,85 @@ def _gradient_norm_groups(job: Job) -> list[GroupName]:
     return [*of_experts, "data", "tensor", "pipeline"]
 
 
+def _in_turns(*passes: Work) -> Work:
+    """Yields the passes as one. Each runs until it launches an exchange of tokens, and then the next has its turn."""
+    turns = deque(enumerate(passes))
+    while turns:
+        name, own = turns.popleft()
+        yield Wait(name)
+        for event in own:
+            if not (isinstance(event, StageCall) and event.group == "expert"):
+                yield event
+                continue
+            yield Launch(event, name)
+            if event.exchange:
+                turns.append((name, own))
+                break
+
+
+class _Schedule:
+    """A pipeline rank's actions as work. The public methods differ in when the rank waits for its sends.
+
+    A receive is always waited for by the pass that needs it. `work_of` yields the work of the other actions.
+    """
+
+    def __init__(self, job: Job, actions: Sequence[Action], size: int, work_of: Callable[[Action], Work]) -> None:
+        self._ranks = job.given.parallelism.pipeline
+        self._stages = len(job.layers_per_stage)
+        self._actions = actions
+        self._size = size
+        self._work_of = work_of
+
+    def _work(self, action: Action) -> Work:
+        if action.kind in ("send", "recv"):
+            offset = action.peer % self._ranks - action.stage % self._ranks
+            call = StageCall(action.kind, "pipeline", self._size, offset)
+            yield Launch(call, "sends" if action.kind == "send" else action)
+            return
+        for each in action.passes:
+            source, _ = neighbours(each, self._stages)
+            if source is not None:
+                yield Wait(Action("recv", each.stage, each.microbatch, source))
+        yield from self._work_of(action)
+
+    def never_waiting(self) -> Work:
+        """Yields the work with sends that are left until the end, as in torch's interleaved schedule."""
+        for action in self._actions:
+            yield from self._work(action)
+        yield Wait("sends")
+
+    def one_forward_one_backward(self, waits_at_once: bool) -> Work:
+        """Yields the work of 1F1B, whose steady state posts a send and a receive as one batch, and waits for both.
+
+        Megatron waits at once for the other sends too. torch waits for them after the next pass.
+        """
+        is_batch = False
+        for action, following in zip(self._actions, [*self._actions[1:], self._actions[-1]]):
+            if action.kind in ("send", "reduce"):
+                yield Wait("sends")
+            yield from self._work(action)
+            if is_batch:
+                yield Wait("sends")
+            is_batch = (action.kind, following.kind) == ("send", "recv") and action.peer == following.peer
+            if action.kind == "send" and waits_at_once and not is_batch:
+                yield Wait("sends")
+
+    def interleaved(self, overlapped: range) -> Work:
+        """Yields the work with sends that end before the next pass begins, but for the passes that are `overlapped`."""
+        for index, action in enumerate(self._actions):
+            if action.kind in ("forward", "backward") and index not in overlapped:
+                yield Wait("sends")
+            yield from self._work(action)
+        yield Wait("sends")
+
+
+def _steady_state(actions: Sequence[Action]) -> range:
+    """Returns the indices from the first backward pass to the one after the last forward pass."""
+    backwards = [index for index, action in enumerate(actions) if action.kind == "backward"]
+    last = max(index for index, action in enumerate(actions) if action.kind == "forward" or action.partner)
+    return range(backwards[0], next(index for index in backwards if index > last) + 1)
+
+
 class _PipelineRank:
     def __init__(self, job: Job, mesh: Mesh, blocks: Blocks, stages: Sequence[Stage], rank: int) -> None:
         self._job = job
@@ -185,47 +115,72 @@ class _PipelineRank:
         self._stages = stages
         self._rank = rank
         self._ranks = job.given.parallelism.pipeline
-        tied = [stages[0][0], stages[0][-1]] if job.model.is_tied and self._ranks == 1 else []
-        self._sharding = FullySharded(job, mesh, tied) if job.uses_fsdp else Replicated(job, mesh)
+        sharding = FullySharded if job.uses_fsdp else Bucketed if "data" in job.overlap else Replicated
+        self._sharding = sharding(job, mesh, stages[rank :: self._ranks])
 
-    def calls(self, actions: Sequence[Action]) -> Calls:
-        job, own = self._job, self._stages[self._rank :: self._ranks]
+    def work(self, actions: Sequence[Action]) -> Work:
+        job = self._job
         if not job.is_megatron:  # the last step's loss for the log, and counts of tokens
             yield from (StageCall("all_reduce", "data", size) for size in (4, 4, 8, 8))
-        yield from self._work(actions)
-        yield from self._sharding.before_optimizer(own)
+        yield from self._sharding.at_start()
+        yield from self._scheduled(actions)
+        yield from self._sharding.before_optimizer()
         if job.model.is_tied and self._rank in (0, self._ranks - 1):
             (embedding,) = self._blocks.local((self._blocks.vocabulary,))
             yield StageCall("all_reduce", "embedding", embedding.size * BYTES_OF[job.given.dtypes.gradients])
         yield from (StageCall("all_reduce", group, _SCALAR_BYTES) for group in _gradient_norm_groups(job))
-        yield from self._sharding.after_optimizer(own)
+        yield from self._sharding.after_optimizer()
 
-    def _work(self, actions: Sequence[Action]) -> Calls:
-        sharding = self._sharding
-        for kind, number, _ in actions:
-            stage = self._stages[number]
-            match kind:
-                case "send" | "recv":
-                    offset = number % self._ranks - self._rank
-                    yield StageCall(kind, "pipeline", self._blocks.bytes_between_stages, offset)
-                case "forward":
-                    yield from sharding.forward(stage)
-                case "backward":
-                    yield from sharding.backward(stage)
-                case "gather":
-                    yield from sharding.gather(stage)
-                case "release":
-                    sharding.release(stage)
-                case "reduce":
-                    yield from sharding.after_last_backward(stage)
+    def _scheduled(self, actions: Sequence[Action]) -> Work:
+        job = self._job
+        schedule = _Schedule(job, actions, self._blocks.bytes_between_stages, self._work_of)
+        if job.stages_per_rank == 1:
+            return schedule.one_forward_one_backward(waits_at_once=job.is_megatron)
+        if "pipeline" not in job.overlap:
+            return schedule.interleaved(range(0))
+        return schedule.interleaved(_steady_state(actions)) if job.is_megatron else schedule.never_waiting()
+
+    def _work_of(self, action: Action) -> Work:
+        sharding, stage = self._sharding, self._stages[action.stage]
+        match action.kind:
+            case _ if action.partner:
+                yield from _in_turns(*map(self._work_of, action.passes))
+            case "forward":
+                yield from sharding.forward(stage)
+            case "backward" if action.microbatch == self._job.microbatches - 1:
+                yield from sharding.last_backward(stage)
+            case "backward":
+                yield from sharding.backward(stage)
+            case "gather":
+                yield from sharding.gather(stage)
+            case "release":
+                sharding.release(stage)
+            case "reduce":
+                yield from sharding.after_last_backward(stage)
 
 
-def calls_by_pipeline_rank(job: Job, mesh: Mesh) -> Iterator[list[StageCall]]:
-    """Yields each pipeline rank's calls, less those on a group of one."""
-    blocks, given = Blocks(job), job.given
+def _passes(job: Job) -> list[list[Action]]:
+    return passes_by_rank(job.given.parallelism.pipeline, job.stages_per_rank, job.microbatches)
+
+
+def stage_programs(job: Job, mesh: Mesh) -> Iterator[StageProgram]:
+    """Yields each pipeline rank's program, less its calls on a group of one."""
+    blocks = Blocks(job)
     stages = _stages(job, blocks)
-    for rank, actions in enumerate(
-        actions_by_rank(given.parallelism.pipeline, job.stages_per_rank, given.microbatches)
-    ):
-        calls = _PipelineRank(job, mesh, blocks, stages, rank).calls(actions)
-        yield [call for call in calls if mesh.size(call.group) > 1]
+    passes = list(map(paired, _passes(job))) if "expert" in job.overlap else _passes(job)
+    for rank, actions in enumerate(actions_by_rank(passes, len(stages), job.microbatches)):
+        yield program_of(_PipelineRank(job, mesh, blocks, stages, rank).work(actions), mesh.with_partners)
+
+
+def bare_programs(job: Job) -> Iterator[StageProgram]:
+    """Yields each pipeline rank's compute alone, with sends of no size to say which pass needs which."""
+    flops = {}
+    for number, stage in enumerate(_stages(job, Blocks(job))):
+        flops["forward", number] = sum(flops_of(block.passes.forward) for block in stage)
+        flops["backward", number] = sum(flops_of(block.passes.backward) for block in stage)
+
+    def work_of(action: Action) -> Work:
+        yield Compute(flops.get((action.kind, action.stage), 0.0))
+
+    for actions in actions_by_rank(_passes(job), len(job.layers_per_stage), job.microbatches):
+        yield program_of(_Schedule(job, actions, 0, work_of).never_waiting(), ["pipeline"])
