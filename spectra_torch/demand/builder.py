@@ -1,7 +1,7 @@
 """Turns ranks' transfers into bytes between racks."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import repeat
@@ -15,7 +15,7 @@ from spectra_torch.demand.matrix import Demand
 from spectra_torch.demand.programs import Lane, misfit
 from spectra_torch.demand.racks import Placement
 from spectra_torch.demand.wire import Choice
-from spectra_torch.records.transfers import CHOSEN_BY_SIZE, UNKNOWN_HOST, Group, Op, RankHeader, Transfer
+from spectra_torch.records.transfers import CHOSEN_BY_SIZE, UNKNOWN_HOST, Group, Op, RankHeader, Transfer, is_described
 from spectra_torch.scheduling.limits import check_size
 
 # A rank, and its part in one operation on one group.
@@ -33,6 +33,10 @@ _ESTIMATED = (
 _HOSTS_UNKNOWN = (
     "the ranks' hosts are not known, so NCCL is taken to use a ring. Unless the job set NCCL_ALGO=Ring, it may use "
     "trees between hosts: compare with --wire-model nccl-tree"
+)
+_CARDS_GUESSED = (
+    "the ranks' hosts are not known, so ranks that share a rack are taken to share a host, and their traffic to pass "
+    "no network card. Set cluster.nvlink_domain to the number of ranks on a host"
 )
 
 
@@ -80,6 +84,23 @@ class DemandBuilder:
         builder = DemandBuilder(self.placement, self._headers, self._wire_model, self.cluster)
         builder._nccl_algo = "Ring"
         return builder
+
+    def limits(self, backends: Collection[str]) -> dict[str, Limits]:
+        """Returns the limits on groups of each of a step's backends."""
+        has_gpus = any("nccl" in backend for backend in backends)
+        limits = {backend: self.cluster.limits(backend, has_gpus) for backend in backends}
+        self.limits_used.update(limits.values())
+        if any(limits.values()) and self._guesses_hosts:
+            self.notices["cluster-hosts"] = _CARDS_GUESSED
+        return limits
+
+    @cached_property
+    def _guesses_hosts(self) -> bool:
+        """Whether some ranks of a rack are taken to share a host, with no good reason to think so."""
+        sharing = max(Counter(zip(self.placement.host_of, self.placement.rack_of)).values())
+        lacks_hosts = self._hosts_are_unknown or max(Counter(self.placement.host_of).values()) > _MOST_RANKS_ON_A_HOST
+        is_said = self.cluster.nvlink_domain != "host" or is_described(self._headers)
+        return sharing > 1 and lacks_hosts and not is_said
 
     def choice(self, rank: int, lane: Lane) -> Choice:
         return self._choice(self._layout(rank, lane), lane.op, lane.group)

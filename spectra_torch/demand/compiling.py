@@ -55,17 +55,14 @@ class _Compiler:
         # Steps that differ only in their sizes share their channels, so the programs are the step's own.
         self._programs = list(step.programs.values())
         self._ranks = list(step.programs)
-        backends = {lane.group.backend for program in self._programs for lane in program.lanes}
-        self._has_gpus = any("nccl" in backend for backend in backends)
-        self._limits = {builder.cluster.limits(backend, self._has_gpus) for backend in backends}
-        builder.limits_used |= self._limits
+        self._limits = builder.limits({lane.group.backend for program in self._programs for lane in program.lanes})
         self._is_timed = any(program.clock for program in self._programs)
         self._bystanders: set[int] = set()  # their links carry calls that they do not make, as of declared traffic
         self._may_deadlock = step.may_disagree or not self._is_timed
 
     @property
     def is_one_blocking_channel(self) -> bool:
-        return len(self._channels.names) <= 1 and not self._is_timed and not any(self._limits)
+        return len(self._channels.names) <= 1 and not self._is_timed and not any(self._limits.values())
 
     @cached_property
     def _pattern_of(self) -> list[Pattern]:
@@ -80,7 +77,7 @@ class _Compiler:
                 ]
             for channel, lanes in zip(channels, lanes_at[places]):
                 uses[channel][rank] = program, lanes
-        patterns, found = Patterns(self._builder, self._has_gpus), []
+        patterns, found = Patterns(self._builder, self._limits), []
         for channel, ((op, _, ranks), users) in enumerate(zip(table.names, uses)):
             rank, (program, (lane, *_)) = next(iter(users.items()))
             group, own_op = program.lanes[lane].group, program.lanes[lane].op

@@ -1,7 +1,7 @@
 """What all the calls of a channel put on links. Channels whose members lie alike and call alike share a pattern."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import blake2b
@@ -25,7 +25,7 @@ class _Part(NamedTuple):
 
     size: float
     calls: int  # that it is the sum of
-    root: int | None  # a position
+    root: int  # a position
     row: int | None  # of its splits
 
 
@@ -84,20 +84,17 @@ Use = tuple[Program, tuple[int, ...]]
 class Patterns:
     """Sorts a step's channels into patterns, as each is added."""
 
-    def __init__(self, builder: DemandBuilder, has_gpus: bool) -> None:
+    def __init__(self, builder: DemandBuilder, limits: Mapping[str, Limits]) -> None:
         self._builder = builder
-        self._has_gpus = has_gpus
+        self._limits = limits  # by backend
         self._patterns: dict[Hashable, Pattern] = {}
         self._columns: dict[Hashable, _Column] = {}
         self._spreads: dict[tuple[tuple[int, ...], tuple[int, ...]], Spread] = {}
         self._units: dict[Hashable, Loads] = {}
-        self._limits: dict[str, Limits] = {}
 
     def add(self, channel: int, op: Op, group: Group, ranks: Sequence[int], uses: dict[int, Use]) -> Pattern:
         """Returns the pattern of a channel among these ranks: a group's members, or a sender and its receiver."""
         builder, placement = self._builder, self._builder.placement
-        if group.backend not in self._limits:
-            self._limits[group.backend] = builder.cluster.limits(group.backend, self._has_gpus)
         limits = self._limits[group.backend]
         rank, (program, (lane, *_)) = next(iter(uses.items()))
         try:
@@ -123,7 +120,8 @@ class Patterns:
     def _column(self, rank: int, ranks: Sequence[int], program: Program, indices: tuple[int, ...]) -> _Column:
         lanes = [program.lanes[index] for index in indices]
         try:
-            roots = [None if lane.peer is None else ranks.index(lane.peer) for lane in lanes]
+            # A trace need not name the root of a call that stays in its rack, and the first member then stands in.
+            roots = [0 if lane.peer is None else ranks.index(lane.peer) for lane in lanes]
         except ValueError:
             raise misfit(rank, lanes[0].op, lanes[0].group) from None
         interleaving = (id(program.order), indices) if len(lanes) > 1 else None

@@ -12,7 +12,7 @@ from spectra_torch.arrays import Floats, Ints
 from spectra_torch.demand.builder import DemandBuilder, Part
 from spectra_torch.demand.matrix import Demand, added, all_pairs
 from spectra_torch.demand.ordering import Channel, channel_of
-from spectra_torch.demand.programs import Lane
+from spectra_torch.demand.programs import Lane, misfit
 from spectra_torch.demand.steps import JobStep
 from spectra_torch.demand.wire import Choice
 from spectra_torch.records.transfers import Collective, Op, Transfer
@@ -112,13 +112,14 @@ def _in_order(step: JobStep, builder: DemandBuilder) -> Rounds:
     pieces: dict[int, list[_Piece]] = defaultdict(list)
     for kind in ordering.kinds:
         for lane_index, calls in enumerate(kind.calls):
-            lanes = ((rank, step.programs[rank].lanes[lane_index]) for rank in kind.ranks if calls)
+            lanes = ((rank, step.programs[rank].lanes[lane_index]) for rank in kind.ranks)
             bundle = [(rank, lane) for rank, lane in lanes if builder.may_cross(rank, lane)]
             if not bundle:
                 continue
             rank, lane = min(bundle, key=lambda member: _lowest_rank(*member))
             lowest, channel = _lowest_rank(rank, lane), channel_of(rank, lane)
-            assert channel
+            if channel is None:
+                raise misfit(rank, lane.op, lane.group)
             for node, demand in zip(calls, _demands(bundle, builder)):
                 if demand:
                     _, index = node

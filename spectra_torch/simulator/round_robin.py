@@ -127,8 +127,8 @@ def _done_s(turn: _Turn, clock_s: Floats, used: Ints, need_s: Floats) -> Floats:
 def round_robin_engine(step: StepGraph, network: RoundRobin) -> Engine:
     """Returns an engine that is ready to play the step.
 
-    Its links are the pairs' circuits, then the racks' circuits as a whole, which relayed and direct bytes share, and then the
-    racks' ports on the packet network.
+    Its links are the pairs' circuits, then the racks' circuits as a whole, which relayed and direct bytes share,
+    and then the racks' ports on the packet network.
     """
     fabric, n, pairs = network.fabric, step.n, len(step.pairs)
     turn = _Turn(fabric, n - 1, network.slot_s)
