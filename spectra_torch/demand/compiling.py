@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from itertools import pairwise
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from spectra_torch.demand.patterns import Pattern, Patterns, Use
 from spectra_torch.demand.programs import Program, misfit
 from spectra_torch.demand.rounds import in_order
 from spectra_torch.demand.steps import JobStep
-from spectra_torch.demand.symmetry import Edges, Hashes, mixed, refined, summed
+from spectra_torch.demand.symmetry import Edges, Hashes, mixed, numbered, refined, summed
 from spectra_torch.records.transfers import Collective, unpack_ranks
 
 _OP, _GROUP = attrgetter("op"), attrgetter("group")
@@ -79,8 +80,8 @@ class _Compiler:
                 uses[channel][rank] = program, lanes
         patterns, found = Patterns(self._builder, self._limits), []
         for channel, ((op, _, ranks), users) in enumerate(zip(table.names, uses)):
-            rank, (program, (lane, *_)) = next(iter(users.items()))
-            group, own_op = program.lanes[lane].group, program.lanes[lane].op
+            rank, (program, lanes) = next(iter(users.items()))
+            group, own_op = program.lanes[lanes[0]].group, program.lanes[lanes[0]].op
             members = tuple(map(int, ranks.split(","))) if op == "send" else group.members
             if not users.keys() <= set(members):
                 raise misfit(rank, own_op, group)
@@ -125,17 +126,9 @@ class _Compiler:
             links, member, way = self._link_uses(pattern, local_s.max(axis=0) > 0)
             labels = mixed(np.arange(len(local_s))[:, None], local_s[:, member, way]).sum(axis=0, dtype=np.uint64)
             link_edges.append((np.array(pattern.channels)[:, None], links, mixed(labels, way)))
-        shapes: dict[Hashable, int] = defaultdict(lambda: len(shapes))
-        own = [
-            shapes[(id(program.order), id(program.clock), places, *map(_OP, program.lanes), _turns(program))]
-            for program, places in zip(self._programs, table.places_of)
-        ]
-        counts = np.array(list(map(len, table.channels_of)))
-        member = np.repeat(np.arange(len(counts)), counts)
-        place = np.arange(len(member)) - np.repeat(np.cumsum(counts) - counts, counts)
-        channels = np.array([channel for each in table.channels_of for channel in each], np.int64)
+        own = numbered(map(_shape, self._programs, table.places_of))
+        channels, member, _ = to_ranks = table.to_members
         to_links = Edges(*_joined(link_edges, np.int64, np.int64, np.uint64))
-        to_ranks = Edges(channels, member, mixed(place))
         class_of, kind_of = refined(colours, mixed(np.array(own)), to_ranks, to_links)
         # A class is played as one call, so a rank may meet it only once, or at the two ends of a send.
         is_collective = np.array([op != "send" for op, _, _ in table.names], bool)[channels]
@@ -263,9 +256,9 @@ class _Compiler:
     ) -> NDArray[Any]:
         calls = np.zeros(len(classes), CALL)
         bounds = np.searchsorted(classes, np.arange(len(self._first_channels) + 1))
-        for own, channel in enumerate(self._first_channels.tolist()):
-            pattern, span = self._pattern_of[channel], slice(bounds[own], bounds[own + 1])
-            calls["template"][span] = self._first_templates[own] + pattern.variants_at(indices[span])
+        by_class = zip(self._first_channels.tolist(), pairwise(bounds.tolist()))
+        variants = [self._pattern_of[channel].variants_at(indices[first:end]) for channel, (first, end) in by_class]
+        calls["template"] = self._first_templates[classes] + np.concatenate([np.zeros(0, np.int64), *variants])
         calls["follower"] = NONE
         queued = [(first + each.behind[0], first + each.behind[1]) for first, each in zip(first_actions, scripts)]
         earlier, later = _joined(queued, np.int64, np.int64)
@@ -313,10 +306,11 @@ class _Compiler:
         return pairs, loads_of(links, *sums), np.searchsorted(keys // cells, np.arange(templates + 1))
 
 
-def _turns(program: Program) -> tuple[int, ...]:
-    """Returns, for each lane, the first on its group. The calls of one group take turns."""
+def _shape(program: Program, places: tuple[int | None, ...]) -> Hashable:
+    """Returns a key that is equal for ranks that act alike. It tells which lanes share a group, and so take turns."""
     groups = list(map(_GROUP, program.lanes))
-    return tuple(map(groups.index, groups))
+    ops = tuple(map(_OP, program.lanes))
+    return id(program.order), id(program.clock), places, ops, tuple(map(groups.index, groups))
 
 
 def _place(pattern: Pattern, is_private: bool, group: str) -> Place:

@@ -5,6 +5,7 @@ the same partners and load the same pairs of racks, are one kind, and their chan
 carry the same are one. And a call that no other can disturb is folded into the time between its neighbours.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -121,7 +122,7 @@ def _chain(n: int, rounds: Sequence[Round], number_of: Callable[[Collective], in
 
     def call_of(collective: Collective) -> int | None:
         number = number_of(collective)
-        return None if number is None or not count or number > numbers[-1] else int(np.searchsorted(numbers, number))
+        return None if number is None or not count or number > numbers[-1] else bisect_left(numbers, number)
 
     return StepGraph(
         n=n,

@@ -8,21 +8,20 @@ first, and their channels into classes, and the order is worked out once for eac
 """
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from msgspec.structs import replace
 
 from spectra_torch.demand.programs import Lane, Program, possible_senders
+from spectra_torch.demand.symmetry import Edges, mixed, numbered, refined
 from spectra_torch.records.transfers import Collective
 
 # The op, the group's name, and the ranks: a Collective without its index.
 Channel = tuple[str, str, str]
 # A class of channels, and the index of a call on them.
 _Node = tuple[int, int]
-# Each pass tells apart ranks one link further from the end of a chain, so this covers 128 pipeline stages.
-# A job that needs more has little symmetry to gain from, and each rank is then a kind of its own.
-_MOST_PASSES = 64
 
 
 def channel_of(rank: int, lane: Lane) -> Channel | None:
@@ -54,26 +53,6 @@ def _with_sources_named(programs: Mapping[int, Program]) -> Mapping[int, Program
             )
             named[rank] = replace(named[rank], lanes=tuple(lanes))
     return named
-
-
-def _numbered(values: Iterable[Hashable]) -> list[int]:
-    numbers: dict[Hashable, int] = {}
-    return [numbers.setdefault(value, len(numbers)) for value in values]
-
-
-def _refined(kinds: list[int], channels_of: Sequence[Sequence[int]], channels: int) -> tuple[list[int], list[int]]:
-    """Splits kinds until all ranks of a kind meet the same kinds. Returns each rank's kind and each channel's class."""
-    users: list[list[tuple[int, int]]] = [[] for _ in range(channels)]
-    for member, own in enumerate(channels_of):
-        for place, channel in enumerate(own):
-            users[channel].append((member, place))
-    for _ in range(_MOST_PASSES):
-        classes = _numbered(frozenset([(kinds[member], place) for member, place in own]) for own in users)
-        finer = _numbered((kind, *map(classes.__getitem__, own)) for kind, own in zip(kinds, channels_of))
-        if finer == kinds:
-            return kinds, classes
-        kinds = finer
-    return list(range(len(kinds))), list(range(channels))
 
 
 class _Clocks:
@@ -136,6 +115,11 @@ class Channels:
             self.places_of.append(tuple(own.setdefault(each, len(own)) if each else None for each in channels))
             self.channels_of.append([self.numbers.setdefault(channel, len(self.numbers)) for channel in own])
         self.names = list(self.numbers)
+        counts = np.array(list(map(len, self.channels_of)), np.int64)
+        members = np.repeat(np.arange(len(counts)), counts)
+        places = np.arange(len(members)) - np.repeat(np.cumsum(counts) - counts, counts)
+        used = np.array([channel for each in self.channels_of for channel in each], np.int64)
+        self.to_members = Edges(used, members, mixed(places))
 
     def names_at(self, member: int) -> list[Channel]:
         """Returns a member's channels, by place."""
@@ -153,7 +137,8 @@ class Ordering:
             (id(program.order), places, *(lane.op for lane in program.lanes))
             for program, places in zip(programs.values(), places_of)
         )
-        kind_of, classes = _refined(_numbered(shapes), channels_of, len(numbers))
+        colours = np.zeros(len(numbers), np.uint64), mixed(np.array(numbered(shapes), np.int64))
+        classes, kind_of = (each.tolist() for each in refined(*colours, self.channels.to_members))
         self._class_of = {channel: classes[number] for channel, number in numbers.items()}
 
         members: dict[int, list[int]] = defaultdict(list)

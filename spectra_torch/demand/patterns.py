@@ -1,39 +1,45 @@
 """What all the calls of a channel put on links. Channels whose members lie alike and call alike share a pattern."""
 
-from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import blake2b
-from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spectra_torch.arrays import Floats, Ints
 from spectra_torch.config.schema import Limits
 from spectra_torch.demand import links, wire
 from spectra_torch.demand.builder import DemandBuilder
+from spectra_torch.demand.graph import NONE
 from spectra_torch.demand.links import Loads, Spread
 from spectra_torch.demand.programs import Lane, Program, misfit
+from spectra_torch.demand.symmetry import numbered
 from spectra_torch.demand.wire import Choice
 from spectra_torch.records.transfers import Group, Op, Transfer
+
+_DIRECT = Choice.always("direct")
 
 
 class _Part(NamedTuple):
     """One member's part in one call."""
 
     size: float
-    calls: int  # that it is the sum of
+    calls: int  # that it is the sum of; 0 if the member does not make this call
     root: int  # a position
-    row: int | None  # of its splits
+    row: int  # of its splits, or NONE
+
+
+_PART = np.dtype([("size", "f8"), ("calls", "i8"), ("root", "i8"), ("row", "i8")])
 
 
 @dataclass(frozen=True, eq=False)
 class _Column:
     """One member's parts in all of a channel's calls."""
 
-    parts: Sequence[_Part]
+    parts: NDArray[Any]
     splits: Sequence[Floats]
     is_sampled: bool
 
@@ -52,7 +58,11 @@ class Pattern:
 
     def variants_at(self, indices: Ints) -> Ints:
         """Returns the variant of each of these calls. A receive that no send answers has the last, with no loads."""
-        return np.append(self.variant_of, len(self.variants) - 1)[np.minimum(indices, len(self.variant_of))]
+        return self._variant_or_last.take(indices, mode="clip")
+
+    @cached_property
+    def _variant_or_last(self) -> Ints:
+        return np.append(self.variant_of, len(self.variants) - 1)
 
     @cached_property
     def local_s(self) -> Floats:
@@ -72,11 +82,6 @@ class Pattern:
         return variant, senders, receivers, sizes, rates
 
 
-def _in_order_of_appearance(values: Sequence[Hashable]) -> tuple[int, ...]:
-    numbers: dict[Hashable, int] = {}
-    return tuple([numbers.setdefault(value, len(numbers)) for value in values])
-
-
 # A rank's lanes on one channel: its program, and their indices there.
 Use = tuple[Program, tuple[int, ...]]
 
@@ -90,67 +95,60 @@ class Patterns:
         self._patterns: dict[Hashable, Pattern] = {}
         self._columns: dict[Hashable, _Column] = {}
         self._spreads: dict[tuple[tuple[int, ...], tuple[int, ...]], Spread] = {}
+        self._sites: dict[tuple[int, ...], tuple[Spread, list[int]]] = {}
         self._units: dict[Hashable, Loads] = {}
 
-    def add(self, channel: int, op: Op, group: Group, ranks: Sequence[int], uses: dict[int, Use]) -> Pattern:
+    def add(self, channel: int, op: Op, group: Group, ranks: tuple[int, ...], uses: dict[int, Use]) -> Pattern:
         """Returns the pattern of a channel among these ranks: a group's members, or a sender and its receiver."""
-        builder, placement = self._builder, self._builder.placement
         limits = self._limits[group.backend]
-        rank, (program, (lane, *_)) = next(iter(uses.items()))
+        rank, (program, lanes) = next(iter(uses.items()))
         try:
-            racks = [placement.rack_of[member] for member in ranks]
-            where = _in_order_of_appearance([placement.host_of[member] for member in ranks])
-        except IndexError:
+            spread, racks = self._sites.get(ranks) or self._site(ranks)
+            senders = ranks[:1] if op == "send" else ranks
+            columns = tuple([self._column(ranks, *uses[member]) if member in uses else None for member in senders])
+        except (IndexError, ValueError):  # a member or a peer that there is not
             raise misfit(rank, op, group) from None
-        key = where, _in_order_of_appearance(racks)
-        spread = self._spreads.get(key) or self._spreads.setdefault(key, Spread(*key))
-        is_modelled = op not in wire.EXACT_OPS and (max(spread.racks) > 0 or bool(limits))
-        choice = builder.choice(rank, program.lanes[lane]) if is_modelled else Choice.always("direct")
-        senders = ranks[:1] if op == "send" else ranks
-        columns = tuple([self._column(member, ranks, *uses[member]) if member in uses else None for member in senders])
-        alike = op, id(spread), choice, limits, columns
+        is_modelled = op not in wire.EXACT_OPS and (len(racks) > 1 or bool(limits))
+        choice = self._builder.choice(rank, program.lanes[lanes[0]]) if is_modelled else _DIRECT
+        alike = op, id(spread), choice, group.backend, columns
         pattern = self._patterns.get(alike)
         if pattern is None:
             pattern = self._patterns[alike] = self._pattern(op, spread, choice, limits, columns)
         pattern.channels.append(channel)
         pattern.ranks.append(ranks)
-        pattern.racks.append(list(dict.fromkeys(racks)))
+        pattern.racks.append(racks)
         return pattern
 
-    def _column(self, rank: int, ranks: Sequence[int], program: Program, indices: tuple[int, ...]) -> _Column:
-        lanes = [program.lanes[index] for index in indices]
-        try:
-            # A trace need not name the root of a call that stays in its rack, and the first member then stands in.
-            roots = [0 if lane.peer is None else ranks.index(lane.peer) for lane in lanes]
-        except ValueError:
-            raise misfit(rank, lanes[0].op, lanes[0].group) from None
-        interleaving = (id(program.order), indices) if len(lanes) > 1 else None
-        key = interleaving, *roots, *map(_content, lanes)
-        if key not in self._columns:
-            parts, splits = {}, list[Floats]()
-            for index, lane, root in zip(indices, lanes, roots):
-                rows = dict(zip(lane.uneven, lane.row_of or range(len(lane.uneven))))
-                counts = lane.counts or (1,) * len(lane.sizes)
-                own = [
-                    _Part(size, count, root, len(splits) + rows[call] if call in rows else None)
-                    for call, (size, count) in enumerate(zip(lane.sizes, counts))
-                ]
-                parts[index] = iter(own)
-                splits += [] if lane.splits is None else list(lane.splits)
-            in_order = [next(parts[index]) for index in program.order if index in parts] if interleaving else own
-            self._columns[key] = _Column(in_order, splits, any(lane.row_of for lane in lanes))
-        return self._columns[key]
+    def _site(self, ranks: tuple[int, ...]) -> tuple[Spread, list[int]]:
+        """Returns how these ranks lie, and their racks in order of appearance."""
+        placement = self._builder.placement
+        racks = list(map(placement.rack_of.__getitem__, ranks))
+        key = numbered(map(placement.host_of.__getitem__, ranks)), numbered(racks)
+        if key not in self._spreads:
+            self._spreads[key] = Spread(*key)
+        self._sites[ranks] = site = self._spreads[key], list(dict.fromkeys(racks))
+        return site
+
+    def _column(self, ranks: Sequence[int], program: Program, indices: tuple[int, ...]) -> _Column:
+        """Returns the column of a program's lanes on one channel. Equal columns are the very same object."""
+        if len(indices) == 1:
+            key = _content(program.lanes[indices[0]], ranks)
+        else:
+            key = id(program.order), indices, *(_content(program.lanes[index], ranks) for index in indices)
+        return self._columns.get(key) or self._columns.setdefault(key, _column_of(ranks, program, indices))
 
     def _pattern(
         self, op: Op, spread: Spread, choice: Choice, limits: Limits, columns: Sequence[_Column | None]
     ) -> Pattern:
         distinct = [column for column in dict.fromkeys(columns) if column]
-        numbers: dict[tuple[_Part | None, ...], int] = defaultdict(lambda: len(numbers))
-        variant_of = [numbers[call] for call in zip_longest(*(column.parts for column in distinct))]
+        table = np.zeros((max((len(column.parts) for column in distinct), default=0), len(distinct)), _PART)
+        for at, column in enumerate(distinct):
+            table[: len(column.parts), at] = column.parts
+        variant_of = numbered(call.tobytes() for call in table)
         variants = []
-        for call in numbers:
-            part_of = dict(zip(distinct, call))
-            parts = [part_of[column] if column else None for column in columns]
+        for call in table[np.unique(variant_of, return_index=True)[1]].tolist():
+            part_of = {column: part for column, part in zip(distinct, map(_Part._make, call)) if part.calls}
+            parts = [part_of.get(column) if column else None for column in columns]
             variants.append(self._loads(op, spread, choice, limits, parts, columns))
         variants.append(links.of_exchange(np.zeros((0, 0)), spread, Limits()))
         return Pattern(variants, np.array(variant_of, np.int64), any(column.is_sampled for column in distinct))
@@ -167,15 +165,15 @@ class Patterns:
         members = len(spread.hosts)
         first = next(part for part in parts if part)
         # NCCL makes broadcasts of an uneven call, and those are rings.
-        model = choice.model(first.size / first.calls) if first.row is None else choice.large
-        if first.row is None and first.size and parts.count(first) == len(parts):
+        model = choice.model(first.size / first.calls) if first.row == NONE else choice.large
+        if first.row == NONE and first.size and parts.count(first) == len(parts):
             key = op, id(spread), model, limits, first.root
             if key not in self._units:
                 unit = Transfer(op, 0, members, first.root)
                 self._units[key] = links.of_transfers([unit] * len(parts), model, spread, limits)
             return self._units[key].scaled(first.size / members, first.calls)
         rows = [
-            column.splits[part.row] if column and part and part.row is not None else None
+            column.splits[part.row] if column and part and part.row != NONE else None
             for part, column in zip(parts, columns)
         ]
         if op == "all_to_all":
@@ -191,8 +189,30 @@ class Patterns:
         return links.of_transfers(transfers, model, spread, limits).scaled(1, first.calls)
 
 
-def _content(lane: Lane) -> Hashable:
+def _root(lane: Lane, ranks: Sequence[int]) -> int:
+    """Returns the position of the lane's peer. A call that stays in its rack need not name its root."""
+    return 0 if lane.peer is None else ranks.index(lane.peer)
+
+
+def _content(lane: Lane, ranks: Sequence[int]) -> Hashable:
     """Returns a key that is equal only for lanes of equal calls. Equal sizes are the very same tuple."""
     if lane.splits is None:
-        return id(lane.sizes), lane.counts
-    return blake2b(lane.splits.tobytes(), digest_size=16).digest(), lane.sizes, tuple(lane.uneven), lane.row_of
+        return _root(lane, ranks), id(lane.sizes), lane.counts
+    digest = blake2b(lane.splits.tobytes(), digest_size=16).digest()
+    return _root(lane, ranks), digest, lane.sizes, lane.counts, tuple(lane.uneven), lane.row_of
+
+
+def _column_of(ranks: Sequence[int], program: Program, indices: tuple[int, ...]) -> _Column:
+    lanes = [program.lanes[index] for index in indices]
+    parts, splits = np.zeros(sum(len(lane.sizes) for lane in lanes), _PART), list[Floats]()
+    lane_of_part = np.full(len(parts), indices[0])
+    if len(lanes) > 1:
+        lane_of_part = np.array([index for index in program.order if index in indices])
+    for index, lane in zip(indices, lanes):
+        own = np.zeros(len(lane.sizes), _PART)
+        own["size"], own["calls"], own["root"], own["row"] = lane.sizes, lane.counts or 1, _root(lane, ranks), NONE
+        if lane.splits is not None:
+            own["row"][list(lane.uneven)] = len(splits) + np.array(lane.row_of or range(len(lane.uneven)))
+            splits += list(lane.splits)
+        parts[lane_of_part == index] = own
+    return _Column(parts, splits, any(lane.row_of for lane in lanes))

@@ -1,6 +1,6 @@
 """Which ranks, channels and links are interchangeable, by colour refinement on 64-bit hashes."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 from spectra_torch.arrays import Floats, Ints
 
 Hashes = NDArray[np.uint64]
+# Each pass tells apart ranks one link further from the end of a chain, so this covers some 250 pipeline stages.
+# A job that needs more has little symmetry to gain from, and each rank is then a kind of its own.
+_MOST_PASSES = 128
 
 
 def mixed(*columns: NDArray[np.integer] | Floats) -> Hashes:
@@ -20,6 +23,12 @@ def mixed(*columns: NDArray[np.integer] | Floats) -> Hashes:
         mix = (mix ^ (mix >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         mix ^= mix >> np.uint64(31)
     return np.asarray(mix)
+
+
+def numbered(values: Iterable[Hashable]) -> tuple[int, ...]:
+    """Returns a number for each value, from 0 and in order of first appearance."""
+    numbers: dict[Hashable, int] = {}
+    return tuple([numbers.setdefault(value, len(numbers)) for value in values])
 
 
 def summed(index: Ints, hashes: Hashes, count: int) -> Hashes:
@@ -37,22 +46,22 @@ class Edges(NamedTuple):
     label: Hashes
 
 
-def refined(channels: Hashes, ranks: Hashes, to_ranks: Edges, to_links: Edges) -> tuple[Ints, Ints]:
+_NO_LINKS = Edges(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.uint64))
+
+
+def refined(channels: Hashes, ranks: Hashes, to_ranks: Edges, to_links: Edges = _NO_LINKS) -> tuple[Ints, Ints]:
     """Splits colours until all of one colour have like neighbours. Returns each channel's class and rank's kind."""
     links = np.zeros(to_links.node.max(initial=0) + 1, np.uint64)
     count = 0
-    while (finer := sum(len(np.unique(colours)) for colours in (channels, ranks))) > count:
+    for _ in range(_MOST_PASSES):
+        finer = len(np.unique(channels)) + len(np.unique(ranks))
+        if finer == count:
+            return np.array(numbered(channels.tolist()), np.int64), np.array(numbered(ranks.tolist()), np.int64)
         count = finer
         ranks = _with_channels(ranks, to_ranks, channels)
         links = _with_channels(links, to_links, channels)
         channels = _with_nodes(channels, [(to_ranks, ranks), (to_links, links)])
-    return _numbered(channels), _numbered(ranks)
-
-
-def _numbered(colours: Hashes) -> Ints:
-    """Returns numbers in order of appearance, so that nothing depends on the hashes' values."""
-    _, firsts, numbers = np.unique(colours, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(firsts))[numbers]
+    return np.arange(len(channels)), np.arange(len(ranks))
 
 
 def _with_channels(nodes: Hashes, edges: Edges, channels: Hashes) -> Hashes:

@@ -26,7 +26,9 @@ def test_a_catch_up_is_scheduled_by_the_configured_method(surprised):
     assert surprised("--method", f"{__name__}:twice_as_long")["completion_s"] == pytest.approx(2 * (1 + 8))
 
 
-def test_bytes_that_a_catch_up_leaves_are_an_error(surprised, monkeypatch):
-    monkeypatch.setattr("spectra_torch.simulator.one_round.schedule", lambda left, *rest: schedule(left / 2, *rest))
-    with pytest.raises(RuntimeError, match="left 4 of 8 bytes"):
-        surprised()
+def test_bytes_that_a_catch_up_leaves_are_carried_all_the_same(surprised, monkeypatch):
+    def too_short(left, fabric, method):
+        return schedule(left.dense() / 2, len(fabric.working), fabric.delay_s, method)
+
+    monkeypatch.setattr("spectra_torch.simulator.planned._catch_up_schedule", too_short)
+    assert surprised()["completion_s"] == pytest.approx(1 + 8)
