@@ -41,6 +41,11 @@ def _circuits_of(permutation: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
     return tuple((sender, receiver) for sender, receiver in enumerate(permutation) if receiver != IDLE)
 
 
+@lru_cache(maxsize=_CACHED_SLOTS)
+def _as_written(permutation: tuple[int, ...]) -> Permutation:
+    return tuple([None if output == IDLE else output for output in permutation])
+
+
 def _already_up(slot: Slot, up: Permutation, exactly: bool) -> bool:
     if exactly:
         return all(wanted == (IDLE if now is None else now) for wanted, now in zip(slot.permutation, up))
@@ -77,7 +82,7 @@ def on_the_clock(
         for index, slot in enumerate(kept.get(switch) or lists.pop(0)):
             permutation = held[switch] if index == 0 and switch in kept else None
             if permutation is None:
-                permutation = tuple([None if output == IDLE else output for output in slot.permutation])
+                permutation = _as_written(slot.permutation)
                 if index or not early:
                     clock_s += schedule.delay
             timed.append(PlanSlot(clock_s, slot.duration, permutation))

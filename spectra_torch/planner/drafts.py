@@ -30,6 +30,8 @@ _Choices = tuple[int, ...]  # for each round: OWN_SCHEDULE, or the number of a s
 # Where racks may relay, a held phase wins a tie: it needs no catch-up for what was not foreseen.
 _HELD_WINS_BY = 1 + 1e-9
 _TIE_BREAK = 1e-7
+# Of the ways to end a step as it begins, this many are laid out.
+_MOST_CYCLIC = 4
 # The search prices every change at δ, though a change can cost less (a switch keeps its circuits) or more (it is
 # repeated before the next step). So it is run again at these multiples of δ, and each result is timed in earnest.
 _CHANGE_PRICES = (0.5, 1.5, 2.5, 5, 1e6)
@@ -47,7 +49,6 @@ class Draft:
     changes_again: bool  # before the step, if it followed itself
     change_s: float  # what such a change costs
     steady_s: float  # its time when it is played step after step
-    gets_stuck: bool = False  # it leaves bytes with no circuit
 
     @property
     def duration_s(self) -> float:
@@ -168,10 +169,18 @@ class Drafter:
             yield from (self._search(None, price) for price in _CHANGE_PRICES)
         # Ending as the step begins may be worth a slower step.
         pays_for_change = first.change_s > 0 and (first.changes_now or first.changes_again)
+        cyclic = {ends: self._search(ends) for ends in range(1, len(self._options) + 1)} if pays_for_change else {}
+        cheapest = sorted(filter(None, cyclic.values()), key=self._estimate_s)[:_MOST_CYCLIC]
         for ends, option in enumerate(self._options, 1):
             stays_put = first.changes_now and option.circuits == self._up_now and (self._is_slow(first) or not is_plain)
-            if pays_for_change or stays_put:
-                yield self._search(ends)
+            if stays_put or cyclic.get(ends) in cheapest:
+                yield cyclic.get(ends) or self._search(ends)
+
+    def _estimate_s(self, choices: _Choices) -> float:
+        """Returns the time of these choices at δ for each change, as the search sees it."""
+        chosen = np.array(choices)
+        changes = (np.diff(chosen) != 0) | (chosen[1:] == OWN_SCHEDULE)
+        return float(self._times_s[self._order, chosen].sum() + self._delay_s * changes.sum())
 
     def _is_slow(self, draft: Draft) -> bool:
         return self._delay_s > _SLOW_FROM * draft.duration_s

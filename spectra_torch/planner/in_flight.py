@@ -23,8 +23,9 @@ from spectra_torch.simulator.timeline import Timeline
 
 # A repeating schedule is made this many times as long as it should need, since nothing follows it if it runs out.
 _REPEATS_TO_SPARE = 2
-# Of a repeating schedule: slots times racks. It is a few MB of JSON.
+# Of a repeating schedule: slots times racks, and slots. Either is a few MB of JSON.
 _MOST_ENTRIES = 1_000_000
+_MOST_SLOTS = 8000
 
 
 def alone_s(step: StepGraph) -> Floats:
@@ -149,7 +150,7 @@ def phase_for_trickle(trickle: Trickle, scheduler: RoundScheduler, switches: int
     busy_s = demand.heaviest_line * seconds_a_byte / switches
     slots_a_cycle = max(np.bincount(demand.senders).max(), np.bincount(demand.receivers).max())
     dark_s = delay_s * slots_a_cycle / switches
-    most_cycles = _MOST_ENTRIES / (demand.n * slots_a_cycle)
+    most_cycles = min(_MOST_ENTRIES / demand.n, _MOST_SLOTS) / slots_a_cycle
     cycle_s = max(
         min(math.sqrt(2 * busy_s * dark_s / trickle.starts), busy_s),
         _REPEATS_TO_SPARE * (trickle.span_s + busy_s) / most_cycles,

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Container, Sequence
 from dataclasses import replace as replace_field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,21 +16,18 @@ from spectra_torch.plan.timing import CircuitsUp, Timer, UntimedPhase
 from spectra_torch.planner.drafts import Draft, Drafter, PhaseFor
 from spectra_torch.planner.forecast import Expectation, Forecast, Start
 from spectra_torch.planner.in_flight import Trickle, phase_for_trickle, rounds_in_flight, with_card_times
-from spectra_torch.planner.rehearsal import Timelines, rehearsed
+from spectra_torch.planner.rehearsal import Contest, Rehearsal, Timelines
 from spectra_torch.planner.schedules import HedgingScheduler, RoundScheduler
 from spectra_torch.planner.sharing import Sharing
 from spectra_torch.scheduling.relaying.topology import kautz
 from spectra_torch.scheduling.slots import Schedule, Slot
-from spectra_torch.simulator.networks import IdealPackets, Planned, WorkingFabric
+from spectra_torch.simulator.networks import WorkingFabric
 from spectra_torch.simulator.round_robin import BLIND_SLOT_IN_DELAYS
-from spectra_torch.simulator.timeline import PlannedTimeline, SwitchState, Timeline
 
 _SHORTEST_BLIND_SLOT_S = 1e-6  # for δ = 0
 # The first plans, one of them made from a step with start-up traffic, replace circuits that were put up blind. They do
 # so whatever it costs, so that no later step rests on those.
 _FIRST_PLANS = 2
-# A plan this near to the packet network's step leaves too little to gain for more drafts to be worth making.
-_AS_GOOD_AS_PACKETS = 1.001
 # Circuits fitted to a forecast are partly fitted to its errors. So a gain counts only above this share of the time, and
 # above this part of the forecast's own relative error. Less would let noise move mirrors; more would leave gains lying.
 _SMALLEST_GAIN = 0.01
@@ -71,6 +69,7 @@ class Planner:
         self._direct = scheduler if self._fabric.is_direct else RoundScheduler(direct, scheduler.method)
         self._direct_sharing = Sharing(self._direct, always_holds=False)
         self._timelines = timelines or Timelines()
+        self._contest = Contest()
         self._ski_rental = SkiRental(self._fabric.reconfiguration_delay_s)
         self._up: CircuitsUp = (None,) * self._fabric.switches
         self._working = list(range(self._fabric.switches))
@@ -91,14 +90,13 @@ class Planner:
             return self._drafts(rounds, lambda start, expected: self._hedged.of(start, expected, len(self._working)))
 
         if like and self._needs_rehearsal(like[0], forecast):
-            drafts = self._rehearsed(by_rounds(_for_step(forecast, like[0])), like[0], forecast)
-            if not self._is_as_good_as_packets(drafts, like[0]):
-                # They are drawn from another step than they are tried on, so that fitting one exactly wins nothing.
-                in_flight = self._in_flight(like[:2][-1], forecast, headroom=2 * _relative_error(forecast))
-                drafts += self._rehearsed(in_flight, like[0], forecast)
+            # Rounds in flight come from another step than they are tried on, so that fitting one exactly wins nothing.
+            other, headroom = self._rehearsal(like[:2][-1], forecast), 2 * _relative_error(forecast)
+            sources = [partial(by_rounds, _for_step(forecast, like[0])), partial(self._in_flight, other, headroom)]
+            drafts = self._contest.run(sources, self._rehearsal(like[0], forecast))
         else:
             drafts = by_rounds(forecast)
-        best = self._ski_rental.choose(_unstuck(drafts), forecast)
+        best = self._ski_rental.choose(drafts, forecast)
         self._up = best.up_after
         return self._plan(step, based_on_step, best.phases, forecast)
 
@@ -114,12 +112,12 @@ class Planner:
             return self._drafts(each, lambda _, own: self._scheduler.with_hindsight(own.demand, len(self._working)))
 
         if self._needs_rehearsal(graph, known):
-            drafts = self._rehearsed(self._in_flight(graph, known, headroom=0.0), graph, known)
-            if not self._is_as_good_as_packets(drafts, graph):
-                drafts = self._rehearsed(by_rounds(_for_step(known, graph)), graph, known) + drafts
+            # Rounds in flight go first, since they need no search for routes, and with hindsight no room for error.
+            rehearsal = self._rehearsal(graph, known)
+            in_flight = partial(self._in_flight, rehearsal, 0.0)
+            drafts = self._contest.run([in_flight, lambda: by_rounds(_for_step(known, graph))], rehearsal)
         else:
             drafts = by_rounds(known)
-        drafts = _unstuck(drafts)
         best = least(drafts, lambda draft: draft.now_s)
         # The next step finds the circuits that are best in the long run, even if this one did not change to them.
         self._up = least([best, *drafts], lambda draft: draft.steady_s).up_after
@@ -132,25 +130,13 @@ class Planner:
     def _needs_rehearsal(self, graph: StepGraph, forecast: Forecast) -> bool:
         return bool(forecast.rounds and self._sharing and len(graph.pairs)) and not graph.is_chain
 
-    def _on_packets(self, graph: StepGraph) -> Timeline:
-        return self._timelines.on(graph, IdealPackets(self._fabric.capacity_bps(len(self._working)) / 8))
-
-    def _is_as_good_as_packets(self, drafts: Sequence[Draft], graph: StepGraph) -> bool:
-        limit_s = _AS_GOOD_AS_PACKETS * self._on_packets(graph).step_s
-        return any(draft.now_s <= limit_s and not draft.gets_stuck for draft in drafts)
-
-    def _rehearsed(self, drafts: Sequence[Draft], graph: StepGraph, forecast: Forecast) -> list[Draft]:
+    def _rehearsal(self, graph: StepGraph, forecast: Forecast) -> Rehearsal:
         fabric = replace_field(WorkingFabric.of(self._fabric), working=tuple(self._working))
+        return Rehearsal(graph, forecast.step_s, fabric, self._scheduler.method, self._timelines)
 
-        def play(draft: Draft, up: CircuitsUp) -> PlannedTimeline:
-            network = Planned(draft.phases, fabric, self._scheduler.method)
-            return self._timelines.on_plan(graph, network, SwitchState.of(up), forecast.step_s)
-
-        return rehearsed(drafts, play)
-
-    def _in_flight(self, graph: StepGraph, forecast: Forecast, headroom: float) -> list[Draft]:
+    def _in_flight(self, rehearsal: Rehearsal, headroom: float) -> list[Draft]:
         """Returns the drafts for the rounds in which a step's calls really run."""
-        switches, on_packets = len(self._working), self._on_packets(graph)
+        switches, on_packets = len(self._working), rehearsal.on_packets()
         if self._direct is not self._scheduler:
             self._direct.next_step()
 
@@ -159,7 +145,7 @@ class Planner:
                 return phase_for_trickle(expected, self._direct, switches)
             return self._direct.with_hindsight(expected.demand, switches)
 
-        step_s = _for_step(forecast, graph).step_s
+        step_s = _lasted_s(rehearsal.step, rehearsal.lasted_s)
         key = rounds_in_flight, on_packets, headroom, step_s
         rounds = self._timelines.get(key, lambda: rounds_in_flight(on_packets, switches, headroom, step_s))
         return Drafter(rounds, self._up, self._working, self._direct_sharing, self._direct, phase_for).drafts()
@@ -216,13 +202,13 @@ class Planner:
 
 
 def _for_step(forecast: Forecast, graph: StepGraph) -> Forecast:
-    """Returns the forecast, knowing of the step's cards. A compute clock leaves no idle time between steps."""
-    return replace_field(with_card_times(forecast, graph), step_s=forecast.step_s if graph.compute_s is None else 0.0)
+    """Returns the forecast, knowing of the step's cards and its clock."""
+    return replace_field(with_card_times(forecast, graph), step_s=_lasted_s(graph, forecast.step_s))
 
 
-def _unstuck(drafts: list[Draft]) -> list[Draft]:
-    """No real fabric is sent a catch-up, so a draft that needs one is a last resort."""
-    return [draft for draft in drafts if not draft.gets_stuck] or drafts
+def _lasted_s(graph: StepGraph, recorded_s: float | None) -> float | None:
+    """Returns the duration by which drafts tell how long the fabric is idle. A compute clock leaves no such time."""
+    return recorded_s if graph.compute_s is None else 0.0
 
 
 def least(drafts: Sequence[Draft], cost: Callable[[Draft], float]) -> Draft:

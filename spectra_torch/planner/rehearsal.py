@@ -1,20 +1,24 @@
 """Times drafts by playing a whole step on them, where the rounds alone do not tell how long it takes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from spectra_torch.demand.graph import StepGraph
-from spectra_torch.plan.timing import CircuitsUp
 from spectra_torch.planner.drafts import Draft
 from spectra_torch.planner.schedules import StepCache
-from spectra_torch.simulator.networks import IdealPackets, Planned, RoundRobin, Unlimited
+from spectra_torch.simulator.networks import IdealPackets, Planned, RoundRobin, Unlimited, WorkingFabric
+from spectra_torch.simulator.planned import StuckError
 from spectra_torch.simulator.play import simulate, simulate_in_run
 from spectra_torch.simulator.timeline import PlannedTimeline, SwitchState, Timeline
 
-# A play can take a second, so of each set of drafts only this many are played: those whose rounds promise most.
-_MOST_PLAYED = 3
+# A play can take a second, so of each set of drafts only this many are played for what their rounds promise.
+_MOST_PLAYED = 2
+# A draft this near to the packet network's step leaves too little to gain for more to be worth making.
+_AS_GOOD_AS_PACKETS = 1.001
+# After the first two, each open contest comes this many times as far into the run as the last.
+_CONTESTS_APART = 4
 
 
 class Timelines(StepCache[Any]):
@@ -25,22 +29,100 @@ class Timelines(StepCache[Any]):
 
     def on_plan(self, step: StepGraph, network: Planned, state: SwitchState, lasted_s: float | None) -> PlannedTimeline:
         play = partial(simulate_in_run, step, network, state, lasted_s)
-        # A chain is quick to play, and a dense one is large to keep.
-        return play() if step.is_chain else self.get((step, network, state, lasted_s), play)
+        if step.is_chain:  # it is quick to play, and a dense one is large to keep
+            return play()
+        unaided = self.known((step, replace(network, method=None), state, lasted_s))
+        return unaided or self.get((step, network, state, lasted_s), play)
+
+    def unaided(
+        self, step: StepGraph, network: Planned, state: SwitchState, lasted_s: float | None
+    ) -> PlannedTimeline | None:
+        """Returns the timeline with no catch-ups, or None as soon as it needs one."""
+        network = replace(network, method=None)
+
+        def play() -> PlannedTimeline | None:
+            try:
+                return simulate_in_run(step, network, state, lasted_s)
+            except StuckError:
+                return None
+
+        return self.get((step, network, state, lasted_s), play)
 
 
-def rehearsed(drafts: Sequence[Draft], play: Callable[[Draft, CircuitsUp], PlannedTimeline]) -> list[Draft]:
-    """Returns the likeliest drafts, with the step's times in place of their estimates.
+@dataclass(frozen=True)
+class Rehearsal:
+    """A step to play drafts on, and the fabric to play them with."""
 
-    Rounds overrate changes, since they take no credit for overlap. So the draft with the fewest phases is among them,
-    and so is the best that needs no change before the step.
+    step: StepGraph
+    lasted_s: float | None
+    fabric: WorkingFabric
+    method: str
+    timelines: Timelines
+
+    def on_packets(self) -> Timeline:
+        """Returns the step's timeline on a packet network of the capacity that works."""
+        rate = len(self.fabric.working) * self.fabric.circuit_bytes_per_s + self.fabric.packet_bytes_per_s
+        return self.timelines.on(self.step, IdealPackets(rate))
+
+    def timed(self, draft: Draft, *, with_catch_ups: bool = False) -> Draft | None:
+        """Returns the draft with the step's time in place of its estimate, or None if it gets stuck."""
+        play = self.timelines.on_plan if with_catch_ups else self.timelines.unaided
+        network = Planned(draft.phases, self.fabric, self.method)
+        timeline = play(self.step, network, SwitchState.of(draft.steady_from), self.lasted_s)
+        return replace(draft, steady_s=timeline.step_s) if timeline else None
+
+
+class _Entrant(NamedTuple):
+    """A draft by where it comes from: which set, and which of that set's likeliest."""
+
+    source: int
+    place: int
+
+
+def _likeliest(drafts: Sequence[Draft]) -> list[Draft]:
+    """Returns the drafts to play. The last is the best that needs no change before the step, if any does not.
+
+    Rounds overrate changes, since they take no credit for overlap, so the one with the fewest phases is played too.
     """
     ranked = sorted(drafts, key=lambda draft: draft.steady_s)
-    staying = [draft for draft in ranked if not draft.changes_now]
-    likeliest = [*ranked[:_MOST_PLAYED], min(ranked, key=lambda draft: len(draft.phases)), *staying[:1]]
-    found = []
-    for draft in drafts:
-        if any(draft is each for each in likeliest):
-            steady = play(draft, draft.steady_from)
-            found.append(replace(draft, steady_s=steady.step_s, gets_stuck=steady.carriage.stuck_at_s is not None))
-    return found
+    staying = next((draft for draft in ranked if not draft.changes_now), ranked[0])
+    promising = [ranked[min(place, len(ranked) - 1)] for place in range(_MOST_PLAYED)]
+    return [*promising, min(ranked, key=lambda draft: len(draft.phases)), staying]
+
+
+class Contest:
+    """Rehearses the drafts of one step after another.
+
+    Steps are much alike, so the last winner's successor usually stands alone. The contest is open to all at ever longer
+    intervals, for a step of another shape, and if that successor gets stuck.
+    """
+
+    def __init__(self) -> None:
+        self._held = 0
+        self._next_open = 0
+        self._winner: _Entrant | None = None
+        self._shape: object = None
+
+    def run(self, sources: Sequence[Callable[[], Sequence[Draft]]], rehearsal: Rehearsal) -> list[Draft]:
+        """Returns drafts with the step's times. Each source makes a set of drafts, and is asked only if need be."""
+        held, self._held = self._held, self._held + 1
+        shape = len(rehearsal.step.calls), rehearsal.fabric
+        sets: dict[int, list[Draft]] = {}
+        if self._winner and shape == self._shape and held < self._next_open:
+            own = sets[self._winner.source] = _likeliest(sources[self._winner.source]())
+            if successor := rehearsal.timed(own[self._winner.place]):
+                staying = rehearsal.timed(own[-1]) if successor.changes_now and not successor.changes_again else None
+                return [successor, *filter(None, [staying])]
+        timed: dict[_Entrant, Draft] = {}
+        for source, make in enumerate(sources):
+            sets[source] = sets.get(source) or _likeliest(make())
+            for place, draft in enumerate(sets[source]):
+                if all(draft is not each for each in sets[source][:place]) and (played := rehearsal.timed(draft)):
+                    timed[_Entrant(source, place)] = played
+            if any(draft.now_s <= _AS_GOOD_AS_PACKETS * rehearsal.on_packets().step_s for draft in timed.values()):
+                break
+        self._winner = min(timed, key=lambda entrant: timed[entrant].steady_s, default=None)
+        self._shape, self._next_open = shape, max(2, _CONTESTS_APART * held)
+        # No real fabric is sent a catch-up, so a draft that needs one is a last resort.
+        last_resorts = (rehearsal.timed(own[0], with_catch_ups=True) for own in sets.values())
+        return list(timed.values()) or list(filter(None, last_resorts))

@@ -15,7 +15,8 @@ from spectra_torch.planner.direct import RoundTable, Setting, fit_together, fitt
 from spectra_torch.planner.held import RouteTable, fit_table, sample_of, worth_holding
 from spectra_torch.planner.schedules import RoundScheduler, StepCache
 from spectra_torch.scheduling.relaying.paths import paths_over
-from spectra_torch.scheduling.relaying.topology import designs, is_connected, unsearched, weigh_pairs
+from spectra_torch.scheduling.relaying.topology import designs, is_connected, kautz, unsearched, weigh_pairs
+from spectra_torch.scheduling.slots import IDLE
 
 # Circuits are searched for afresh once this share of the bytes has moved to other pairs since their own search.
 # Less would follow the drift more closely, at the cost of a search; routes follow it in any case.
@@ -85,8 +86,11 @@ class Sharing:
                 circuits = self._design(counts, step, switches, fabric.max_hops, earlier)
                 if circuits not in held:
                     held[circuits] = self._held(circuits, step, counts)
-            if up_now not in held:
-                held[up_now] = self._held(up_now, step, whole)
+            # With nothing up yet, the circuits that a run begins with stand in: the search does not always beat them.
+            has_circuits = any(output != IDLE for permutation in up_now for output in permutation)
+            given = up_now if has_circuits else tuple(map(tuple, kautz(step.n, switches).tolist()))
+            if given not in held:
+                held[given] = self._held(given, step, whole)
         return [*filter(None, held.values()), *(self._direct(circuits, step) for circuits in dict.fromkeys(direct))]
 
     def refitted(self, option: Option, step: RoundTable, counts: Mapping[Demand, int]) -> Option:

@@ -56,7 +56,7 @@ class Planned:
     """A plan's phases on a fabric.
 
     Attributes:
-        method: Schedules a catch-up.
+        method: Schedules a catch-up. With None there are none, and a step that needs one raises StuckError.
         idle_s: How long before the step the fabric began to put up its first circuits. With None it begins when they
             are first needed, or at the step's start if the plan names no collective to wait for.
         is_signalled: A setting stays up until the next is asked for, and a change that is under way is carried
@@ -65,6 +65,6 @@ class Planned:
 
     phases: tuple[Phase, ...]
     fabric: WorkingFabric
-    method: str = "auto"
+    method: str | None = "auto"
     idle_s: float | None = None
     is_signalled: bool = True

@@ -29,6 +29,10 @@ from spectra_torch.simulator.ways import Layout, Ways
 _ACCOUNT_ROUNDING = 1e-6
 
 
+class StuckError(Exception):
+    """Bytes have no circuit, and none is to come."""
+
+
 @lru_cache(maxsize=256)
 def _catch_up_schedule(left: Demand, fabric: WorkingFabric, method: str) -> Schedule:
     """A repeating step leaves the same bytes over again and again."""
@@ -173,6 +177,8 @@ class PlanPlayer:
         if has_routed_bytes or (self._stays_up and not self._held and self._time_on(last_circuits, left) < math.inf):
             self._play(_held_up(last_circuits), "plan")  # a catch-up had taken them down
             return
+        if self._network.method is None:
+            raise StuckError
         self._stuck_at_s = now_s if self._stuck_at_s is None else self._stuck_at_s
         scheduled = _catch_up_schedule(left, self._fabric, self._network.method)
         catch_up = on_the_clock(scheduled, tuple(self._board.up), self._fabric.working, early=False)
