@@ -31,15 +31,17 @@ def describe_cluster(used: ClusterUsed) -> str:
     return Limits(used.nic_bandwidth_bps or math.inf, used.host_bandwidth_bps or math.inf, used.latency_s).describe()
 
 
-def as_text(name: str) -> str:
+def _group_name(name: str) -> str:
     """Returns a user's name for a group, with whatever could break a line or drive a terminal spelt out."""
+    if name.isdigit():  # torch numbers the groups that have no other name
+        return f"group {name}"
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name) or "no name"
 
 
 def parts_of_step(answer: Answer) -> list[tuple[str, float]]:
     """Returns the name and the time of each part of the step on circuits. They add up to the whole."""
     parts = [] if answer.compute_s is None else [("compute", answer.compute_s), ("pipeline bubble", answer.bubble_s)]
-    parts += [(f"exposed traffic: {as_text(group)}", time_s) for group, time_s in answer.exposed_s.items()]
+    parts += [(f"exposed traffic: {_group_name(group)}", time_s) for group, time_s in answer.exposed_s.items()]
     if answer.circuits_s < answer.packet_s and not math.isclose(answer.circuits_s, answer.packet_s):
         # Packets share a port evenly, and a plan may serve first the call that others wait for.
         return [*parts, ("gained by the circuits' order", answer.circuits_s - answer.packet_s)]

@@ -268,9 +268,10 @@ class Answer(StepTimes):
         if not step_s:
             return "Its cost cannot be judged: with no compute and no limit on cards, nothing else takes any time"
         cost_s = _excess_s(self.packet_s, self.unlimited_s)
+        takes = "its calls take" if self.compute_s is None else "the step takes"
         return (
             f"The racks' capacity costs {format_seconds(cost_s)} ({percent(cost_s / step_s)}) on either network: "
-            f"with no limit between racks, the step takes {format_seconds(self.unlimited_s)}"
+            f"with no limit between racks, {takes} {format_seconds(self.unlimited_s)}"
         )
 
     def about_round_robin(self) -> str | None:

@@ -6,32 +6,42 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from spectra_torch.loop.verdict import Answer, Verdict
+from spectra_torch.loop.verdict import Answer, JudgedPlan, Verdict
 from spectra_torch.runs.events import JobDescribed, StepScored
 from spectra_torch.runs.summary import Totals
 from tests.harness import exchange, pairs, rounds_of, with_keys, write_run
+from tests.timed_runs import NO_LIMITS, overlapped_run, rows_of
 
 ANSWER = Answer(
-    circuits_s=0.221, packet_s=0.19, round_robin_s=1, step_s=1.3, with_hindsight=False, traffic_is_missing=False
+    plan=JudgedPlan.AHEAD,
+    circuits_s=0.221,
+    in_order_s=0.221,
+    packet_s=0.19,
+    unlimited_s=0.19,
+    round_robin_s=1,
+    recorded_s=1.3,
+    bytes=1,
 )
 # On one switch with δ = 15 ms, that is 2 + 15 + 2 ms against 4 ms.
 STEP = rounds_of(pairs(3, {(0, 1): 1e8}), pairs(3, {(0, 2): 1e8}))
-FLAGS = ["--switches", 1, "--delay", "15ms"]
+FLAGS = ["--switches", 1, "--delay", "15ms", *NO_LIMITS]
 
 
 def test_the_cost_is_put_beside_the_step():
-    assert ANSWER.cost_sentence() == "That adds at most 31 ms (2.4%) to a step of 1.3 s"
-    assert "31 ms to a step (1.16 times the packet network's time)" in replace(ANSWER, step_s=None).cost_sentence()
+    assert ANSWER.cost_sentence().startswith("Circuits add 31 ms (2.4%) to a step of 1.3 s. The run has no compute clock")
+    assert "31 ms to a step (1.16 times the packet network's time)" in replace(ANSWER, recorded_s=None).cost_sentence()
+    assert replace(ANSWER, compute_s=0.1).cost_sentence() == "Circuits add 31 ms (16%) to the step"
 
 
 def test_an_emulated_step_is_judged_without_the_emulated_fabrics_time():
     job = JobDescribed(2, ("a", "b"), "", "auto", "collective", estimated=False, emulated=True)
-    times = dict.fromkeys(["planned_s", "completion_s", "hindsight_s", "lower_bound_s", "measured_s"], 1.1)
-    times |= dict.fromkeys(["packet_s", "packet_in_order_s", "round_robin_s", "round_robin_in_order_s"], 0.1)
+    on_circuits = ["planned_s", "completion_s", "hindsight_s", "lower_bound_s", "measured_s", "step_on_circuits_s"]
+    elsewhere = ["packet_s", "round_robin_s", "step_on_packets_s", "step_on_round_robin_s", "step_unlimited_s"]
+    times = dict.fromkeys(on_circuits, 1.1) | dict.fromkeys(elsewhere, 0.1)
     step = StepScored(
         step=4, based_on_step=2, bytes=1, bytes_on_plan=1, reconfigurations=1, phases=1, step_s=1.2, **times
     )
-    assert Answer.of(Totals([job, step])).cost_sentence() == "That adds at most 1 s (500%) to a step of 200 ms"
+    assert "Circuits add 1 s (500%) to a step of 200 ms" in Answer.of(Totals([job, step])).cost_sentence()
 
 
 def test_a_replay_of_an_emulated_run_judges_it_by_the_same_step(tmp_path, spectra):
@@ -41,27 +51,36 @@ def test_a_replay_of_an_emulated_run_judges_it_by_the_same_step(tmp_path, spectr
     steps = spectra("replay", run, *FLAGS, "--json").json["steps"]
     (run / "journal.jsonl").write_text("".join(json.dumps(step | {"measured_s": 0.074}) + "\n" for step in steps))
     # 26 ms off the fabric, and 4 ms on the packet network.
-    assert "adds at most 15 ms (50%) to a step of 30 ms" in spectra("replay", run, *FLAGS).stdout
+    assert "add 15 ms (50%) to a step of 30 ms" in spectra("replay", run, *FLAGS).stdout
     assert "The step itself takes 30 ms." in spectra("sweep", run, *FLAGS).stdout
 
 
 @pytest.mark.parametrize(
-    ("circuits_s", "step_s", "verdict"),
+    ("circuits_s", "known", "verdict"),
     [
-        (1.49, 10, Verdict.SUITS),
-        (1.51, 10, Verdict.AT_A_PRICE),
-        (3.49, 10, Verdict.AT_A_PRICE),
-        (3.51, 10, Verdict.DOES_NOT_PAY),
-        (1.24, None, Verdict.SUITS),
-        (1.26, None, Verdict.AT_A_PRICE),
-        (1.99, None, Verdict.AT_A_PRICE),
-        (2.01, None, Verdict.DOES_NOT_PAY),
+        (1.049, {"compute_s": 0.5}, Verdict.SUITS),
+        (1.051, {"compute_s": 0.5}, Verdict.AT_A_PRICE),
+        (1.249, {"compute_s": 0.5, "recorded_s": 10}, Verdict.AT_A_PRICE),
+        (1.251, {"compute_s": 0.5, "recorded_s": 10}, Verdict.DOES_NOT_PAY),
+        (1.49, {"recorded_s": 10}, Verdict.SUITS),
+        (1.51, {"recorded_s": 10}, Verdict.AT_A_PRICE),
+        (3.49, {"recorded_s": 10}, Verdict.AT_A_PRICE),
+        (3.51, {"recorded_s": 10}, Verdict.DOES_NOT_PAY),
+        (1.24, {}, Verdict.SUITS),
+        (1.26, {}, Verdict.AT_A_PRICE),
+        (1.99, {}, Verdict.AT_A_PRICE),
+        (2.01, {}, Verdict.DOES_NOT_PAY),
+        (1, {"compute_s": 0.5, "unlimited_s": 0.96}, Verdict.SUITS),
+        (1, {"compute_s": 0.5, "unlimited_s": 0.9}, Verdict.AT_A_PRICE),
+        (1, {"recorded_s": 3, "unlimited_s": 0}, Verdict.DOES_NOT_PAY),
+        (1, {"unlimited_s": 0.4}, Verdict.DOES_NOT_PAY),
+        (1.24, {"unlimited_s": 0}, Verdict.SUITS),
     ],
 )
-def test_thresholds(circuits_s, step_s, verdict):
-    answer = replace(ANSWER, circuits_s=circuits_s, packet_s=1, step_s=step_s)
+def test_thresholds(circuits_s, known, verdict):
+    answer = replace(ANSWER, circuits_s=circuits_s, packet_s=1, **{"unlimited_s": 1, "recorded_s": None} | known)
     assert answer.verdict is verdict
-    assert replace(answer, traffic_is_missing=True).verdict is Verdict.WITHHELD
+    assert replace(answer, no_verdict=Verdict.WITHHELD).verdict is Verdict.WITHHELD
 
 
 @pytest.mark.parametrize(("round_robin_s", "words"), [(0.1, "do better"), (0.27, "about as well"), (0.28, None)])
@@ -71,19 +90,84 @@ def test_a_round_robin_that_is_good_enough_is_named(round_robin_s, words):
 
 
 @pytest.mark.parametrize("window", ["iteration", "collective"])
-def test_the_summary_and_the_sweep_lead_with_the_time_in_order(tmp_path, spectra, window):
+def test_the_summary_and_the_sweep_lead_with_the_step(tmp_path, spectra, window):
     run = with_keys(write_run(tmp_path, [STEP] * 6), lambda step: {"duration_s": 0.1})
     text = spectra("replay", run, *FLAGS, "--window", window).stdout
-    in_order, cost, verdict = text.splitlines()[1:4]
-    assert "19 ms a step on these circuits" in in_order
-    assert "4 ms on an ideal packet network" in in_order
-    assert ("with hindsight" in in_order) == (window == "iteration")
-    assert "adds at most 15 ms (15%) to a step of 100 ms" in cost
-    assert "at a price" in verdict
+    step, cost = text.splitlines()[1:3]
+    assert "19 ms a step on these circuits" in step
+    assert "4 ms on an ideal packet network" in step
+    assert ("with hindsight" in step) == (window == "iteration")
+    assert "add 15 ms (15%) to a step of 100 ms. The run has no compute clock" in cost
+    assert rows_of(text)["Verdict"] == ["Circuits work, at a price"]
     assert "holds only if all of a step's bytes are ready at its start" in text
     assert ("--window collective would give 19 ms" in text) == (window == "iteration")
     row = spectra("sweep", run, *FLAGS, "--window", window).stdout.splitlines()[1]
     assert " ".join(row.replace("*", "").split()[8:18]) == "19 ms 4 ms 15 ms (15%) at a price"
+
+
+def test_the_parts_add_up_to_the_step(tmp_path, spectra):
+    flags = ["--switches", 1, "--delay", "15ms", "--window", "collective", *NO_LIMITS]
+    rows = rows_of(spectra("replay", overlapped_run(tmp_path, name="a\nb\x1b\u202e"), *flags).stdout)
+    assert rows["Step"][0].startswith("150 ms a step on these circuits, with plans made ahead, in order; 120 ms")
+    assert rows["Made of"] == [
+        "100 ms 67% compute",
+        "0 s 0.0% pipeline bubble",
+        r"20 ms 13% exposed traffic: a\nb\x1b\u202e",
+        "30 ms 20% waiting for circuits",
+    ]
+    assert "costs 20 ms (20%)" in rows["Capacity"][0]
+    assert rows["Cluster"] == ["no limit on a rank's card, no limit in its host, 0 s a lap"]
+
+
+def test_a_fabric_with_too_few_ports_does_not_suit(tmp_path, spectra):
+    """With no dark time, circuits are as good as packets; but at a tenth of the rate, 20 ms of traffic is 200 ms."""
+    flags = ["--switches", 1, "--delay", 0, "--bandwidth", "40Gbps", "--window", "collective", *NO_LIMITS]
+    rows = rows_of(spectra("replay", overlapped_run(tmp_path), *flags).stdout)
+    assert rows["Step"][1] == "Circuits add 0 s (0.0%) to the step"
+    assert rows["Verdict"][0] == "These circuits do not pay, counting what the racks' capacity costs"
+
+
+def test_plans_that_are_written_are_the_ones_judged_and_a_stall_comes_first(tmp_path, spectra):
+    """The two slots of the plan for the sum have passed by the time that the first call is made."""
+    run, flags = overlapped_run(tmp_path / "run"), ["--switches", 1, "--delay", "1ms", *NO_LIMITS]
+    unsent, written = (spectra("replay", run, *flags, *more).stdout for more in ([], ["--out", tmp_path / "sent"]))
+    again, elsewhere = (spectra("replay", tmp_path / "sent", *more).stdout for more in ([], ["--delay", "2ms"]))
+    for text in (unsent, written, again, elsewhere):
+        assert list(rows_of(text))[0] == "Would stall"
+        assert "on planned circuits" not in text
+    assert "--window collective would give 122 ms" in rows_of(unsent)["Would stall"][0]
+    for text in (unsent, elsewhere):
+        assert "a plan made in order with hindsight" in rows_of(text)["Step"][0]
+        assert "stall" not in rows_of(text)["Verdict"][0]
+    for text in (written, again, spectra("plan", run, *flags).stdout):
+        assert "for the step's sum" in rows_of(text)["Step"][0]
+        assert rows_of(text)["Verdict"][0] == "The plan for the step's sum would stall this job"
+    assert "would stall" in spectra("replay", run, *flags, "--json").stderr
+    assert "would stall" in spectra("sweep", run, *flags).stdout
+
+
+def test_bytes_that_a_forecast_missed_are_no_stall_of_the_order(tmp_path, spectra):
+    steps = [exchange(pairs(3, {(0, 1): 1e8, (0, 2): 1e8 * (step == 5)})) for step in range(6)]
+    text = spectra("replay", write_run(tmp_path / "run", steps), *FLAGS, "--out", tmp_path / "sent").stdout
+    assert "66.7% on planned circuits" in text
+    assert "stall" not in text
+
+
+def test_with_no_switch_working_there_is_no_verdict(tmp_path, spectra):
+    (tmp_path / "c.yaml").write_text("fabric: {switches: 1, backend: {outages: [{switch: 0, from_step: 0}]}}")
+    flags = [write_run(tmp_path / "run", [exchange(np.ones((2, 2)))] * 5), "--config", tmp_path / "c.yaml"]
+    spectra("report", *flags)
+    texts = [spectra(command, *flags).stdout for command in ("replay", "sweep", "plan")]
+    for text in (*texts, (tmp_path / "run/report.html").read_text()):
+        assert "No verdict, because there are steps in which no switch works" in text
+        assert "suit" not in text
+    (row,) = csv.DictReader(io.StringIO(spectra("sweep", *flags, "--csv").stdout))
+    assert row["verdict"] == "withheld"
+
+
+def test_traffic_that_is_all_in_the_warm_up_is_not_taken_for_none(tmp_path, spectra):
+    run = write_run(tmp_path, [exchange(pairs(2, {(0, 1): 1e6 * (step < 2)})) for step in range(6)])
+    assert rows_of(spectra("replay", run).stdout)["Verdict"] == [Verdict.ONLY_WARM_UP.sentence]
 
 
 @pytest.mark.parametrize(
@@ -132,4 +216,4 @@ def test_a_summed_plan_says_what_order_would_cost(tmp_path, spectra):
     np.save(tmp_path / "m.npy", [[pairs(3, {(0, 1): 1e8}), pairs(3, {(0, 2): 1e8})] * 10])
     text = spectra("plan", tmp_path / "m.npy", "--switches", 1, "--delay", "2.1ms").stdout
     assert "42.1 ms by auto" in text
-    assert "ready at its start; --window collective would give 79.9 ms" in text
+    assert "--window collective would give 79.9 ms" in text
