@@ -1,6 +1,6 @@
 """What would help: one change at a time, other switches and delays, and NCCL's ring. All go by the step's time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,11 +21,13 @@ _MOST_RACKS_TO_RELAY = 256
 
 _DELAYS_S = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)  # from PLZT to well past MEMS
 _SWITCH_COUNTS = (2, 4, 8)
-# Past either size each point of the chart takes about a second. It then has fewer delays, and only the numbers of
+# Past this many racks each point of the chart takes about a second. It then has fewer delays, and only the numbers of
 # switches whose circuits the report has searched for anyway.
 _MOST_RACKS_FOR_ALL_POINTS = 128
-_MOST_CALLS_FOR_ALL_POINTS = 10_000
 _FEWER_DELAYS_S = (1e-5, 1e-3, 1e-1)
+# Past this many calls that the simulator tells apart, each point takes seconds. The chart then has a single line.
+_MOST_CALLS_FOR_LINES = 10_000
+_FEWEST_DELAYS_S = (1e-5, 1e-2)
 MOST_POINTS = (len(_DELAYS_S) + 1) * (len(_SWITCH_COUNTS) + 1)
 
 
@@ -39,8 +41,11 @@ class Remedy(NamedTuple):
     title: str
     how: str  # the flags that make the change in a replay, or words where no flag does
     times: StepTimes
-    effect: str
-    helps: bool
+    gain_s: float
+
+    @property
+    def effect(self) -> str:
+        return _effect(self.gain_s)
 
 
 @dataclass(frozen=True)
@@ -76,10 +81,10 @@ def _changes(own: Variant) -> Iterator[_Change]:
         yield _Change("NCCL_ALGO=Ring", how, _on_ring(own))
 
 
-def _gain_s(changed: StepTimes, as_it_is: StepTimes) -> float:
+def _gain_s(changed_s: float, as_it_is_s: float) -> float:
     """Returns how much shorter the step gets, or 0 if that would not show."""
-    gain_s = as_it_is.circuits_s - changed.circuits_s
-    return gain_s if abs(gain_s) > SAME_WITHIN * as_it_is.circuits_s else 0.0
+    gain_s = as_it_is_s - changed_s
+    return gain_s if abs(gain_s) > SAME_WITHIN * as_it_is_s else 0.0
 
 
 def _effect(gain_s: float) -> str:
@@ -104,36 +109,53 @@ def try_remedies(
     as_it_is = as_it_is or times.pop()
     if as_it_is is None:
         return None
-    gains = [(_gain_s(changed, as_it_is), change, changed) for change, changed in zip(changes, times) if changed]
-    gains.sort(key=lambda each: -each[0])
-    ranked = [
-        Remedy(change.title, change.how, changed, _effect(gain_s), gain_s > 0) for gain_s, change, changed in gains
-    ]
+    remedies = []
+    for change, changed in zip(changes, times, strict=True):
+        if changed:
+            remedies.append(Remedy(change.title, change.how, changed, _gain_s(changed.circuits_s, as_it_is.circuits_s)))
     untried = []
     if own.config.fabric.max_hops < _RELAY_HOPS and own.shared.builder.n > _MOST_RACKS_TO_RELAY:
         untried.append(f"Relaying is not tried past {_MOST_RACKS_TO_RELAY} racks: use replay --max-hops {_RELAY_HOPS}")
-    return Remedies(as_it_is, ranked, untried)
+    return Remedies(as_it_is, sorted(remedies, key=lambda remedy: -remedy.gain_s), untried)
 
 
-def _in_one_step(
-    source: StepSource, variants: list[Variant], step: JobStep, on_each: Callable[[], None] = lambda: None
-) -> list[StepTimes]:
-    """Returns the step on each variant, with hindsight. They have the same switches: if all failed, it is empty."""
-    played = compare(source, variants, [(step.number, [step])], InHindsight, on_each)
-    return [each.times for each in played if each.times]
+def _with_hindsight_s(source: StepSource, variant: Variant, step: JobStep) -> float | None:
+    """Returns one step's time on a variant, or None if none of its switches works."""
+    (played,) = compare(source, [variant], [(step.number, [step])], InHindsight)
+    return played.times.circuits_s if played.times else None
 
 
-def against_delay(source: StepSource, own: Variant, step: JobStep, on_point: Callable[[], None]) -> dict[str, Any]:
-    """Returns the chart of one step's time against δ, with a line for each of several numbers of switches."""
-    fabric, builder = own.config.fabric, own.shared.builder
-    is_large = builder.n > _MOST_RACKS_FOR_ALL_POINTS or len(graph_of(step, builder).calls) > _MOST_CALLS_FOR_ALL_POINTS
-    counts = [min(2 * fabric.switches, MAX_SWITCHES)] if is_large else _SWITCH_COUNTS
-    delays = sorted({*(_FEWER_DELAYS_S if is_large else _DELAYS_S), fabric.reconfiguration_delay_s})
+def _points(own: Variant, step: JobStep) -> tuple[Sequence[int], Sequence[float]]:
+    """Returns the numbers of switches and the delays that a chart can afford, beside the fabric's own."""
+    if len(graph_of(step, own.shared.builder).calls) > _MOST_CALLS_FOR_LINES:
+        return (), _FEWEST_DELAYS_S
+    if own.shared.builder.n > _MOST_RACKS_FOR_ALL_POINTS:
+        return [min(2 * own.config.fabric.switches, MAX_SWITCHES)], _FEWER_DELAYS_S
+    return _SWITCH_COUNTS, _DELAYS_S
+
+
+def against_delay(
+    source: StepSource, own: Variant, step: JobStep, own_s: float | None, on_point: Callable[[], None]
+) -> dict[str, Any]:
+    """Returns the chart of one step's time against δ, with a line for each number of switches of which any works.
+
+    `own_s` is the step with hindsight on the fabric as it is, if the caller has that.
+    """
+    fabric = own.config.fabric
+    counts, other_delays_s = _points(own, step)
+    delays = sorted({*other_delays_s, fabric.reconfiguration_delay_s})
+    known_s = {(fabric.switches, fabric.reconfiguration_delay_s): own_s}
+
+    def time_s(switches: int, delay_s: float) -> float | None:
+        on_point()
+        variant = _with_fabric(own, switches=switches, reconfiguration_delay_s=delay_s)
+        return known_s.get((switches, delay_s)) or _with_hindsight_s(source, variant, step)
+
     lines = []
     for switches in sorted({*counts, fabric.switches}):
-        variants = [_with_fabric(own, switches=switches, reconfiguration_delay_s=delay_s) for delay_s in delays]
-        if times := _in_one_step(source, variants, step, on_point):
-            lines.append({"switches": switches, "times": [each.circuits_s for each in times]})
+        times_s = [time_s(switches, delay_s) for delay_s in delays]
+        if None not in times_s:
+            lines.append({"switches": switches, "times": times_s})
     return {
         "step": step.number,
         "delays": delays,
@@ -145,10 +167,9 @@ def against_delay(source: StepSource, own: Variant, step: JobStep, on_point: Cal
 
 def ring_advice(source: StepSource, own: Variant, step: JobStep) -> list[Warned]:
     """Returns what NCCL_ALGO=Ring would save. A ring gives a rack one peer, a tree up to four, PAT more."""
-    times = _in_one_step(source, [own, _on_ring(own)], step)
-    if not times:
+    as_it_is_s, on_ring_s = (_with_hindsight_s(source, variant, step) for variant in (own, _on_ring(own)))
+    if as_it_is_s is None or on_ring_s is None:
         return []
-    as_it_is, on_ring = times
-    both = f"{format_seconds(on_ring.circuits_s)} with hindsight, against {format_seconds(as_it_is.circuits_s)}"
-    effect = _effect(_gain_s(on_ring, as_it_is))
+    both = f"{format_seconds(on_ring_s)} with hindsight, against {format_seconds(as_it_is_s)}"
+    effect = _effect(_gain_s(on_ring_s, as_it_is_s))
     return [Warned("ring", f"NCCL_ALGO=Ring {effect} in step {step.number} on this fabric: {both}")]

@@ -47,7 +47,7 @@ class Demand:
 
     @cached_property
     def _digest(self) -> object:
-        return blake2b(self.pairs.tobytes() + self.bytes.tobytes(), digest_size=16).digest()
+        return self.n, blake2b(self.pairs.tobytes() + self.bytes.tobytes(), digest_size=16).digest()
 
     @property
     def senders(self) -> Ints:

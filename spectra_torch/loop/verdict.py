@@ -293,8 +293,8 @@ def recorded_s(
 def _why_no_verdict(totals: Totals) -> Verdict | None:
     if NO_SWITCH_LEFT in totals.warnings:
         return Verdict.NO_SWITCH
+    if not totals.mean["bytes"] and totals.warm_up_bytes:
+        return Verdict.ONLY_WARM_UP
     if any(map(is_gap, totals.warnings)):
         return Verdict.WITHHELD
-    if totals.mean["bytes"]:
-        return None
-    return Verdict.ONLY_WARM_UP if totals.warm_up_bytes else Verdict.NO_TRAFFIC
+    return None if totals.mean["bytes"] else Verdict.NO_TRAFFIC

@@ -100,7 +100,7 @@ class Surveyor:
                 self._every *= 2
         self._eligible += 1
 
-    def _replay(self, stretch: range, steps: Iterable[JobStep], advance: Callable[[], None]) -> JobStep:
+    def _replay(self, stretch: range, steps: Iterable[JobStep], advance: Callable[[], None]) -> StepResult:
         """Returns its last whole step."""
         survey = self._survey
         optional = OptionalFigures(order=True, paper=True)
@@ -127,7 +127,7 @@ class Surveyor:
             if not result.step.partial:
                 self._collapse.add(result.step, result.figures.bytes)
             if last is None or not result.step.partial:
-                last = result.step
+                last = result
             advance()
         assert last
         return last
@@ -154,5 +154,7 @@ class Surveyor:
             steps = ((stretch.start, members) for stretch, members in self._read(stretches))
             known = None if survey.remedy_sample else as_it_is
             survey.remedies = try_remedies(self._traces, own, steps, known, advance)
-        survey.against_delay = against_delay(self._traces, own, last, advance)
+        is_known = self._config.planner.window == "iteration" and answer.has_times
+        own_s = last.figures.step_on_circuits_s if is_known else None
+        survey.against_delay = against_delay(self._traces, own, last.step, own_s, advance)
         return survey

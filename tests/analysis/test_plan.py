@@ -5,6 +5,7 @@ import pytest
 
 from spectra_torch import Plan
 from tests.harness import exchange, pairs, public_data, write_run
+from tests.timed_runs import NO_LIMITS, overlapped_run, rows_of
 
 MATRIX = [[9, 4e9, 1e9], [2e9, 0, 3e9], [5e9, 6e9, 0]]
 
@@ -82,6 +83,7 @@ def test_slips_are_caught(tmp_path, spectra, planned):
 def test_plan_makes_the_plan_that_the_loop_sends_for_steady_traffic(tmp_path, spectra, window, fabric):
     matrix = np.random.default_rng(0).integers(10**8, 10**9, (6, 6))
     run, flags = write_run(tmp_path / "run", [exchange(matrix)] * 3), ["--switches", 2, "--window", window]
+    flags += NO_LIMITS
     spectra("plan", run, *flags, *fabric.split(), "--out", tmp_path / "p.json")
     spectra("replay", run, *flags, *fabric.split(), "--out", tmp_path / "replayed")
     made, sent = Plan.load(tmp_path / "p.json"), Plan.load(tmp_path / "replayed/plans/step-000002.json")
@@ -107,3 +109,22 @@ def test_cover_over_a_packet_network_needs_its_rate(tmp_path, spectra):
     # 1 MB takes 1 ms at 8 Gbps.
     spectra(*cover, "--fallback", "8Gbps")
     assert "needs 2 ms, and has 1 ms" in spectra(*cover, "--fallback", "4Gbps", status=1).stdout
+
+
+def test_a_plan_is_timed_in_the_whole_step(tmp_path, spectra):
+    flags = ["--switches", 1, "--delay", "15ms", "--window", "collective", *NO_LIMITS]
+    rows = rows_of(spectra("plan", overlapped_run(tmp_path), *flags).stdout)
+    assert rows["Plan"][0].startswith("35 ms by auto")  # two slots of 10 ms, and the change between them
+    assert rows["Step"][0].startswith("150 ms a step on these circuits")
+    assert rows["Step"][0].endswith("120 ms on an ideal packet network")
+
+
+def test_the_cluster_flags_limit_a_matrix_and_are_taken_wherever_switches_are(tmp_path, spectra):
+    np.save(tmp_path / "m.npy", pairs(2, {(0, 1): 1e9}))
+    plan = ["plan", tmp_path / "m.npy", "--switches", 8, "--out", tmp_path / "p.json"]
+    assert rows_of(spectra(*plan).stdout)["Step"][0].startswith("2.5 ms a step")
+    assert rows_of(spectra(*plan, "--nic", "400Gbps").stdout)["Step"][0].startswith("20 ms a step")
+    (tmp_path / "c.yaml").write_text("fabric: {switches: 8}")
+    for command in (["verify"], ["apply", "--config", tmp_path / "c.yaml"]):
+        spectra(*command, tmp_path / "p.json", *NO_LIMITS)
+        assert "--nic" in spectra(*command, tmp_path / "p.json", "--nic", "fast", status=2).stderr

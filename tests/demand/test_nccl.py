@@ -112,7 +112,7 @@ def test_an_estimate_is_named_with_what_the_ring_would_save(tmp_path, spectra):
     told = spectra("replay", run, *flags).stderr
     assert "each call's algorithm is an estimate" in told
     # 2 x 15/16 MiB at 400 Gbps, and no change of circuits.
-    assert "NCCL_ALGO=Ring would save" in told and "39.3 µs in order" in told
+    assert "NCCL_ALGO=Ring would save" in told and "39.3 µs with hindsight" in told
     spectra("report", run, *flags)
     assert "NCCL_ALGO=Ring<small>--wire-model nccl-ring would add" in (run / "report.html").read_text()
 

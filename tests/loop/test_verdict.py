@@ -28,7 +28,9 @@ FLAGS = ["--switches", 1, "--delay", "15ms", *NO_LIMITS]
 
 
 def test_the_cost_is_put_beside_the_step():
-    assert ANSWER.cost_sentence().startswith("Circuits add 31 ms (2.4%) to a step of 1.3 s. The run has no compute clock")
+    assert ANSWER.cost_sentence().startswith(
+        "Circuits add 31 ms (2.4%) to a step of 1.3 s. The run has no compute clock"
+    )
     assert "31 ms to a step (1.16 times the packet network's time)" in replace(ANSWER, recorded_s=None).cost_sentence()
     assert replace(ANSWER, compute_s=0.1).cost_sentence() == "Circuits add 31 ms (16%) to the step"
 
@@ -93,7 +95,7 @@ def test_a_round_robin_that_is_good_enough_is_named(round_robin_s, words):
 def test_the_summary_and_the_sweep_lead_with_the_step(tmp_path, spectra, window):
     run = with_keys(write_run(tmp_path, [STEP] * 6), lambda step: {"duration_s": 0.1})
     text = spectra("replay", run, *FLAGS, "--window", window).stdout
-    step, cost = text.splitlines()[1:3]
+    step, cost, *_ = rows_of(text)["Step"]
     assert "19 ms a step on these circuits" in step
     assert "4 ms on an ideal packet network" in step
     assert ("with hindsight" in step) == (window == "iteration")
@@ -133,7 +135,7 @@ def test_plans_that_are_written_are_the_ones_judged_and_a_stall_comes_first(tmp_
     unsent, written = (spectra("replay", run, *flags, *more).stdout for more in ([], ["--out", tmp_path / "sent"]))
     again, elsewhere = (spectra("replay", tmp_path / "sent", *more).stdout for more in ([], ["--delay", "2ms"]))
     for text in (unsent, written, again, elsewhere):
-        assert list(rows_of(text))[0] == "Would stall"
+        assert next(iter(rows_of(text))) == "Would stall"
         assert "on planned circuits" not in text
     assert "--window collective would give 122 ms" in rows_of(unsent)["Would stall"][0]
     for text in (unsent, elsewhere):
@@ -166,7 +168,7 @@ def test_with_no_switch_working_there_is_no_verdict(tmp_path, spectra):
 
 
 def test_traffic_that_is_all_in_the_warm_up_is_not_taken_for_none(tmp_path, spectra):
-    run = write_run(tmp_path, [exchange(pairs(2, {(0, 1): 1e6 * (step < 2)})) for step in range(6)])
+    run = write_run(tmp_path, [exchange(pairs(2, {(0, 1): 1e6 * (step == 1)})) for step in range(6)])
     assert rows_of(spectra("replay", run).stdout)["Verdict"] == [Verdict.ONLY_WARM_UP.sentence]
 
 

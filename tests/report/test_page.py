@@ -8,6 +8,7 @@ from bs4 import BeautifulSoup
 from spectra_torch.report.survey import stretches_to_replay
 from spectra_torch.units import format_bytes, format_seconds
 from tests.harness import exchange, group, pairs, rounds_of, with_keys, write_run
+from tests.timed_runs import NO_LIMITS, overlapped_run
 
 HOSTILE = ["<img src=x onerror=f()>", "</script><!--", "{{ 7 * 7 }}"]
 
@@ -80,19 +81,22 @@ def test_figures_equal_replays_and_follow_the_step_control(run, open_report, spe
 
     keys = ["bytes", "completion_s", "hindsight_s", "lower_bound_s", "round_robin_s", "packet_s", "step_s"]
     keys += ["in_order_s", "packet_in_order_s", "round_robin_in_order_s"] if window == "iteration" else ["as_one_sum_s"]
+    keys += ["step_on_circuits_s", "step_on_packets_s", "step_unlimited_s", "step_on_round_robin_s"]
+    keys += ["step_on_sent_plan_s"] if window == "iteration" else []
     mean = {key: np.mean([step[key] for step in replayed["steps"][4:]]) for key in replayed["totals"]["mean"]}
     on_page = page.eval_on_selector_all("[data-mean]", "all => all.map(figure => figure.dataset.mean)")
     assert sorted(on_page) == sorted([*keys, "paper_s"])
     for key in keys:
         assert page.inner_text(f"[data-mean={key}]") == shown(key, mean[key])
-    circuits_s = mean["in_order_s" if window == "iteration" else "completion_s"]
-    for time_s in (circuits_s, mean["packet_in_order_s"], circuits_s - mean["packet_in_order_s"], 0.5):
+    circuits_s = mean["step_on_circuits_s"]
+    for time_s in (circuits_s, mean["step_on_packets_s"], circuits_s - mean["step_on_packets_s"], 0.5):
         assert format_seconds(time_s) in page.inner_text("#answer")
     assert "ready at its start" in page.inner_text("#one-sum")
-    assert (f"would give {format_seconds(circuits_s)}" in page.inner_text("#one-sum")) == (window == "iteration")
-    assert f"{mean['bytes_on_plan'] / mean['bytes']:.1%} of it on planned circuits" in page.inner_text(".facts")
+    assert page.inner_text("#traffic") in spectra("replay", run, *flags).stdout
     what_if = json.loads(page.text_content("#data"))["againstDelay"]
-    assert what_if["lines"][0]["times"][what_if["delays"].index(1e-5)] == replayed["steps"][-1]["in_order_s"]
+    with_hindsight = spectra("replay", run, "--json", "--switches", 2, "--delay", "1ms").json["steps"][-1]
+    drawn_s = what_if["lines"][0]["times"][what_if["delays"].index(1e-3)]
+    assert drawn_s == pytest.approx(with_hindsight["step_on_circuits_s"], rel=0.01)
     papers = spectra("replay", run, "--json", "--method", "spectra", *flags).json["totals"]["mean"]["hindsight_s"]
     assert page.inner_text("[data-mean=paper_s]") == format_seconds(papers)
     for step in replayed["steps"][1:]:
@@ -100,7 +104,7 @@ def test_figures_equal_replays_and_follow_the_step_control(run, open_report, spe
         page.fill("#step", str(step["step"]))
         assert charts(page)[0] != before[0]
         assert charts(page)[2] != before[2]
-        for key in ("bytes", "completion_s", "planned_s", "hindsight_s", "lower_bound_s"):
+        for key in ("bytes", "completion_s", "planned_s", "hindsight_s", "lower_bound_s", "step_on_circuits_s"):
             assert page.inner_text(f"[data-figure={key}]") == shown(key, step[key])
         assert page.inner_text("#demand-caption") == f"{format_bytes(step['bytes'])} between racks."
 
@@ -129,9 +133,10 @@ def test_even_traffic_is_said_to_need_no_planning(tmp_path, read_report):
 def test_held_circuits_are_drawn_with_their_loads(tmp_path, open_report):
     # One switch holds a ring of three, so half of the pairs are relayed and each link carries three pairs' bytes.
     run = write_run(tmp_path, [rounds_of(*[np.full((3, 3), 1e8)] * 2)] * 6)
-    page = open_report(run, "--switches", 1, "--delay", "15ms", "--max-hops", 2, "--window", "collective")
+    page = open_report(run, "--switches", 1, "--delay", "15ms", "--max-hops", 2, "--window", "collective", *NO_LIMITS)
     assert page.inner_text("#held-caption") == "Phase 0, 12 ms: 50.0% of its 1.2 GB is relayed."
-    assert (page.inner_text("#relayed"), page.locator("#topology .link").count()) == ("50.0%", 3)
+    assert "50.0% relayed" in page.inner_text("#traffic")
+    assert page.locator("#topology .link").count() == 3
     assert "600 MB on 1 circuit, busy 100% of the phase" in page.inner_text("#topology .readout")
     assert "600 MB" in page.inner_text("#link-loads .readout")
 
@@ -171,7 +176,7 @@ def test_a_run_of_one_step_has_a_page(tmp_path, open_report, matrix):
 
 
 def test_a_long_run_says_how_it_was_sampled(tmp_path, read_report):
-    page = read_report(write_run(tmp_path, [exchange(np.ones((2, 2)))] * 3000))
+    page = read_report(write_run(tmp_path, [exchange(np.ones((2, 2)))] * 3000), *NO_LIMITS)
     assert "62 evenly spaced stretches were replayed, 992 steps of 3,000" in text_of(page, "#sampling")
     assert [stretch.start for stretch in stretches_to_replay(10_000, 256, 256)] == [0, 3328, 6656, 9984]
 
@@ -195,8 +200,24 @@ def test_terminal_chart_and_perfetto_show_the_plan(tmp_path, spectra):
 def test_a_runs_perfetto_trace_lasts_as_long_as_its_replay(run, spectra, tmp_path):
     spectra("export", run, "--out", tmp_path / "t.json")
     events = json.loads((tmp_path / "t.json").read_text())["traceEvents"]
-    end_s = max(event["ts"] + event["dur"] for event in events if event["name"] in ("plan", "catch-up")) / 1e6
-    assert end_s == pytest.approx(sum(step["completion_s"] for step in spectra("replay", run, "--json").json["steps"]))
+    end_s = max(event["ts"] + event["dur"] for event in events if event["ph"] == "X") / 1e6
+    steps = spectra("replay", run, "--json").json["steps"]
+    assert end_s == pytest.approx(sum(step["step_on_circuits_s"] for step in steps))
+
+
+def test_the_page_explains_the_step_and_puts_a_stall_first(tmp_path, read_report, spectra):
+    run, flags = overlapped_run(tmp_path / "run", name=HOSTILE[0]), ["--switches", 1, "--delay", "15ms", *NO_LIMITS]
+    page = read_report(run, *flags)
+    assert {text_of(row, "th"): text_of(row, "span") for row in page.select("#parts tr")} == {
+        "compute": "100 ms",
+        "pipeline bubble": "0 s",
+        f"exposed traffic: {HOSTILE[0]}": "20 ms",
+        "waiting for circuits": "30 ms",
+    }
+    assert json.loads(page.select_one("#data").text)["details"][-1]["end"] == pytest.approx(0.15)
+    assert "would give 150 ms" in text_of(page, "h1 + #stall")
+    spectra("replay", run, *flags, "--out", tmp_path / "sent")
+    assert "would stall" in text_of(read_report(tmp_path / "sent"), "#verdict")
 
 
 def remedies_on(page):
@@ -207,11 +228,11 @@ def test_the_remedies_are_on_the_first_screen(tmp_path, open_report):
     rounds = np.random.default_rng(0).integers(10**7, 2 * 10**7, (2, 6, 6))
     page = open_report(write_run(tmp_path, [rounds_of(*rounds)] * 5), "--switches", 2, "--delay", "15ms")
     box = page.locator("#remedies").bounding_box()
-    assert box["y"] + box["height"] < 600
+    assert box["y"] + box["height"] < page.viewport_size["height"]
 
 
-@pytest.mark.parametrize(("window", "key"), [("iteration", "in_order_s"), ("collective", "completion_s")])
-def test_each_remedy_is_what_a_replay_with_its_flag_gives(tmp_path, read_report, spectra, window, key):
+@pytest.mark.parametrize("window", ["iteration", "collective"])
+def test_each_remedy_is_what_a_replay_with_its_flag_gives(tmp_path, read_report, spectra, window):
     rng = np.random.default_rng(0)
     run = write_run(tmp_path, [rounds_of(*rng.integers(10**7, 2 * 10**7, (2, 6, 6))) for _ in range(7)])
     flags = ["--window", window, "--switches", 2, "--delay", "15ms"]
@@ -219,34 +240,33 @@ def test_each_remedy_is_what_a_replay_with_its_flag_gives(tmp_path, read_report,
     shown = remedies_on(page)
     means = {how: spectra("replay", run, "--json", *flags, *how.split()).json["totals"]["mean"] for how in shown}
     assert sorted(shown) == ["--delay 10us", "--max-hops 3", "--switches 4"]
-    assert shown == {how: format_seconds(mean[key]) for how, mean in means.items()}
-    assert list(shown) == sorted(shown, key=lambda how: means[how][key] - means[how]["packet_in_order_s"])
+    assert shown == {how: format_seconds(mean["step_on_circuits_s"]) for how, mean in means.items()}
+    assert list(shown) == sorted(shown, key=lambda how: means[how]["step_on_circuits_s"])
 
 
 def test_a_remedy_that_does_nothing_is_said_to(tmp_path, read_report):
     # One circuit for each rack stays up for good, so only more capacity can help: 100 MB at 400 Gbps is 2 ms.
     run = write_run(tmp_path, [exchange(1e8 * np.roll(np.eye(4), 1, axis=1))] * 70)
-    page = read_report(run, "--window", "collective", "--switches", 1)
+    page = read_report(run, "--window", "collective", "--switches", 1, *NO_LIMITS)
     assert remedies_on(page) == {"--switches 2": "1 ms", "--max-hops 3": "2 ms", "--delay 1us": "2 ms"}
     assert text_of(page, "#remedies").count("would make no difference") == 2
-    assert "--switches 2 would save 1 ms on either network" in text_of(page, "#remedies .lead")
+    assert "--switches 2 would save 1 ms" in text_of(page, "#remedies .lead")
 
 
 @pytest.mark.parametrize(("steps", "label", "tolerance"), [(100, "As it is", 0.005), (300, "sample of 128", 0.05)])
 def test_remedies_speak_for_the_whole_of_a_run_whose_traffic_fades(tmp_path, read_report, steps, label, tolerance):
     # 50 MB takes 1 ms, so the steps after warm-up take from steps - 4 down to 1 ms.
     run = write_run(tmp_path, [exchange(pairs(2, {(0, 1): 50_000_000 * (steps - step)})) for step in range(steps)])
-    page = read_report(run, "--window", "collective", "--switches", 1)
+    page = read_report(run, "--window", "collective", "--switches", 1, *NO_LIMITS)
     shown_ms = float(remedies_on(page)["--delay 1us"].removesuffix(" ms"))
     assert shown_ms == pytest.approx((steps - 3) / 2, rel=tolerance)
     assert label in text_of(page, ".as-it-is")
 
 
-def test_the_remedy_that_cuts_what_circuits_add_comes_before_more_capacity(tmp_path, read_report):
+def test_remedies_are_ranked_by_the_steps_time(tmp_path, read_report):
     # Three rings of 20 ms in turn, on one switch. A second switch halves both networks' times, but not the dark time.
     rings = [10**9 * np.roll(np.eye(4, dtype=int), shift, axis=1) for shift in (1, 2, 3)]
     run = write_run(tmp_path, [rounds_of(*rings)] * 6)
-    page = read_report(run, "--window", "collective", "--switches", 1, "--delay", "1ms")
-    assert next(iter(remedies_on(page).items())) == ("--delay 10us", "60 ms")
-    assert remedies_on(page)["--switches 2"] == "32 ms"
-    assert "--delay 10us would add 1.98 ms less" in text_of(page, "#remedies .lead")
+    page = read_report(run, "--window", "collective", "--switches", 1, "--delay", "1ms", *NO_LIMITS)
+    assert list(remedies_on(page).items())[:2] == [("--switches 2", "32 ms"), ("--delay 10us", "60 ms")]
+    assert "--switches 2 would save 30 ms" in text_of(page, "#remedies .lead")
