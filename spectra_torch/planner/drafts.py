@@ -151,7 +151,8 @@ class Drafter:
 
     def _unshared_floor_s(self) -> float:
         floor_s = sum(self._floors_s[kind] * count for kind, count in Counter(self._order).items())
-        if self._fabric.fallback_bandwidth_bps:  # these floors are so low that they alone would rule nothing out
+        # Beside packets these floors are so low, and under cards so like every other time, that they rule nothing out.
+        if self._fabric.fallback_bandwidth_bps or self._least_s.any():
             floor_s += self._entries_s[self._order[1:]].sum()
         return floor_s
 
