@@ -23,13 +23,18 @@ def first_step(path):
     return next(DescribedJob(load_job(path)).steps())
 
 
-@pytest.mark.parametrize("path", sorted(SHIPPED.glob("*.yaml")), ids=lambda path: path.stem)
+def slow_if_fitted(path):
+    return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] if "measured_step" in path.read_text() else [])
+
+
+@pytest.mark.parametrize("path", [slow_if_fitted(path) for path in sorted(SHIPPED.glob("*.yaml"))])
 def test_each_shipped_job_imports_and_names_its_source(tmp_path, spectra, path):
     assert path.read_text().startswith("# Source: ")
     assert "DESCRIBED and not measured" in spectra("import", path, "--out", tmp_path / "run").stdout
     assert sum(file.stat().st_size for file in (tmp_path / "run").iterdir()) < 10_000
     kept, given = load_job(tmp_path / "run" / "job.yaml"), load_job(path)
-    assert (kept.model, kept.spelled_out()) == (given.model, given.spelled_out())
+    rate = {"tflops_per_rank": given.given.tflops_per_rank or kept.given.tflops_per_rank, "measured_step_s": None}
+    assert (kept.model, kept.spelled_out()) == (given.model, given.spelled_out().model_copy(update=rate))
 
 
 def test_gpt_3_has_the_sizes_that_alibaba_published():
@@ -231,6 +236,13 @@ def test_a_run_keeps_its_files_and_every_command_says_that_it_is_described(tmp_p
         ({"paralelism": {}}, "unknown key 'paralelism': did you mean 'parallelism'"),
         ({"model": "meta-llama/Llama-3"}, "does not exist. Nothing is downloaded"),
         ({"ranks": 0}, "ranks: Input should be greater than or equal to 1"),
+        ({"global_batch_size": 24, "microbatch_size": 2}, "data 8 x microbatch_size 2 = 16 does not divide global_b"),
+        ({"global_batch_size": 8, "microbatches": 1}, "each settle the other"),
+        ({"measured_step": "1s", "tflops_per_rank": 1}, "each settle the other"),
+        ({"measured_step": "0s"}, "measured_step: Input should be greater than 0"),
+        ({"overlap": ["gradients"]}, "not 'gradients'"),
+        ({"overlap": True}, "expected a list of axes"),
+        ({"cluster": {"nic": "1Gbps"}}, "unknown key 'nic'"),
         ({"format": 2}, "upgrade spectra-torch"),
     ],
 )
