@@ -120,6 +120,21 @@ def test_exchanges_hide_beside_another_microbatch(tmp_path):
     assert by_four_more_s(["expert"]) < 4 * 1.1e-3  # at most the one at the end of each pair
 
 
+@pytest.mark.parametrize(("pipeline", "stages_per_rank", "microbatches"), [(2, 2, 2), (2, 3, 8), (3, 2, 9), (4, 3, 12)])
+def test_exchanges_hide_on_an_interleaved_pipeline(tmp_path, pipeline, stages_per_rank, microbatches):
+    keys = {
+        "model": TINY_MOE | {"vocab_size": 1, "num_hidden_layers": 12},
+        "ranks": 2 * pipeline,
+        "parallelism": {"pipeline": pipeline, "expert": 2},
+        "stages_per_rank": stages_per_rank,
+        "microbatches": microbatches,
+        "cluster": cards(ACTIVATIONS, 4e-3),
+    }
+    plain, hidden = (timeline(tmp_path, overlap=axes, **keys) for axes in (["pipeline"], ["pipeline", "expert"]))
+    assert hidden.graph.compute_s == pytest.approx(plain.graph.compute_s)
+    assert hidden.step_s < plain.step_s
+
+
 @pytest.mark.parametrize("seed", range(16))
 def test_overlap_never_deadlocks_and_keeps_the_compute_and_the_bytes(tmp_path, seed):
     keys = PLAIN | random_keys(np.random.default_rng(seed))
