@@ -52,6 +52,20 @@ def _past_replaced_steps(path: Path, offset: int) -> int:
     return offset
 
 
+class _Numbered(msgspec.Struct):
+    step: int
+
+
+def _step_of(line: bytes) -> int | None:
+    """Returns a line's step, or None if it has none. Ranks write it first, which saves parsing the rest."""
+    if line.endswith(b"\n") and (match := _STEP_NUMBER.match(line)):
+        return int(match[1])
+    try:
+        return msgspec.json.decode(line, type=_Numbered).step
+    except (ValueError, msgspec.DecodeError, RecursionError):
+        return None
+
+
 def _numbered_lines(path: Path, offset: int, batch_bytes: int) -> Iterator[tuple[int, bytes]]:
     """Yields whole lines with their step. The file is open only during a batch, as ranks can outnumber handles."""
     previous = -1
@@ -64,15 +78,15 @@ def _numbered_lines(path: Path, offset: int, batch_bytes: int) -> Iterator[tuple
             return
         while lines:
             line = lines.popleft()
-            if not line.endswith(b"\n"):
-                return
             if line.isspace():
                 continue
-            match = _STEP_NUMBER.match(line)
-            if not match or int(match[1]) <= previous:
+            step = _step_of(line)
+            if step is None and not line.endswith(b"\n"):  # the rank died as it wrote this
+                return
+            if step is None or step <= previous:
                 place = f"step {previous}" if previous >= 0 else "the header"
                 raise InputError(f"{path} is damaged: the line after {place} is not a later step. {_MEND_IT}")
-            previous = int(match[1])
+            previous = step
             yield previous, line
 
 

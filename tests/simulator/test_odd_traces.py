@@ -1,5 +1,7 @@
 """Traces that lack something, or say it oddly. A gigabyte takes 20 ms on a card, and a lap 5 µs."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -92,6 +94,15 @@ def test_a_tree_takes_an_nvlink_domain_for_one_host(replay, domain):
         for more in ("", f"cluster: {{nvlink_domain: {domain}}}")
     )
     assert by_domain == 2 * 3 * GB < by_host
+
+
+def test_a_written_trace_may_sort_its_keys_and_lack_its_last_line_end(spectra, tmp_path):
+    run = write_programs(tmp_path, [([Call("all_reduce", WORLD, GB, at_s=0.1)], 0.2)] * 4, steps=2)
+    expected = spectra("replay", run, "--json").json["steps"]
+    for path in (run / "trace").iterdir():
+        lines = map(json.loads, path.read_text().splitlines())
+        path.write_text("\n".join(json.dumps(line, sort_keys=True) for line in lines))
+    assert spectra("replay", run, "--json").json["steps"] == expected
 
 
 def test_readings_do_not_change_how_a_rank_sums_its_calls():
