@@ -1,6 +1,6 @@
 """One step's demand, from a run or a matrix file, and a plan for it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -60,7 +60,18 @@ class KnownDemand:
     @cached_property
     def bench(self) -> Bench:
         scheduler = RoundScheduler(self.config.fabric, self.config.planner.method)
-        return Bench(self.config, self.racks, scheduler, Timelines())
+        bench = Bench(self.config, self.racks, scheduler, Timelines())
+        # With none left, the plan is one for whichever comes back, as in the loop.
+        bench.failed = self._outages if self._has_a_switch else ()
+        return bench
+
+    @property
+    def _outages(self) -> Collection[int]:
+        return injected_outages(self.config.fabric, self.step)
+
+    @property
+    def _has_a_switch(self) -> bool:
+        return bool(WorkingFabric.of(self.config.fabric, self._outages).working)
 
     @property
     def _label(self) -> StepLabel:
@@ -127,7 +138,7 @@ class KnownDemand:
         )
 
     def _why_no_verdict(self) -> Verdict | None:
-        if not WorkingFabric.of(self.config.fabric, injected_outages(self.config.fabric, self.step)).working:
+        if not self._has_a_switch:
             return Verdict.NO_SWITCH
         if self.traffic_is_missing:
             return Verdict.WITHHELD

@@ -27,7 +27,6 @@ _MOST_RACKS_FOR_ALL_POINTS = 128
 _FEWER_DELAYS_S = (1e-5, 1e-3, 1e-1)
 # Past this many calls that the simulator tells apart, each point takes seconds. The chart then has a single line.
 _MOST_CALLS_FOR_LINES = 10_000
-_FEWEST_DELAYS_S = (1e-5, 1e-2)
 MOST_POINTS = (len(_DELAYS_S) + 1) * (len(_SWITCH_COUNTS) + 1)
 
 
@@ -128,7 +127,7 @@ def _with_hindsight_s(source: StepSource, variant: Variant, step: JobStep) -> fl
 def _points(own: Variant, step: JobStep) -> tuple[Sequence[int], Sequence[float]]:
     """Returns the numbers of switches and the delays that a chart can afford, beside the fabric's own."""
     if len(graph_of(step, own.shared.builder).calls) > _MOST_CALLS_FOR_LINES:
-        return (), _FEWEST_DELAYS_S
+        return (), _FEWER_DELAYS_S
     if own.shared.builder.n > _MOST_RACKS_FOR_ALL_POINTS:
         return [min(2 * own.config.fabric.switches, MAX_SWITCHES)], _FEWER_DELAYS_S
     return _SWITCH_COUNTS, _DELAYS_S

@@ -48,8 +48,7 @@ def _describe(known: "KnownDemand") -> Iterator[tuple[str, str]]:
     yield "Cluster", known.limits.describe()
     # The two may be the same but for rounding.
     certificate = f", no more than {max(alone_s / bound_s - 1, 0):.1%} longer than optimal" if bound_s else ""
-    scope = "" if known.graph.is_chain else ", for the traffic between racks alone"
-    yield "Plan", f"{format_seconds(alone_s)} by {made.method}{certificate}{scope}"
+    yield "Plan", f"{format_seconds(alone_s)} by {made.method}{certificate}, for the traffic between racks alone"
     yield "Lower bound", format_seconds(bound_s or 0)
     if not is_summed:
         yield "In order", f"{counted(rounds, 'round')} in {counted(len(made.phases), 'phase')}"

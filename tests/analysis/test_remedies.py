@@ -23,7 +23,7 @@ def outages(path, *switches):
     return ["--config", path, *NO_LIMITS]
 
 
-def test_the_chart_and_the_remedies_know_of_failed_switches(tmp_path, spectra):
+def test_the_chart_the_remedies_and_a_plan_know_of_failed_switches(tmp_path, spectra):
     # 600 MB takes 12 ms on one circuit. Two switches have failed, so a fabric of two has no line.
     run = write_run(tmp_path / "run", [exchange(pairs(2, {(0, 1): 6e8}))] * 5)
     spectra("report", run, *outages(tmp_path / "c.yaml", 0, 1))
@@ -31,6 +31,7 @@ def test_the_chart_and_the_remedies_know_of_failed_switches(tmp_path, spectra):
     lines = json.loads(re.search('id="data"[^>]*>(.*?)</script>', page)[1])["againstDelay"]["lines"]
     assert {line["switches"]: round(1000 * line["times"][0], 6) for line in lines} == {4: 6, 8: 2}
     assert "--switches 8 would save 4 ms" in page
+    assert "6 ms a step on these circuits" in spectra("plan", run, *outages(tmp_path / "c.yaml", 0, 1)).stdout
 
 
 def test_the_ring_advice_knows_of_failed_switches(tmp_path, spectra):

@@ -108,13 +108,13 @@ def test_summing_keeps_each_calls_algorithm(tmp_path, seed):
 
 def test_an_estimate_is_named_with_what_the_ring_would_save(tmp_path, spectra):
     run = write_run(tmp_path / "run", [[calls_of(MIB)] * 16] * 4, HOSTS)
-    flags = ["--switches", 1, "--delay", "10ms", "--window", "collective"]
+    flags = ["--switches", 1, "--delay", "10ms", "--window", "collective", "--nic", "none", "--latency", "none"]
     told = spectra("replay", run, *flags).stderr
     assert "each call's algorithm is an estimate" in told
     # 2 x 15/16 MiB at 400 Gbps, and no change of circuits.
     assert "NCCL_ALGO=Ring would save" in told and "39.3 µs with hindsight" in told
     spectra("report", run, *flags)
-    assert "NCCL_ALGO=Ring<small>--wire-model nccl-ring would add" in (run / "report.html").read_text()
+    assert "NCCL_ALGO=Ring<small>--wire-model nccl-ring would save" in (run / "report.html").read_text()
 
     pinned = write_run(tmp_path / "pinned", [[calls_of(MIB)] * 16] * 4, HOSTS, [{"NCCL_ALGO": "Ring"}] * 16)
     assert "NCCL" not in spectra("replay", pinned).stderr

@@ -104,7 +104,7 @@ def test_the_run_has_measured_times_that_the_ports_allow(on_circuits, spectra):
     assert 0 < sum(step["measured_s"] for step in steps) < sum(step["step_s"] for step in steps)
     assert [step["retransmissions"] for step in steps] == [0] * 7
     assert "on the emulated circuits, where the mock predicts" in result.stderr
-    (cost,) = (line for line in result.stderr.splitlines() if "That adds at most" in line)
+    (cost,) = (line for line in result.stderr.splitlines() if "Circuits add" in line)
     assert cost in spectra("replay", folder / "run").stdout
     spectra("report", folder / "run")
     page = BeautifulSoup((folder / "run" / "report.html").read_text(), "html.parser")
