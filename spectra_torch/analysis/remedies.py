@@ -25,8 +25,8 @@ _SWITCH_COUNTS = (2, 4, 8)
 # switches whose circuits the report has searched for anyway.
 _MOST_RACKS_FOR_ALL_POINTS = 128
 _FEWER_DELAYS_S = (1e-5, 1e-3, 1e-1)
-# Past this many calls that the simulator tells apart, each point takes seconds. The chart then has a single line.
-_MOST_CALLS_FOR_LINES = 10_000
+# Past this many calls that the simulator tells apart, each variant of a step takes seconds.
+_CALLS_OF_A_HUGE_STEP = 10_000
 MOST_POINTS = (len(_DELAYS_S) + 1) * (len(_SWITCH_COUNTS) + 1)
 
 
@@ -52,6 +52,10 @@ class Remedies:
     as_it_is: StepTimes  # on the same steps as the remedies
     ranked: list[Remedy]  # from the shortest step
     untried: list[str]
+
+
+def is_huge(step: JobStep, own: Variant) -> bool:
+    return len(graph_of(step, own.shared.builder).calls) > _CALLS_OF_A_HUGE_STEP
 
 
 def _on_ring(variant: Variant) -> Variant:
@@ -126,7 +130,7 @@ def _with_hindsight_s(source: StepSource, variant: Variant, step: JobStep) -> fl
 
 def _points(own: Variant, step: JobStep) -> tuple[Sequence[int], Sequence[float]]:
     """Returns the numbers of switches and the delays that a chart can afford, beside the fabric's own."""
-    if len(graph_of(step, own.shared.builder).calls) > _MOST_CALLS_FOR_LINES:
+    if is_huge(step, own):
         return (), _FEWER_DELAYS_S
     if own.shared.builder.n > _MOST_RACKS_FOR_ALL_POINTS:
         return [min(2 * own.config.fabric.switches, MAX_SWITCHES)], _FEWER_DELAYS_S

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spectra_torch.analysis.compare import Variant
-from spectra_torch.analysis.remedies import MOST_CHANGES, MOST_POINTS, Remedies, against_delay, try_remedies
+from spectra_torch.analysis.remedies import MOST_CHANGES, MOST_POINTS, Remedies, against_delay, is_huge, try_remedies
 from spectra_torch.analysis.replay import Replay, judged_play
 from spectra_torch.config.schema import Config
 from spectra_torch.demand.steps import JobStep, StepSource
@@ -146,15 +146,24 @@ class Surveyor:
             last = self._replay(stretch, members, advance)
         if collapse := self._collapse.warning(has_ended=True):
             survey.totals.add(Warned(COLLAPSE, collapse))
-        own, answer = Variant(self._config, self._shared), survey.answer
-        if answer.has_times:
-            stretches, as_it_is = survey.stretches, replace(answer, circuits_s=answer.in_order_s)
-            if survey.remedy_sample:
-                stretches = _spread(survey.remedy_sample, survey.step_count)
-            steps = ((stretch.start, members) for stretch, members in self._read(stretches))
-            known = None if survey.remedy_sample else as_it_is
-            survey.remedies = try_remedies(self._traces, own, steps, known, advance)
-        is_known = self._config.planner.window == "iteration" and answer.has_times
-        own_s = last.figures.step_on_circuits_s if is_known else None
+        own, has_times = Variant(self._config, self._shared), survey.answer.has_times
+        if has_times:
+            survey.remedies = self._remedies(own, last, advance)
+        own_s = last.figures.step_on_circuits_s if has_times and self._config.planner.window == "iteration" else None
         survey.against_delay = against_delay(self._traces, own, last.step, own_s, advance)
         return survey
+
+    def _remedies(self, own: Variant, last: StepResult, advance: Callable[[], None]) -> Remedies | None:
+        """Tries them on the steps that were replayed, or on a sample. With hindsight, one huge step is a sample."""
+        survey, answer = self._survey, self._survey.answer
+        if self._config.planner.window == "iteration" and is_huge(last.step, own):
+            assert last.whole
+            survey.remedy_sample = 1
+            in_last = replace(answer, circuits_s=last.whole.on_circuits.time_s, packet_s=last.whole.on_packets.step_s)
+            return try_remedies(self._traces, own, [(last.step.number, [last.step])], in_last, advance)
+        if survey.remedy_sample:
+            stretches, as_it_is = _spread(survey.remedy_sample, survey.step_count), None
+        else:
+            stretches, as_it_is = survey.stretches, replace(answer, circuits_s=answer.in_order_s)
+        steps = ((stretch.start, members) for stretch, members in self._read(stretches))
+        return try_remedies(self._traces, own, steps, as_it_is, advance)
