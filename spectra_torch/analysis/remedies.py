@@ -27,6 +27,7 @@ _MOST_RACKS_FOR_ALL_POINTS = 128
 _FEWER_DELAYS_S = (1e-5, 1e-3, 1e-1)
 # Past this many calls that the simulator tells apart, each variant of a step takes seconds.
 _CALLS_OF_A_HUGE_STEP = 10_000
+_DELAYS_OF_A_HUGE_STEP_S = (1e-5, 1e-2)  # silicon photonics and MEMS
 MOST_POINTS = (len(_DELAYS_S) + 1) * (len(_SWITCH_COUNTS) + 1)
 
 
@@ -131,7 +132,7 @@ def _with_hindsight_s(source: StepSource, variant: Variant, step: JobStep) -> fl
 def _points(own: Variant, step: JobStep) -> tuple[Sequence[int], Sequence[float]]:
     """Returns the numbers of switches and the delays that a chart can afford, beside the fabric's own."""
     if is_huge(step, own):
-        return (), _FEWER_DELAYS_S
+        return (), _DELAYS_OF_A_HUGE_STEP_S
     if own.shared.builder.n > _MOST_RACKS_FOR_ALL_POINTS:
         return [min(2 * own.config.fabric.switches, MAX_SWITCHES)], _FEWER_DELAYS_S
     return _SWITCH_COUNTS, _DELAYS_S
