@@ -80,7 +80,7 @@ def rounds_in_flight(timeline: Timeline, switches: int, headroom: float, step_s:
         within_s = np.minimum(ends_s[own], until_s) - np.maximum(starts_s[own], began_s)
         lasted_s = ends_s[own] - starts_s[own]
         shares = np.divide(within_s, lasted_s, out=np.ones(len(own)), where=within_s < lasted_s * (1 - ROUNDING))
-        trickles = starts_s[end - 1] > began_s * (1 + ROUNDING)
+        trickles = starts_s[end - 1] > began_s * (1 + ROUNDING) or shares.min() < 1
         key = templates[own].tobytes() + shares.tobytes() + bytes([bool(trickles)])
         if key not in known:
             counts: Counter[Demand] = Counter()
@@ -107,21 +107,24 @@ def _first_calls(
 
     def fit(together: frozenset[Demand]) -> bool:
         if together not in fits:
-            fits[together] = fit_together(together, switches)
+            fits[together] = not together or fit_together(together, switches)
         return fits[together]
 
     instants = np.flatnonzero(starts_s > np.append(-1.0, starts_s[:-1] * (1 + ROUNDING))).tolist()
     firsts, in_round = [], frozenset[Demand]()
     busy_until_s: dict[Demand, float] = {}
+    seen: set[Demand] = set()
     idle_from_s, all_ends_s = 0.0, ends_s.tolist()
     for first, end in zip(instants, [*instants[1:], len(patterns)]):
         now_s, new = starts_s[first] * (1 + ROUNDING), frozenset(patterns[first:end])
-        if now_s >= idle_from_s or not (new <= in_round or fit(in_round | new)) or not fit(in_round):
+        if now_s >= idle_from_s or not (new <= in_round or fit(in_round | new)):
             busy_until_s = {pattern: until_s for pattern, until_s in busy_until_s.items() if until_s > now_s}
-            # A round that has too many peers already is not cut until the network is idle.
-            if not busy_until_s or (fit(in_round) and fit(new.union(busy_until_s))):
+            makes_room = fit(in_round) and fit(new.union(busy_until_s))
+            # Where there are too many peers either way, only a pattern that the step has not had yet is worth a cut.
+            if not busy_until_s or makes_room or not new <= seen:
                 firsts.append(first)
                 in_round = frozenset(busy_until_s)
+        seen |= new
         in_round = in_round if new <= in_round else in_round | new
         for pattern, end_s in zip(patterns[first:end], all_ends_s[first:end]):
             busy_until_s[pattern] = max(busy_until_s.get(pattern, 0.0), end_s)

@@ -2,8 +2,8 @@
 
 Every link is a processor-sharing queue: the calls on it share its capacity equally, as far as their cards can use a
 share. A call ends, one latency later, when all its queues are empty. While none of its bytes between racks can move,
-its work on cards and in hosts waits too. The engine knows nothing of plans. It stops whenever a network has something
-to decide, and networks.py and planned.py then act on it through `Engine`.
+its work on cards and in hosts gets no further than they have. The engine knows nothing of plans. It stops whenever a
+network has something to decide, and networks.py and planned.py then act on it through `Engine`.
 """
 
 from enum import IntEnum
@@ -70,6 +70,8 @@ _CALL = _record(
     queues="i8",
     crossing="i8",
     moving="i8",
+    to_cross="f8",  # bytes on links between racks: all that it has queued, and what they have carried
+    crossed="f8",
     first_waiter="i8",
     last_launch="i8",  # the action that let it start, unless that was the end of the call before it
     layout="i8",
@@ -179,10 +181,20 @@ def _time_of(world: Any, shift: int, up_s: float) -> float:
 
 
 @borrowing_kernel
+def _available(world: Any, calls: Records, queue: Any) -> float:
+    """Returns how much of a queue can be served now. A waiting call's cards get no further than its circuits did."""
+    call = calls[queue.call]
+    if queue.link >= world.local_links or not call.crossing or call.moving:
+        return queue.left
+    ahead = queue.left - queue.size * (1 - call.crossed / call.to_cross)
+    return ahead if ahead > _SIZE_ROUNDING * queue.size else 0.0
+
+
+@borrowing_kernel
 def _most_per_s(world: Any, calls: Records, queue: Any) -> float:
     """Returns the highest rate that a queue could use now."""
     if queue.link < world.local_links:
-        return 0.0 if calls[queue.call].crossing and not calls[queue.call].moving else np.inf
+        return np.inf if _available(world, calls, queue) else 0.0
     # A catch-up is sized by the bytes alone. The call's work on the cards still bounds its end.
     return np.inf if world.is_catching_up else queue.most_per_s
 
@@ -206,17 +218,19 @@ def _touch(world: Any, calls: Records, links: Records, queues: Records, touched:
     while at != NONE:
         queue = queues[at]
         rate = _rate(world, calls, link, queue)
-        moved = rate * (up_s - link.settled_s)
-        if rate and queue.left - moved <= _SIZE_ROUNDING * queue.size + rate * world.now_s * _CLOCK_ROUNDING:
-            moved = queue.left
-        _carry(world, link, queue, moved)
+        moved, available = rate * (up_s - link.settled_s), _available(world, calls, queue)
+        if rate and available - moved <= _SIZE_ROUNDING * queue.size + rate * world.now_s * _CLOCK_ROUNDING:
+            moved = available
+        _carry(world, calls, link, queue, moved)
         at = queue.next
     link.settled_s = up_s
 
 
 @borrowing_kernel
-def _carry(world: Any, link: Any, queue: Any, size: float) -> None:
+def _carry(world: Any, calls: Records, link: Any, queue: Any, size: float) -> None:
     queue.left -= size
+    if queue.link >= world.local_links:
+        calls[queue.call].crossed += size
     if world.is_catching_up:
         link.caught_up += size
     else:
@@ -254,6 +268,7 @@ def _enqueue(state: _State, call: int, loads: Records) -> None:
         state.calls[call].queues += 1
         if load.link >= world.local_links:
             queue.shares = state.templates[state.calls[call].template].channels
+            state.calls[call].to_cross += load.size
             world.to_drain += link.is_to_drain
             _count_crossing(state, call, 1, int(link.capacity > 0))
 
@@ -310,8 +325,9 @@ def _share(world: Any, calls: Records, queues: Records, link: Any) -> float:
     soonest_s, at = np.inf, link.first_queue
     while at != NONE:
         rate = _rate(world, calls, link, queues[at])
-        if rate and queues[at].left / rate < soonest_s:
-            soonest_s, link.next_to_empty = queues[at].left / rate, at
+        takes_s = _available(world, calls, queues[at]) / rate if rate else np.inf
+        if takes_s < soonest_s:
+            soonest_s, link.next_to_empty = takes_s, at
         at = queues[at].next
     return _time_of(world, link.shift, link.settled_s + soonest_s) if soonest_s < np.inf else np.inf
 
@@ -389,7 +405,8 @@ def _next_event(state: _State) -> None:
     elif item < len(state.kinds) + len(state.links):
         link = state.links[item - len(state.kinds)]
         _touch(world, state.calls, state.links, state.queues, state.touched, item - len(state.kinds))
-        _carry(world, link, state.queues[link.next_to_empty], state.queues[link.next_to_empty].left)
+        queue = state.queues[link.next_to_empty]
+        _carry(world, state.calls, link, queue, _available(world, state.calls, queue))
     else:
         call = state.calls[item - len(state.kinds) - len(state.links)]
         call.end_s = world.now_s
@@ -483,7 +500,7 @@ def _advance(state: _State) -> int:
 def _settle_crossing(state: _State) -> None:
     world = state.world[0]
     for at in range(len(state.queues) if world.crossing else 0):
-        if state.queues[at].left > 0 and state.queues[at].link >= world.local_links:
+        if state.queues[at].left > 0 and state.calls[state.queues[at].call].crossing:
             _touch(world, state.calls, state.links, state.queues, state.touched, state.queues[at].link)
 
 
@@ -584,7 +601,9 @@ class Engine:
         _settle_crossing(self.state)
         self._make_room(max(len(loads) - int(self.world["free_queues"]), 0))
         queues = self.state.queues
-        queues["left"][(queues["call"] == call) & np.isin(queues["link"], old_links)] = 0
+        is_moved = (queues["call"] == call) & np.isin(queues["link"], old_links)
+        self.state.calls["to_cross"][call] -= queues["left"][is_moved].sum()
+        queues["left"][is_moved] = 0
         _enqueue(self.state, call, loads)
 
     def _make_room(self, more: int) -> None:

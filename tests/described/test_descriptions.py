@@ -23,11 +23,7 @@ def first_step(path):
     return next(DescribedJob(load_job(path)).steps())
 
 
-def slow_if_fitted(path):
-    return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] if "measured_step" in path.read_text() else [])
-
-
-@pytest.mark.parametrize("path", [slow_if_fitted(path) for path in sorted(SHIPPED.glob("*.yaml"))])
+@pytest.mark.parametrize("path", sorted(SHIPPED.glob("*.yaml")), ids=lambda path: path.stem)
 def test_each_shipped_job_imports_and_names_its_source(tmp_path, spectra, path):
     assert path.read_text().startswith("# Source: ")
     assert "DESCRIBED and not measured" in spectra("import", path, "--out", tmp_path / "run").stdout
