@@ -29,6 +29,8 @@ from spectra_torch.loop.loop import builder_for, tightest_limits
 from spectra_torch.loop.timing import Bench, Played, StepLabel, WholeStep, WithHindsight, left_by
 from spectra_torch.loop.verdict import Answer, JudgedPlan, Verdict, recorded_s, stranded_by_order
 from spectra_torch.plan.format import Plan
+from spectra_torch.planner.forecast import Forecast
+from spectra_torch.planner.planner import Planner
 from spectra_torch.planner.rehearsal import Timelines
 from spectra_torch.planner.schedules import RoundScheduler
 from spectra_torch.records.gaps import is_gap
@@ -83,7 +85,13 @@ class KnownDemand:
 
     @cached_property
     def _in_order(self) -> Played:
-        return WithHindsight(self.bench).play(self._label, self.rounds, self.graph)
+        if self.graph.is_chain:
+            return WithHindsight(self.bench).play(self._label, self.rounds)
+        # Of plans that are as fast, hindsight takes the one that is quickest to find. This is the one that a run sends.
+        planner = Planner(self.bench.scheduler, self.racks, self.bench.timelines)
+        planner.avoid(self.bench.failed)
+        known = Forecast.exactly(self.rounds, self.step_s)
+        return self._step_after_step(planner.for_forecast(self.step, self.step, known, [self.graph]))
 
     @cached_property
     def alone(self) -> Played:

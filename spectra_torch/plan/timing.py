@@ -99,6 +99,7 @@ class UntimedPhase:
     at_least_s: float = 0.0  # as when the packet network takes longer than the slots
     all_to_the_end: bool = False  # a switch that starts sooner than the others must not stop sooner
     exactly: bool = False  # routes depend on which circuits are absent too
+    spare_s: float = 0.0  # of its length, what is not expected to be needed
 
 
 class Timer:

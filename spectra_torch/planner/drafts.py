@@ -224,8 +224,9 @@ class Drafter:
             start = self._forecast.starts[self._order.index(kind)]
             phase = self._phase_for(start, expected.scaled(slowness) if slowness > 1 else expected)
             self._scheduled[kind] = phase
-            self._times_s[kind, OWN_SCHEDULE] = max(phase.schedule.makespan - self._delay_s, phase.at_least_s)
-            self._entries_s[kind] = max(phase.schedule.makespan, phase.at_least_s) - self._times_s[kind, OWN_SCHEDULE]
+            needed_s = phase.schedule.makespan - phase.spare_s
+            self._times_s[kind, OWN_SCHEDULE] = max(needed_s - self._delay_s, phase.at_least_s)
+            self._entries_s[kind] = max(needed_s, phase.at_least_s) - self._times_s[kind, OWN_SCHEDULE]
         return self._scheduled[kind]
 
     def _shared_part(self, choice: int, positions: Sequence[int]) -> _Part:
@@ -252,7 +253,7 @@ class Drafter:
         timed, after = self._timer.time([part.untimed for part in parts], up)
         starts = self._forecast.starts
         phases = tuple(Phase(switches, starts[part.first_round], part.routes) for switches, part in zip(timed, parts))
-        duration_s = sum(phase.duration_s for phase in phases)
+        duration_s = sum(phase.duration_s - part.untimed.spare_s for phase, part in zip(phases, parts))
         (again,), _ = self._timer.time([parts[0].untimed], after)
         changes_again = needs_change(again, after)
         change_s = late_by_s(self._delay_s, duration_s, self._forecast.step_s)

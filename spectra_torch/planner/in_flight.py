@@ -5,7 +5,7 @@ network, so they see compute, asynchronous calls and the stagger of a pipeline.
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,12 +49,26 @@ def with_card_times(forecast: Forecast, like: StepGraph) -> Forecast:
     return replace(forecast, rounds=rounds)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Trickle(Expectation):
-    """A round whose calls do not start together. Its busiest rack sees so many `starts`, over `span_s`."""
+    """A round whose calls do not start together. Its busiest rack sees so many `starts`, over `span_s`.
 
-    starts: int = 1
-    span_s: float = 0.0
+    Calls of different patterns mostly follow each other, and their times add up. That sum is least if each pattern's
+    share of the ports goes as the square root of its bytes. `padded` is the demand with the lighter ones raised so.
+    """
+
+    starts: int
+    span_s: float
+    padded: Demand
+
+
+def _padded(n: int, counts: Counter[Demand]) -> Demand:
+    by_pattern: dict[bytes, Counter[Demand]] = defaultdict(Counter)
+    for demand, count in counts.items():
+        by_pattern[demand.pairs.tobytes()][demand] = count
+    patterns = [pattern for own in by_pattern.values() if (pattern := added(n, own))]
+    heaviest = max(pattern.heaviest_line for pattern in patterns)
+    return added(n, {pattern: math.sqrt(heaviest / pattern.heaviest_line) for pattern in patterns})
 
 
 def rounds_in_flight(timeline: Timeline, switches: int, headroom: float, step_s: float | None) -> Forecast:
@@ -91,7 +105,9 @@ def rounds_in_flight(timeline: Timeline, switches: int, headroom: float, step_s:
             if trickles:
                 span_s = float(min(ends_s[own].max(), until_s) - began_s)
                 starts = _most_starts_on_a_rack(starts_s[own], templates[own], demands)
-                known[key] = Trickle(demand, least_s=least_s, starts=starts, span_s=span_s)
+                known[key] = Trickle(
+                    demand, least_s=least_s, starts=starts, span_s=span_s, padded=_padded(step.n, counts)
+                )
         rounds.append(known[key])
     return Forecast([step.collective_of(int(calls[first])) for first in firsts], rounds, step_s)
 
@@ -140,31 +156,34 @@ def _most_starts_on_a_rack(starts_s: Floats, templates: Ints, demands: dict[int,
 
 
 def phase_for_trickle(trickle: Trickle, scheduler: RoundScheduler, switches: int) -> UntimedPhase:
-    """Returns circuits for bytes that can come at any time: one for every pair, or else a schedule that repeats."""
-    demand, fabric = trickle.demand, scheduler.fabric
+    """Returns circuits for bytes that can come at any time: a schedule that repeats, or one setting if it is faster."""
+    demand, fabric = trickle.padded, scheduler.fabric
     delay_s, seconds_a_byte = fabric.reconfiguration_delay_s, 8 / fabric.port_bandwidth_bps
-    if fit_together([demand], switches):
-        circuits = fitted_circuits({demand: 1}, switches)
-        time_s = max(float(RoundTable([demand]).direct_bytes(circuits)[0]) * seconds_a_byte, trickle.least_s)
-        slots = tuple((Slot(time_s, each),) if max(each) != IDLE else () for each in circuits)
-        return UntimedPhase(Schedule(slots, delay_s), time_s, all_to_the_end=True)
     # A longer cycle is dark less often, and keeps each call waiting longer. The sum is least at the square root, as
     # for an economic order quantity.
-    busy_s = demand.heaviest_line * seconds_a_byte / switches
+    busy_s = max(demand.heaviest_line * seconds_a_byte / switches, trickle.least_s)
     slots_a_cycle = max(np.bincount(demand.senders).max(), np.bincount(demand.receivers).max())
     dark_s = delay_s * slots_a_cycle / switches
-    most_cycles = min(_MOST_ENTRIES / demand.n, _MOST_SLOTS) / slots_a_cycle
+    most_cycles = min(_MOST_ENTRIES / demand.n, _MOST_SLOTS) / (slots_a_cycle + switches)
     cycle_s = max(
         min(math.sqrt(2 * busy_s * dark_s / trickle.starts), busy_s),
         _REPEATS_TO_SPARE * (trickle.span_s + busy_s) / most_cycles,
     )
-    once = schedule(scheduler.seconds(demand) * (cycle_s / busy_s), switches, delay_s, scheduler.method)
-    needed_s = trickle.span_s + (busy_s / cycle_s + trickle.starts) * once.makespan
-    cycles = math.ceil(min(_REPEATS_TO_SPARE * needed_s / once.makespan, most_cycles))
+    expected_s = busy_s * (1 + dark_s / cycle_s) + trickle.starts * cycle_s / 2
+    if fit_together([demand], switches):
+        circuits = fitted_circuits({trickle.demand: 1}, switches)
+        time_s = max(float(RoundTable([trickle.demand]).direct_bytes(circuits)[0]) * seconds_a_byte, trickle.least_s)
+        if time_s <= expected_s:
+            slots = tuple((Slot(time_s, each),) if max(each) != IDLE else () for each in circuits)
+            return UntimedPhase(Schedule(slots, delay_s), time_s, all_to_the_end=True)
+    a_cycle = demand.scaled(cycle_s * switches / (demand.heaviest_line * seconds_a_byte))
+    once = schedule(scheduler.seconds(a_cycle), switches, delay_s, scheduler.method)
+    cycles = math.ceil(min(_REPEATS_TO_SPARE * (trickle.span_s + expected_s) / cycle_s, most_cycles))
     repeated = []
     for own in once.switches:
-        stays_s = cycles * once.makespan - delay_s
         lasts_s = sum(slot.duration + delay_s for slot in own) or once.makespan
         repeats = math.ceil(cycles * min(once.makespan / lasts_s, _REPEATS_TO_SPARE))
+        stays_s = cycles * once.makespan - delay_s
         repeated.append((Slot(stays_s, own[0].permutation),) if len(own) == 1 else own * repeats)
-    return UntimedPhase(Schedule(tuple(repeated), delay_s))
+    whole = Schedule(tuple(repeated), delay_s)
+    return UntimedPhase(whole, spare_s=max(whole.makespan - delay_s - expected_s, 0.0))

@@ -83,7 +83,6 @@ def test_slips_are_caught(tmp_path, spectra, planned):
 def test_plan_makes_the_plan_that_the_loop_sends_for_steady_traffic(tmp_path, spectra, window, fabric):
     matrix = np.random.default_rng(0).integers(10**8, 10**9, (6, 6))
     run, flags = write_run(tmp_path / "run", [exchange(matrix)] * 3), ["--switches", 2, "--window", window]
-    flags += NO_LIMITS
     spectra("plan", run, *flags, *fabric.split(), "--out", tmp_path / "p.json")
     spectra("replay", run, *flags, *fabric.split(), "--out", tmp_path / "replayed")
     made, sent = Plan.load(tmp_path / "p.json"), Plan.load(tmp_path / "replayed/plans/step-000002.json")
