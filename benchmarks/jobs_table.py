@@ -1,6 +1,6 @@
-"""What circuits add to a step of each shipped job, on several fabrics. It prints the README's table.
+"""What circuits add to a step of each shipped job, on several fabrics. It prints the README's table, or the rows named.
 
-A figure is marked = where a blind round-robin on the same switches would do about as well.
+A figure is marked = where a blind round-robin on the same switches would be as fast.
 """
 
 import json
@@ -34,7 +34,6 @@ FABRICS = {
     "MEMS with relaying": ["--delay", "15ms", "--max-hops", "3"],
     "The same, with NCCL's ring": ["--delay", "15ms", "--max-hops", "3", "--wire-model", "nccl-ring"],
 }
-ROUND_ROBIN_MARGIN = 1.25  # as in a summary
 
 
 def spectra(*words: object) -> str:
@@ -42,14 +41,14 @@ def spectra(*words: object) -> str:
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-def share_of_step(added_s: float, result: dict[str, Any]) -> str:
-    percent = 100 * max(added_s, 0) / result["step_s"]
+def over_packets(step_s: float, result: dict[str, Any]) -> str:
+    percent = 100 * (step_s / result["step_on_packets_s"] - 1)
     return "<0.1%" if percent < 0.1 else f"{percent:.1f}%" if percent < 10 else f"{percent:,.0f}%"
 
 
 def cell(result: dict[str, Any]) -> str:
-    does_as_well = result["round_robin_in_order_s"] <= ROUND_ROBIN_MARGIN * result["completion_s"]
-    return share_of_step(result["added_s"], result) + (" =" if does_as_well else "")
+    is_no_better = result["step_on_round_robin_s"] <= result["step_on_circuits_s"]
+    return over_packets(result["step_on_circuits_s"], result) + (" =" if is_no_better else "")
 
 
 def row(path: Path, run: Path) -> list[str]:
@@ -59,14 +58,15 @@ def row(path: Path, run: Path) -> list[str]:
     shared = ["--window", "collective", "--switches", SWITCHES, "--bandwidth", port, "--json"]
     results = [json.loads(spectra("sweep", run, *shared, *flags))["results"][0] for flags in FABRICS.values()]
     first = results[0]
-    times = (format_seconds(first[key]) for key in ("step_s", "packet_in_order_s"))
-    blind = share_of_step(first["round_robin_in_order_s"] - first["packet_in_order_s"], first)
+    times = (format_seconds(first[key]) for key in ("compute_s", "step_on_packets_s"))
+    blind = over_packets(first["step_on_round_robin_s"], first)
     return [NAMES[path.stem], f"{job['ranks']:,} / {first['racks']}", *times, *map(cell, results), blind]
 
 
 if __name__ == "__main__":
-    header = ["Job", "Ranks / racks", "Compute", "Packet network", *FABRICS, "Fast, unplanned"]
+    header = ["Job", "Ranks / racks", "Compute", "Step on packets", *FABRICS, "Fast, unplanned"]
     print(f"| {' | '.join(header)} |\n|---{'|--:' * (len(header) - 1)}|")
     with tempfile.TemporaryDirectory() as folder:
         for path in sorted(JOBS.glob("*.yaml"), key=lambda path: list(NAMES).index(path.stem)):
-            print(f"| {' | '.join(row(path, Path(folder, path.stem)))} |", flush=True)
+            if path.stem in (sys.argv[1:] or NAMES):
+                print(f"| {' | '.join(row(path, Path(folder, path.stem)))} |", flush=True)

@@ -32,8 +32,8 @@ class Score(NamedTuple):
 
 
 def _faster(hindsight: Played, ahead: Played) -> Played:
-    """Hindsight could have made the plan that was made ahead."""
-    return ahead if ahead.time_s < hindsight.time_s else hindsight
+    """Hindsight could have made the plan that was made ahead. A blind one is another method's, and does not count."""
+    return ahead if ahead.plan.based_on_step is not None and ahead.time_s < hindsight.time_s else hindsight
 
 
 def _share(carriage: Carriage, part: float) -> float:

@@ -41,5 +41,5 @@ def test_with_lead_one_ranks_wait_and_every_plan_is_on_time(live):
 
 
 def test_replay_makes_the_same_phases(live, spectra, tmp_path):
-    assert "In order" in spectra("replay", live[0], "--out", tmp_path / "again").stdout
+    assert "with plans made ahead, in order" in spectra("replay", live[0], "--out", tmp_path / "again").stdout
     assert plans(tmp_path / "again") == plans(live[0])

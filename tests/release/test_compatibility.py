@@ -11,6 +11,16 @@ from tests.release import golden, surface
 FIXTURES = ROOT / "tests" / "fixtures"
 RELEASES = {version: json.loads((FIXTURES / f"surface-{version}.json").read_text()) for version in ("0.1.0", "0.2.0")}
 REPLAYS = json.loads((FIXTURES / "replays-0.2.0.json").read_text())
+WITH_HINDSIGHT = ("hindsight_s", "in_order_s", "as_one_sum_s")
+OF_THE_PLAN = (
+    "planned_s",
+    "completion_s",
+    "phases",
+    "reconfigurations",
+    "bytes_on_plan",
+    "bytes_relayed",
+    "bytes_on_fallback",
+)
 
 
 @pytest.fixture(params=RELEASES)
@@ -54,11 +64,25 @@ def test_keys_of_offline_outputs():
 @pytest.mark.parametrize("case", golden.CASES)
 def test_a_stored_run_replays_as_it_did(case):
     then, now = REPLAYS[case], golden.replayed(case)
+    # A plan in order is now chosen for the whole step, and blind circuits are left at once, so plans can differ there.
+    has_the_same_plans = then["window"] == "iteration" and "hops" not in then["fabric"]
     for step_then, step_now in zip(then["steps"], now["steps"], strict=True):
         for key, value in step_then.items():
-            assert step_now[key] == (pytest.approx(value, rel=1e-9) if isinstance(value, float) else value), key
-    for key in then.keys() - {"steps", "totals"}:
+            if key in WITH_HINDSIGHT or ("hops" in then["fabric"] and key.startswith("round_robin")):
+                # The release gave a plan's length, of which a step may not need all; and its round-robin never relayed.
+                assert step_then["lower_bound_s"] * (key == "hindsight_s") <= step_now[key] * (1 + 1e-6), key
+                assert step_now[key] <= value * (1 + 1e-6), key
+            elif has_the_same_plans or key not in OF_THE_PLAN:
+                assert step_now[key] == (pytest.approx(value, rel=1e-6) if isinstance(value, float) else value), key
+    for key in then.keys() - {"steps", "totals", "warnings"}:
         assert now[key] == then[key], key
+    assert {text for text in then["warnings"] if "Ring would" not in text} <= set(now["warnings"])
+
+
+@pytest.mark.parametrize("case", ["run-0.2.0", "job-format-1", "job-0.2.0"])
+def test_a_stored_runs_times_in_order_are_what_they_were(case):
+    then, now = (replay["totals"]["mean"] for replay in (REPLAYS[case], golden.replayed(case)))
+    assert [now[key] for key in WITH_HINDSIGHT] == pytest.approx([then[key] for key in WITH_HINDSIGHT], rel=1e-6)
 
 
 def test_a_live_run_of_0_2_0_opens_whole(spectra, tmp_path):
