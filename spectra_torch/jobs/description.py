@@ -109,7 +109,7 @@ class Description(Section):
     ranks_per_rack: Count | None = None
     sequence_length: Annotated[Count, Field(le=_MAX_TOKENS)]
     microbatch_size: Annotated[Count, Field(le=_MAX_TOKENS)] = 1
-    microbatches: Count | None = None
+    microbatches: Count = 1
     global_batch_size: Count | None = None
     parallelism: Parallelism = Parallelism()
     axes: tuple[Annotated[Axis, AnyCase], ...] = AXES
@@ -130,7 +130,7 @@ class Description(Section):
 
     @model_validator(mode="after")
     def _one_of_each(self) -> "Description":
-        if self.microbatches and self.global_batch_size:
+        if "microbatches" in self.model_fields_set and self.global_batch_size:
             raise InputError("microbatches and global_batch_size each settle the other: keep one")
         if self.tflops_per_rank and self.measured_step_s:
             raise InputError("tflops_per_rank and measured_step each settle the other: keep one")
@@ -167,7 +167,7 @@ class Job:
         """Returns how many microbatches each data-parallel rank runs in a step."""
         if self.given.global_batch_size:
             return self.given.global_batch_size // (self.data * self.given.microbatch_size)
-        return self.given.microbatches or 1
+        return self.given.microbatches
 
     @property
     def sizes(self) -> dict[Axis, int]:
