@@ -83,7 +83,7 @@ _LINK = _record(
     capacity="f8",
     circuits="i8",
     shift="i8",  # if a round-robin serves it
-    is_to_drain="?",
+    drains_before_s="f8",  # its queues are to be drained if their calls started before this
     is_touched="?",
     first_queue="i8",
     next_to_empty="i8",
@@ -269,7 +269,7 @@ def _enqueue(state: _State, call: int, loads: Records) -> None:
         if load.link >= world.local_links:
             queue.shares = state.templates[state.calls[call].template].channels
             state.calls[call].to_cross += load.size
-            world.to_drain += link.is_to_drain
+            world.to_drain += state.calls[call].start_s < link.drains_before_s
             _count_crossing(state, call, 1, int(link.capacity > 0))
 
 
@@ -299,7 +299,7 @@ def _drop_empty_queues(state: _State, index: int) -> None:
             world.free_queue = at
             world.free_queues += 1
             if index >= world.local_links:
-                world.to_drain -= link.is_to_drain
+                world.to_drain -= state.calls[queue.call].start_s < link.drains_before_s
                 _count_crossing(state, queue.call, -1, -int(link.capacity > 0))
             state.calls[queue.call].queues -= 1
             _end_if_carried(state, queue.call)
@@ -582,12 +582,14 @@ class Engine:
         self.world["next_change"] = 0
         self.use(changes=changes)
 
-    def drain(self, which: NDArray[np.bool_] | None) -> None:
-        """Asks to stop once these of the network's links are empty, or with None not to."""
-        self.world["is_draining"] = which is not None
-        if which is not None:
-            self.links["is_to_drain"] = which
-            self.world["to_drain"] = which[self.waiting()["link"] - self.first_link].sum()
+    def drain(self, before_s: Floats | None) -> None:
+        """Asks to stop once each of the network's links has carried the calls that start before its time, or not to."""
+        self.world["is_draining"] = before_s is not None
+        if before_s is not None:
+            queues = self.waiting()
+            self.links["drains_before_s"] = before_s
+            starts_s = self.state.calls["start_s"][queues["call"]]
+            self.world["to_drain"] = (starts_s < before_s[queues["link"] - self.first_link]).sum()
 
     def waiting(self) -> Records:
         """Returns the queues on the network's links, as they are now."""

@@ -8,10 +8,11 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from spectra_torch.arrays import Ints
+from spectra_torch.arrays import Floats, Ints
 from spectra_torch.demand.graph import NONE, StepGraph
 from spectra_torch.demand.matrix import Demand, added
 from spectra_torch.plan.format import Permutation, Phase, PlanSlot, Switches
@@ -39,6 +40,11 @@ def _catch_up_schedule(left: Demand, fabric: WorkingFabric, method: str) -> Sche
     return schedule(left.dense() / fabric.circuit_bytes_per_s, len(fabric.working), fabric.delay_s, method)
 
 
+class _Signal(NamedTuple):
+    call: int
+    at_s: float
+
+
 class PlanPlayer:
     """One play of a step on a plan."""
 
@@ -55,7 +61,7 @@ class PlanPlayer:
         cues = [graph.call_of(phase.starts_with) if phase.starts_with else None for phase in self._phases]
         self._phase_of_cue = {call: index for index, call in enumerate(cues) if call is not None}
         self._lone_round_phases = self._with_one_round() if graph.is_chain else set()
-        self._signalled: dict[int, int] = {}  # the phases that are next, each with the call that asked for it
+        self._signalled: dict[int, _Signal] = {}  # the phases that are next
         self._phase, self._cue = NONE, NONE
         self._held: HeldNetwork | None = None
         self._networks: dict[Hashable, HeldNetwork] = {}
@@ -93,7 +99,8 @@ class PlanPlayer:
         signalled = {self._phase_of_cue[call]: call for call in starting if call in self._phase_of_cue}
         if self._phase == NONE:
             self._begin(0, signalled.get(0, NONE))
-        self._signalled |= {phase: call for phase, call in signalled.items() if phase > self._phase}
+        now_s = self.engine.now_s
+        self._signalled |= {phase: _Signal(call, now_s) for phase, call in signalled.items() if phase > self._phase}
 
     def _move_on(self, starting: Sequence[int]) -> None:
         """Begins the phases that have been signalled, as far as the bytes on the present circuits allow."""
@@ -101,21 +108,28 @@ class PlanPlayer:
         while self._signalled:
             following = min(self._signalled)
             if engine.world["crossing"] or self._cue in starting:
-                engine.drain(self._given_up_for(self._phases[following]))
+                engine.drain(self._to_drain_for(following))
                 if engine.world["to_drain"] or self._cue in starting:
                     return
-            self._begin(following, self._signalled.pop(following))
+            self._begin(following, self._signalled.pop(following).call)
         engine.drain(None)
 
-    def _given_up_for(self, phase: Phase) -> np.ndarray:
-        """Returns which of the network's links have circuits now or later in this phase, and none in that one."""
-        elapsed_s, ways = self.engine.now_s - self._board.began_s, self._ways
-        held = self._held_network(phase)
+    def _to_drain_for(self, index: int) -> Floats:
+        """Returns, for each of the network's links, the time before which a call's bytes there hold that phase back.
+
+        Only links with circuits now or to come count. If the phase has none for a link, all its bytes hold it back. If
+        it has some for part of the time, those that came before its signal do: its slots have no room for them.
+        """
+        phase, ways = self._phases[index], self._ways
+        elapsed_s, held = self.engine.now_s - self._board.began_s, self._held_network(phase)
         to_come = {slot.permutation for slots in self._board.slots.values() for slot in slots if slot.end_s > elapsed_s}
-        given_up = ways.links_served(to_come, ways.routes_in_use)
+        is_served = ways.links_served(to_come, ways.routes_in_use)
+        before_s = np.where(is_served, np.inf, 0.0)
         if held is ways.routes_in_use:
-            given_up &= ~ways.links_served({slot.permutation for slots in phase.switches for slot in slots}, held)
-        return given_up
+            for_a_while = {slot.permutation for slots in phase.switches for slot in slots}
+            before_s[is_served & ways.links_served(for_a_while, held)] = self._signalled[index].at_s
+            before_s[ways.links_served({slots[0].permutation for slots in phase.switches if len(slots) == 1}, held)] = 0
+        return before_s
 
     def _held_network(self, phase: Phase) -> HeldNetwork | None:
         if phase.routes is None:
@@ -164,7 +178,7 @@ class PlanPlayer:
     def _get_unstuck(self) -> None:
         if self._signalled:
             following = min(self._signalled)
-            self._begin(following, self._signalled.pop(following))
+            self._begin(following, self._signalled.pop(following).call)
             self._move_on(())
             return
         if self._fabric.packet_bytes_per_s and not self._held:
