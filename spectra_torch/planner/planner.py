@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from spectra_torch.demand.graph import StepGraph
+from spectra_torch.demand.matrix import Demand, added, aligned
 from spectra_torch.demand.rounds import Rounds
 from spectra_torch.plan.format import Phase, Plan, format_for
 from spectra_torch.plan.timing import CircuitsUp, Timer, UntimedPhase
@@ -91,9 +92,12 @@ class Planner:
 
         if like and self._needs_rehearsal(like[0], forecast):
             # Rounds in flight come from another step than they are tried on, so that fitting one exactly wins nothing.
-            other, headroom = self._rehearsal(like[:2][-1], forecast), 2 * _relative_error(forecast)
-            sources = [partial(by_rounds, _for_step(forecast, like[0])), partial(self._in_flight, other, headroom)]
-            drafts = self._contest.run(sources, self._rehearsal(like[0], forecast))
+            other, error = self._rehearsal(like[:2][-1], forecast), _relative_error(forecast)
+            sources = [partial(by_rounds, _for_step(forecast, like[0])), partial(self._in_flight, other, 2 * error)]
+            rehearsal = replace_field(
+                self._rehearsal(like[0], forecast), unforeseeable=_unforeseeable(forecast, like[0])
+            )
+            drafts = self._contest.run(sources, rehearsal)
         else:
             drafts = by_rounds(forecast)
         best = self._ski_rental.choose(drafts, forecast)
@@ -204,6 +208,14 @@ class Planner:
 def _for_step(forecast: Forecast, graph: StepGraph) -> Forecast:
     """Returns the forecast, knowing of the step's cards and its clock."""
     return replace_field(with_card_times(forecast, graph), step_s=_lasted_s(graph, forecast.step_s))
+
+
+def _unforeseeable(forecast: Forecast, like: StepGraph) -> float:
+    """Returns the share of a like step's bytes that a plan for the forecast may miss. It is 0 for steady traffic."""
+    expected = added(like.n, Counter(each.demand for each in forecast.rounds))
+    _, (one, other) = aligned([expected, Demand(like.n, like.pairs, like.pair_bytes)])
+    off_by = float(np.abs(one - other).sum() / other.sum())
+    return _relative_error(forecast) + (off_by if off_by > _TIE else 0.0)
 
 
 def _lasted_s(graph: StepGraph, recorded_s: float | None) -> float | None:

@@ -1,5 +1,6 @@
 """Times drafts by playing a whole step on them, where the rounds alone do not tell how long it takes."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,6 +18,8 @@ from spectra_torch.simulator.timeline import PlannedTimeline, SwitchState, Timel
 _MOST_PLAYED = 2
 # A draft this near to the packet network's step leaves too little to gain for more to be worth making.
 _AS_GOOD_AS_PACKETS = 1.001
+# A draft that needs any catch-up wins only if it is faster by more than this.
+_STUCK_LOSES_BY = 1.05
 # After the first two, each open contest comes this many times as far into the run as the last.
 _CONTESTS_APART = 4
 
@@ -28,48 +31,43 @@ class Timelines(StepCache[Any]):
         return self.get((step, network), partial(simulate, step, network))
 
     def on_plan(self, step: StepGraph, network: Planned, state: SwitchState, lasted_s: float | None) -> PlannedTimeline:
+        """Returns the timeline, or raises StuckError. A play that is given up is not kept, and costs little."""
         play = partial(simulate_in_run, step, network, state, lasted_s)
         if step.is_chain:  # it is quick to play, and a dense one is large to keep
             return play()
-        unaided = self.known((step, replace(network, method=None), state, lasted_s))
-        return unaided or self.get((step, network, state, lasted_s), play)
-
-    def unaided(
-        self, step: StepGraph, network: Planned, state: SwitchState, lasted_s: float | None
-    ) -> PlannedTimeline | None:
-        """Returns the timeline with no catch-ups, or None as soon as it needs one."""
-        network = replace(network, method=None)
-
-        def play() -> PlannedTimeline | None:
-            try:
-                return simulate_in_run(step, network, state, lasted_s)
-            except StuckError:
-                return None
-
-        return self.get((step, network, state, lasted_s), play)
+        return self.get((step, replace(network, most_caught_up=math.inf), state, lasted_s), play)
 
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """A step to play drafts on, and the fabric to play them with."""
+    """A step to play drafts on, and the fabric to play them with.
+
+    No real fabric is sent a catch-up, so a draft may need one only for the share of the bytes that is `unforeseeable`.
+    """
 
     step: StepGraph
     lasted_s: float | None
     fabric: WorkingFabric
     method: str
     timelines: Timelines
+    unforeseeable: float = 0.0
 
     def on_packets(self) -> Timeline:
         """Returns the step's timeline on a packet network of the capacity that works."""
         rate = len(self.fabric.working) * self.fabric.circuit_bytes_per_s + self.fabric.packet_bytes_per_s
         return self.timelines.on(self.step, IdealPackets(rate))
 
-    def timed(self, draft: Draft, *, with_catch_ups: bool = False) -> Draft | None:
-        """Returns the draft with the step's time in place of its estimate, or None if it gets stuck."""
-        play = self.timelines.on_plan if with_catch_ups else self.timelines.unaided
-        network = Planned(draft.phases, self.fabric, self.method)
-        timeline = play(self.step, network, SwitchState.of(draft.steady_from), self.lasted_s)
-        return replace(draft, steady_s=timeline.step_s) if timeline else None
+    def timed(self, draft: Draft) -> Draft | None:
+        """Returns the draft with the step's time in place of its estimate, or None if it needs too many catch-ups."""
+        network = Planned(draft.phases, self.fabric, self.method, self.unforeseeable)
+        try:
+            timeline = self.timelines.on_plan(self.step, network, SwitchState.of(draft.steady_from), self.lasted_s)
+        except StuckError:
+            return None
+        caught_up = timeline.carriage.on_catch_up.total
+        if caught_up > self.unforeseeable * self.step.pair_bytes.sum():  # it was played for another purpose
+            return None
+        return replace(draft, steady_s=timeline.step_s * (_STUCK_LOSES_BY if caught_up else 1))
 
 
 class _Entrant(NamedTuple):
@@ -123,6 +121,5 @@ class Contest:
                 break
         self._winner = min(timed, key=lambda entrant: timed[entrant].steady_s, default=None)
         self._shape, self._next_open = shape, max(2, _CONTESTS_APART * held)
-        # No real fabric is sent a catch-up, so a draft that needs one is a last resort.
-        last_resorts = (rehearsal.timed(own[0], with_catch_ups=True) for own in sets.values())
+        last_resorts = (replace(rehearsal, unforeseeable=math.inf).timed(own[0]) for own in sets.values())
         return list(timed.values()) or list(filter(None, last_resorts))

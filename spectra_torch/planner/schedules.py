@@ -33,9 +33,6 @@ class StepCache(Generic[Value]):
             self._this_step[key] = self._last_step[key] if key in self._last_step else make()
         return self._this_step[key]
 
-    def known(self, key: Hashable) -> Value | None:
-        return self._this_step.get(key) or self._last_step.get(key)
-
     def next_step(self) -> None:
         self._last_step = self._this_step
         self._this_step = {}

@@ -1,5 +1,6 @@
 """The networks that a step can be played on. All are values."""
 
+import math
 from collections.abc import Container
 from dataclasses import dataclass
 
@@ -56,7 +57,8 @@ class Planned:
     """A plan's phases on a fabric.
 
     Attributes:
-        method: Schedules a catch-up. With None there are none, and a step that needs one raises StuckError.
+        method: Schedules a catch-up.
+        most_caught_up: The share of a step's bytes that may need one. Past that, the play raises StuckError.
         idle_s: How long before the step the fabric began to put up its first circuits. With None it begins when they
             are first needed, or at the step's start if the plan names no collective to wait for.
         is_signalled: A setting stays up until the next is asked for, and a change that is under way is carried
@@ -65,6 +67,7 @@ class Planned:
 
     phases: tuple[Phase, ...]
     fabric: WorkingFabric
-    method: str | None = "auto"
+    method: str = "auto"
+    most_caught_up: float = math.inf
     idle_s: float | None = None
     is_signalled: bool = True

@@ -31,7 +31,7 @@ _ACCOUNT_ROUNDING = 1e-6
 
 
 class StuckError(Exception):
-    """Bytes have no circuit, and none is to come."""
+    """A step needs more catch-ups than its network allows."""
 
 
 @lru_cache(maxsize=256)
@@ -67,6 +67,7 @@ class PlanPlayer:
         self._networks: dict[Hashable, HeldNetwork] = {}
         self._begun: list[tuple[int, float, HeldNetwork | None]] = []
         self._stuck_at_s: float | None = None
+        self._caught_up = 0.0
 
     def _with_one_round(self) -> set[int]:
         """Returns the phases that a chain gives a single round. Their slots end as they are written."""
@@ -191,7 +192,8 @@ class PlanPlayer:
         if has_routed_bytes or (self._stays_up and not self._held and self._time_on(last_circuits, left) < math.inf):
             self._play(_held_up(last_circuits), "plan")  # a catch-up had taken them down
             return
-        if self._network.method is None:
+        self._caught_up += left.total
+        if self._caught_up > self._network.most_caught_up * self._graph.pair_bytes.sum():
             raise StuckError
         self._stuck_at_s = now_s if self._stuck_at_s is None else self._stuck_at_s
         scheduled = _catch_up_schedule(left, self._fabric, self._network.method)

@@ -92,3 +92,13 @@ def test_a_pipelines_plan_needs_no_catch_up_and_passes_verify(spectra, tmp_path)
     assert len(plans(out)["step-000004.json"]["phases"]) == step["phases"]
     spectra("plan", run, "--window", "collective", "--delay", "1ms", "--out", tmp_path / "plan.json")
     spectra("verify", tmp_path / "plan.json", "--demand", run)
+
+
+def test_the_first_of_two_groups_to_finish_does_not_cut_the_others_slots_short(settled, tmp_path):
+    programs = []
+    for first, size in ((0, 9 * MS), (4, 10 * MS)):
+        members = group(range(first, first + 4), name=str(first))
+        programs += [([Call("all_to_all", members, 4 * size)] * 4, None)] * 4
+    step = settled(write_programs(tmp_path, programs, None, steps=5), *NO_LIMITS, "--switches", 1, "--delay", "1ms")
+    # The slower group has three slots of 10 ms in each call. All but the first of a call need a change.
+    assert (step["step_on_circuits_s"], step["bytes_without_circuit"]) == (pytest.approx(4 * 0.032), 0)
