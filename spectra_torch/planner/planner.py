@@ -26,8 +26,8 @@ from spectra_torch.simulator.networks import WorkingFabric
 from spectra_torch.simulator.round_robin import BLIND_SLOT_IN_DELAYS
 
 _SHORTEST_BLIND_SLOT_S = 1e-6  # for δ = 0
-# The first plans, one of them made from a step with start-up traffic, replace circuits that were put up blind. They do
-# so whatever it costs, so that no later step rests on those.
+# The first plans that have traffic, one of them made from a step with start-up traffic, replace circuits that were put
+# up blind. They do so whatever it costs, so that no later step rests on those.
 _FIRST_PLANS = 2
 # Circuits fitted to a forecast are partly fitted to its errors. So a gain counts only above this share of the time, and
 # above this part of the forecast's own relative error. Less would let noise move mirrors; more would leave gains lying.
@@ -249,7 +249,8 @@ class SkiRental:
 
     def choose(self, drafts: Sequence[Draft], forecast: Forecast) -> Draft:
         """Returns the draft to play in the next step."""
-        self._plans += 1
+        if forecast.rounds:
+            self._plans += 1
         best = least(drafts, lambda draft: draft.steady_s)
         staying = [draft for draft in drafts if not draft.changes_now]
         # A draft that changes before every step has paid for that in its own time.

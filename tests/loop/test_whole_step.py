@@ -71,6 +71,15 @@ def test_a_faster_port_is_faster_though_the_blind_circuits_would_do(settled, tmp
         assert step["step_on_circuits_s"] == step["completion_s"] == pytest.approx(1e7 * 8 / (3 * gbps * 1e9))
 
 
+@pytest.mark.parametrize("shift", range(1, 6))
+def test_the_blind_circuits_go_though_the_traffic_begins_late(spectra, tmp_path, shift):
+    ring = 1e7 * np.roll(np.eye(6), shift, axis=1)
+    run = write_run(tmp_path, [exchange(0 * ring)] * 2 + [exchange(ring)] * 6)
+    flags = [*NO_LIMITS, "--window", "collective", "--switches", 3, "--delay", "15ms"]
+    step = spectra("replay", run, "--json", *flags).json["steps"][-1]
+    assert step["step_on_circuits_s"] == pytest.approx(1e7 * 8 / (3 * 400e9))
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_hindsight_is_never_slower_than_a_plan_made_ahead(spectra, tmp_path, seed):
     rng = np.random.default_rng(seed)
