@@ -142,6 +142,7 @@ class KnownDemand:
             exposed_s=whole.exposed_s,
             bytes=size,
             stranded_bytes=stranded,
+            unplanned_bytes=played.timeline.carriage.on_catch_up.total,
             no_verdict=self._why_no_verdict(),
         )
 

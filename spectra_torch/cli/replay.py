@@ -29,8 +29,8 @@ _STALL_NOTE = (
 
 
 def _mention_stall(answer: "Answer | None") -> None:
-    if answer and (stall := answer.about_stall()):
-        notice(stall)
+    if answer and (warning := answer.about_stall() or answer.about_catch_ups()):
+        notice(warning)
 
 
 def _rate(bandwidth_bps: float | None) -> str:
@@ -161,6 +161,8 @@ def sweep(
         trials = list(try_all(traces, configs, lambda: advance(1)))
     if (as_json or as_csv) and any(trial.answer.about_stall() for trial in trials):
         notice(f"where stalls_as_one_sum is true, {_STALL_NOTE}")
+    if missing := sum(trial.answer.about_catch_ups() is not None for trial in trials):
+        notice(f"in {missing} of the rows, plans miss some bytes and the step includes catch-ups: see `spectra replay`")
     notice(*dict.fromkeys(text for trial in trials for text in trial.totals.notices))
     options.mention_methods(configs)
     rows = [trial.as_row() for trial in trials]

@@ -70,8 +70,9 @@ def answer_rows(answer: Answer, source: str = "") -> list[Row]:
         f"{signed_seconds(time_s):>8} {percent(abs(time_s) / answer.circuits_s):>10}  {name}"
         for name, time_s in parts_of_step(answer)
     ]
+    step = [answer.comparison() + source, answer.cost_sentence(), answer.about_other_plan(), answer.about_catch_ups()]
     return [
-        *_labelled("Step", [answer.comparison() + source, answer.cost_sentence(), answer.about_other_plan()]),
+        *_labelled("Step", step),
         ("Capacity", answer.about_capacity()),
         *_labelled("Verdict", [answer.verdict_sentence(), answer.about_round_robin()]),
         *_labelled("Made of", parts),
@@ -133,6 +134,8 @@ def describe_traffic(totals: Totals, answer: Answer | None) -> str:
         text += f", {percent(answer.stranded_bytes / answer.bytes)} left with no circuit by the plan for the sum"
     elif mean["bytes"] and totals.planned_steps and not (answer and not answer.has_times):
         share = f"{mean['bytes_on_plan'] / mean['bytes']:.1%}"
+        if share == "100.0%" and answer and answer.about_catch_ups():
+            share = "over 99.9%"
         # With no answer the order is not known, and so neither is whether the bytes meet their circuits.
         text += f", {share} on planned circuits" if answer else f", with room in the plans for {share} of the sum"
     for key, words in (("bytes_relayed", "relayed"), ("bytes_on_fallback", "on the packet network")):

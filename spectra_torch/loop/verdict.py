@@ -79,11 +79,15 @@ def _excess_s(time_s: float, other_s: float) -> float:
     return time_s - other_s if time_s > other_s * _ROUNDING else 0.0
 
 
+def _beyond_rounding(part: float, size: float) -> bool:
+    """Returns whether a part of a step's bytes is more than rounding. A single byte that never arrives stalls a job."""
+    return round(part) > _BYTES_ROUNDING * size
+
+
 def stranded_by_order(size: float, without_circuit: float, caught_up_as_one_sum: float) -> float:
     """Returns how many of a step's bytes miss the plan for their sum only because of when they come."""
     stranded = without_circuit - caught_up_as_one_sum
-    # A single byte that never arrives stalls a job.
-    return stranded if round(stranded) > _BYTES_ROUNDING * size else 0.0
+    return stranded if _beyond_rounding(stranded, size) else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,6 +127,7 @@ class Answer(StepTimes):
         in_order_s: The step on a plan made in order.
         on_sum_plan_s: The step on the plan for its sum, with its catch-ups; None with `window: collective`.
         stranded_bytes: What that plan leaves with no circuit because of the order, out of the step's `bytes`.
+        unplanned_bytes: What the judged plan leaves with no circuit for any reason, such as a forecast that missed.
         no_verdict: Why the times cannot be judged, if they cannot.
     """
 
@@ -135,6 +140,7 @@ class Answer(StepTimes):
     exposed_s: Mapping[str, float] = field(default_factory=dict)
     bytes: float
     stranded_bytes: float = 0.0
+    unplanned_bytes: float = 0.0
     no_verdict: Verdict | None = None
 
     @staticmethod
@@ -151,6 +157,8 @@ class Answer(StepTimes):
         if "step_on_sent_plan_s" in mean:
             caught_up = mean["bytes"] - mean["bytes_on_plan"] - mean.get("bytes_on_fallback", 0.0)
             stranded = stranded_by_order(mean["bytes"], mean["bytes_without_circuit"], caught_up)
+        # Where the window has two plans, the key is of the one for the sum.
+        is_counted = plan.is_for_the_sum or "step_on_sent_plan_s" not in mean
         return Answer(
             plan=plan,
             circuits_s=mean[plan.key],
@@ -165,6 +173,7 @@ class Answer(StepTimes):
             exposed_s=totals.exposed_s,
             bytes=mean["bytes"],
             stranded_bytes=stranded,
+            unplanned_bytes=mean.get("bytes_without_circuit", 0.0) if is_counted else 0.0,
             no_verdict=_why_no_verdict(totals),
         )
 
@@ -228,11 +237,23 @@ class Answer(StepTimes):
     def about_stall(self) -> str | None:
         if not (self.stranded_bytes and self.has_times):
             return None
-        stranded = f"{format_bytes(self.stranded_bytes)} a step ({percent(self.stranded_bytes / self.bytes)})"
         return (
-            f"The plan for the step's sum leaves {stranded} with no circuit, because of when those bytes come. "
+            f"The plan for the step's sum leaves {self._a_step(self.stranded_bytes)} with no circuit, "
+            "because of when those bytes come. "
             f"A real fabric is sent no catch-up, so the job would stall; {self._with_window_collective()}"
         )
+
+    def about_catch_ups(self) -> str | None:
+        """Returns a warning that the judged time rests on catch-ups, unless the one of a stall says so."""
+        if not self.has_times or self.stranded_bytes or not _beyond_rounding(self.unplanned_bytes, self.bytes):
+            return None
+        return (
+            f"The step on circuits includes catch-ups for {self._a_step(self.unplanned_bytes)} that the plan misses. "
+            "A real fabric is sent no catch-up, and needs another way for those bytes, such as --fallback"
+        )
+
+    def _a_step(self, size: float) -> str:
+        return f"{format_bytes(size)} a step ({percent(size / self.bytes)})"
 
     def _with_window_collective(self) -> str:
         return f"--window collective would give {format_seconds(self.in_order_s)} a step, with hindsight"

@@ -233,8 +233,8 @@ def run_events(
     for event in replay.loop.finish():
         totals.add(event)
     if answer := Answer.of(totals, is_sent=is_sent):
-        if stall := answer.about_stall():
-            notice(stall)
+        if warning := answer.about_stall() or answer.about_catch_ups():
+            notice(warning)
         notice(f"the steps are played {answer.plan.value}")
     if ranks.has_left_some_out:
         notice(f"the job has more kinds of rank than the {len(ranks)} that are shown")

@@ -219,3 +219,18 @@ def test_a_summed_plan_says_what_order_would_cost(tmp_path, spectra):
     text = spectra("plan", tmp_path / "m.npy", "--switches", 1, "--delay", "2.1ms").stdout
     assert "42.1 ms by auto" in text
     assert "--window collective would give 79.9 ms" in text
+
+
+@pytest.mark.parametrize("window", ["iteration", "collective"])
+def test_a_step_that_rests_on_catch_ups_says_so(tmp_path, spectra, window):
+    usual, with_a_new_pair = (exchange(pairs(3, {(0, 1): 1e8, (0, 2): size})) for size in (0, 2000))
+    flags = [*FLAGS, "--window", window, "--out"]
+    steady = spectra("replay", write_run(tmp_path / "steady", [usual] * 6), *flags, tmp_path / "a").stdout
+    assert "catch-up" not in steady
+    run = write_run(tmp_path / "run", [usual] * 5 + [with_a_new_pair])
+    rows = rows_of(spectra("replay", run, *flags, tmp_path / "b").stdout)
+    assert "catch-ups for 1 kB a step (under 0.1%) that the plan misses" in rows["Step"][-1]  # a mean of two steps
+    assert rows["Between racks"] == ["100 MB a step, over 99.9% on planned circuits"]
+    spectra("report", tmp_path / "b", "--out", tmp_path / "page.html")
+    assert "catch-ups for 1 kB a step" in (tmp_path / "page.html").read_text()
+    assert ("catch-ups" in spectra("sweep", run, *flags[:-1]).stderr) == (window == "collective")
