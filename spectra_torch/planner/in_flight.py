@@ -6,7 +6,9 @@ network, so they see compute, asynchronous calls and the stagger of a pipeline.
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -77,13 +79,22 @@ def rounds_in_flight(timeline: Timeline, switches: int, headroom: float, step_s:
     A round ends where the network falls idle. It also ends where a call needs more peers than a rack has switches, if
     dropping the pairs that have finished makes room.
     """
+    return _cut(timeline, partial(_first_calls, switches=switches), headroom, step_s)
+
+
+def one_round_in_flight(timeline: Timeline, switches: int, headroom: float, step_s: float | None) -> Forecast:
+    """Returns a timeline as a single round, whose circuits serve its calls in whatever order they come."""
+    return _cut(timeline, lambda *_: [0], headroom, step_s)
+
+
+def _cut(timeline: Timeline, first_calls: Callable[..., list[int]], headroom: float, step_s: float | None) -> Forecast:
     step = timeline.graph
     template_of = step.calls["template"]
     calls = np.flatnonzero(step.templates["crosses"][template_of])
     calls = calls[np.argsort(timeline.starts_s[calls], kind="stable")]
     starts_s, ends_s, templates = timeline.starts_s[calls], timeline.ends_s[calls], template_of[calls]
     demands = {template: step.demand_of(step.crossings_of(template)) for template in set(templates.tolist())}
-    firsts = _first_calls(starts_s, ends_s, templates, demands, switches)
+    firsts = first_calls(starts_s, ends_s, templates, demands)
     times_s, rounds = alone_s(step), []
     known: dict[bytes, Expectation] = {}
     own = np.zeros(0, np.int64)

@@ -16,8 +16,14 @@ from spectra_torch.plan.format import Phase, Plan, format_for
 from spectra_torch.plan.timing import CircuitsUp, Timer, UntimedPhase
 from spectra_torch.planner.drafts import Draft, Drafter, PhaseFor
 from spectra_torch.planner.forecast import Expectation, Forecast, Start
-from spectra_torch.planner.in_flight import Trickle, phase_for_trickle, rounds_in_flight, with_card_times
-from spectra_torch.planner.rehearsal import Contest, Rehearsal, Timelines
+from spectra_torch.planner.in_flight import (
+    Trickle,
+    one_round_in_flight,
+    phase_for_trickle,
+    rounds_in_flight,
+    with_card_times,
+)
+from spectra_torch.planner.rehearsal import Contest, Rehearsal, Source, Timelines
 from spectra_torch.planner.schedules import HedgingScheduler, RoundScheduler
 from spectra_torch.planner.sharing import Sharing
 from spectra_torch.scheduling.relaying.topology import kautz
@@ -93,11 +99,12 @@ class Planner:
         if like and self._needs_rehearsal(like[0], forecast):
             # Rounds in flight come from another step than they are tried on, so that fitting one exactly wins nothing.
             other, error = self._rehearsal(like[:2][-1], forecast), _relative_error(forecast)
-            sources = [partial(by_rounds, _for_step(forecast, like[0])), partial(self._in_flight, other, 2 * error)]
+            in_flight, reserve = self._sources_in_flight(other, 2 * error)
+            sources = [partial(by_rounds, _for_step(forecast, like[0])), in_flight]
             rehearsal = replace_field(
                 self._rehearsal(like[0], forecast), unforeseeable=_unforeseeable(forecast, like[0])
             )
-            drafts = self._contest.run(sources, rehearsal)
+            drafts = self._contest.run(sources, reserve, rehearsal)
         else:
             drafts = by_rounds(forecast)
         best = self._ski_rental.choose(drafts, forecast)
@@ -118,8 +125,8 @@ class Planner:
         if self._needs_rehearsal(graph, known):
             # Rounds in flight go first, since they need no search for routes, and with hindsight no room for error.
             rehearsal = self._rehearsal(graph, known)
-            in_flight = partial(self._in_flight, rehearsal, 0.0)
-            drafts = self._contest.run([in_flight, lambda: by_rounds(_for_step(known, graph))], rehearsal)
+            in_flight, reserve = self._sources_in_flight(rehearsal, 0.0)
+            drafts = self._contest.run([in_flight, lambda: by_rounds(_for_step(known, graph))], reserve, rehearsal)
         else:
             drafts = by_rounds(known)
         best = least(drafts, lambda draft: draft.now_s)
@@ -138,8 +145,11 @@ class Planner:
         fabric = replace_field(WorkingFabric.of(self._fabric), working=tuple(self._working))
         return Rehearsal(graph, forecast.step_s, fabric, self._scheduler.method, self._timelines)
 
-    def _in_flight(self, rehearsal: Rehearsal, headroom: float) -> list[Draft]:
-        """Returns the drafts for the rounds in which a step's calls really run."""
+    def _sources_in_flight(self, rehearsal: Rehearsal, headroom: float) -> list[Source]:
+        """Returns the sources of drafts for the rounds in which a step's calls really run, and for them all as one."""
+        return [partial(self._in_flight, cut, rehearsal, headroom) for cut in (rounds_in_flight, one_round_in_flight)]
+
+    def _in_flight(self, cut: Callable[..., Forecast], rehearsal: Rehearsal, headroom: float) -> list[Draft]:
         switches, on_packets = len(self._working), rehearsal.on_packets()
         if self._direct is not self._scheduler:
             self._direct.next_step()
@@ -150,8 +160,8 @@ class Planner:
             return self._direct.with_hindsight(expected.demand, switches)
 
         step_s = _lasted_s(rehearsal.step, rehearsal.lasted_s)
-        key = rounds_in_flight, on_packets, headroom, step_s
-        rounds = self._timelines.get(key, lambda: rounds_in_flight(on_packets, switches, headroom, step_s))
+        key = cut, on_packets, headroom, step_s
+        rounds = self._timelines.get(key, lambda: cut(on_packets, switches, headroom, step_s))
         return Drafter(rounds, self._up, self._working, self._direct_sharing, self._direct, phase_for).drafts()
 
     @property

@@ -23,6 +23,8 @@ _STUCK_LOSES_BY = 1.05
 # After the first two, each open contest comes this many times as far into the run as the last.
 _CONTESTS_APART = 4
 
+Source = Callable[[], Sequence[Draft]]
+
 
 class Timelines(StepCache[Any]):
     """The simulator's answers in the last two steps. Planners and scorers ask alike, and so do steps that repeat."""
@@ -101,8 +103,11 @@ class Contest:
         self._winner: _Entrant | None = None
         self._shape: object = None
 
-    def run(self, sources: Sequence[Callable[[], Sequence[Draft]]], rehearsal: Rehearsal) -> list[Draft]:
-        """Returns drafts with the step's times. Each source makes a set of drafts, and is asked only if need be."""
+    def run(self, sources: Sequence[Source], reserve: Source, rehearsal: Rehearsal) -> list[Draft]:
+        """Returns drafts with the step's times. Each source is asked only if need be.
+
+        The `reserve` makes slow drafts that suit calls in any order, for known traffic on which all others get stuck.
+        """
         held, self._held = self._held, self._held + 1
         shape = len(rehearsal.step.calls), rehearsal.fabric
         sets: dict[int, list[Draft]] = {}
@@ -121,5 +126,7 @@ class Contest:
                 break
         self._winner = min(timed, key=lambda entrant: timed[entrant].steady_s, default=None)
         self._shape, self._next_open = shape, max(2, _CONTESTS_APART * held)
+        if not (timed or rehearsal.unforeseeable) and (slow := list(filter(None, map(rehearsal.timed, reserve())))):
+            return slow
         last_resorts = (replace(rehearsal, unforeseeable=math.inf).timed(own[0]) for own in sets.values())
         return list(timed.values()) or list(filter(None, last_resorts))

@@ -5,7 +5,7 @@ import pytest
 
 from tests.harness import ROOT, exchange, group, plans, rounds_of, write_run
 from tests.naive_simulator import Call
-from tests.random_jobs import random_job
+from tests.random_jobs import random_job, random_timed_job
 from tests.simulator.steps import write_programs
 
 MS = 400e9 / 8 / 1000  # bytes
@@ -61,6 +61,14 @@ def test_staggered_groups_with_more_peers_than_switches_need_no_catch_up(settled
     step = settled(write_programs(tmp_path, programs, None, steps=5), *NO_LIMITS, "--switches", 1, "--delay", "1us")
     assert (step["step_on_packets_s"], step["bytes_without_circuit"]) == (pytest.approx(0.003 + 12 * 0.005), 0)
     assert step["step_on_circuits_s"] < 1.1 * step["step_on_packets_s"]
+
+
+@pytest.mark.parametrize("seed", [104, 164])
+def test_calls_that_dark_time_puts_out_of_order_need_no_catch_up(settled, tmp_path, seed):
+    """In these jobs a call comes after its round's phase, however the step is cut into rounds."""
+    programs, site = random_timed_job(np.random.default_rng(seed), alike=False)
+    flags = ["--switches", 3, "--delay", "15ms", "--nic", "none", "--latency", "none"]
+    assert settled(write_programs(tmp_path, programs, site.hosts), *flags)["bytes_without_circuit"] == 0
 
 
 def test_a_faster_port_is_faster_though_the_blind_circuits_would_do(settled, tmp_path):
