@@ -100,7 +100,7 @@ class Planner:
             # Rounds in flight come from another step than they are tried on, so that fitting one exactly wins nothing.
             other, error = self._rehearsal(like[:2][-1], forecast), _relative_error(forecast)
             in_flight, reserve = self._sources_in_flight(other, 2 * error)
-            sources = [partial(by_rounds, _for_step(forecast, like[0])), in_flight]
+            sources: list[Source] = [partial(by_rounds, _for_step(forecast, like[0])), in_flight]
             rehearsal = replace_field(
                 self._rehearsal(like[0], forecast), unforeseeable=_unforeseeable(forecast, like[0])
             )
