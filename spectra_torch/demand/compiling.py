@@ -32,6 +32,8 @@ def graph_of(step: JobStep, builder: DemandBuilder) -> StepGraph:
 
 
 def _compiled(step: JobStep, builder: DemandBuilder) -> StepGraph:
+    if step.is_too_uneven:
+        return chain(in_order(step, builder))
     compiler = _Compiler(step, builder)
     # An imported matrix is such a step, and can be very large.
     return chain(in_order(step, builder)) if compiler.is_one_blocking_channel else compiler.graph()

@@ -44,6 +44,8 @@ _NEGLIGIBLE_SHARE = 0.01
 _FEW_CALLS = 64
 # A row of an imported matrix that is longer than this is packed at once, into a quarter of the memory.
 _FEW_SPLITS = 1024
+# Recorded uneven calls set all their ranks apart. This many, over all the ranks, take ten seconds to plan and play.
+_MOST_UNEVEN_CALLS = 50_000
 
 
 def _out_of_step(tallies: Iterable[_Tally], present: Container[int]) -> tuple[Op, Group, int, int] | None:
@@ -184,6 +186,14 @@ class JobStep:
         return median_low(known) if known else None
 
     @property
+    def is_too_uneven(self) -> bool:
+        """Returns whether the step is too large to play call by call, and has no clock that rounds would lose."""
+        programs = self._programs.values()
+        if not self.may_disagree or any(program.clock for program in programs):
+            return False
+        return sum(len(lane.uneven) for program in programs for lane in program.lanes) > _MOST_UNEVEN_CALLS
+
+    @property
     def missing_ranks(self) -> list[int]:
         """Returns the ranks with no record. After the last boundary, a rank that sent nothing needs none."""
         if self.partial or len(self.records) == self.world_size:
@@ -259,6 +269,11 @@ class JobStep:
             found[gaps.ANY_SOURCE] = (
                 f"rank {unsure[0]} receives from any source and has several senders, so what it does next may be "
                 "timed too early: name the source in recv()"
+            )
+        if self.is_too_uneven:
+            found["too-uneven"] = (
+                f"step {self.number} has over {_MOST_UNEVEN_CALLS:,} uneven calls on all its ranks, so it is timed as a "
+                "chain of rounds between racks. Network cards, links inside hosts and latency are left out of its times"
             )
         for name in self.unsized:
             found[gaps.unsized(name)] = f"some {name} calls could not be sized, so their bytes are missing"

@@ -112,3 +112,15 @@ def test_readings_do_not_change_how_a_rank_sums_its_calls():
     step.add(0, record_of(0, [call for call in calls for _ in range(2)], compute_s))
     summed = [(each.op, own, each.bytes, each.peer, each.splits, each.calls) for _, own, each in step.parts()]
     assert summed == condense(call[:5] for call in calls for _ in range(2))
+
+
+@pytest.mark.parametrize(("calls", "compute_s", "expected_s"), [(3, None, 0.060015), (4, None, 0.02), (4, 0, 0.08002)])
+def test_too_many_uneven_calls_are_timed_without_cards_unless_they_have_a_clock(
+    replay, monkeypatch, calls, compute_s, expected_s
+):
+    """A rack's four ports carry a gigabyte in 5 ms."""
+    monkeypatch.setattr("spectra_torch.demand.steps._MOST_UNEVEN_CALLS", 12)
+    to_the_next = [tuple(GB * (peer == (rank + 1) % 4) for peer in range(4)) for rank in range(4)]
+    result = replay([([Call("all_to_all", WORLD, GB, None, splits)] * calls, compute_s) for splits in to_the_next])
+    assert result.json["steps"][0]["step_on_packets_s"] == pytest.approx(expected_s)
+    assert ("timed as a chain" in str(result.json["warnings"])) == (expected_s == 0.02)
