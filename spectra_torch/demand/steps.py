@@ -272,8 +272,8 @@ class JobStep:
             )
         if self.is_too_uneven:
             found["too-uneven"] = (
-                f"step {self.number} has over {_MOST_UNEVEN_CALLS:,} uneven calls on all its ranks, so it is timed as a "
-                "chain of rounds between racks. Network cards, links inside hosts and latency are left out of its times"
+                f"step {self.number} has over {_MOST_UNEVEN_CALLS:,} uneven calls on all its ranks, so it is timed as "
+                "a chain of rounds between racks. Its times leave out network cards, links inside hosts and latency"
             )
         for name in self.unsized:
             found[gaps.unsized(name)] = f"some {name} calls could not be sized, so their bytes are missing"
