@@ -99,7 +99,8 @@ def test_it_is_judged_as_one_of_ours_is(spectra, in_folder, window):
     reply = spectra("sweep", "run", "--method", "Spectra,Mine:Papers,Mine:slow", "--window", window, "--json")
     ours, same, slow = reply.json["results"]
     assert same == ours | {"method": "Mine:Papers"}
-    assert slow["hindsight_s"] == pytest.approx(3 * ours["hindsight_s"], rel=0.02)
+    # Its slots are three times as long, but a round ends with its last byte.
+    assert 1.5 < slow["hindsight_s"] / ours["hindsight_s"] < 3
     assert "rounds share circuits wherever that is faster than their own schedules by Mine:slow" in reply.stderr
 
     spectra("plan", "run", "--method", "Mine:slow", "--window", window, "--out", "plan.json")
