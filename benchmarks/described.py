@@ -1,4 +1,4 @@
-"""The cost of `spectra report` on Llama 3 405B, in order with relaying; and with ten times its data ranks."""
+"""The cost of `spectra report` on Llama 3 405B: as it comes, in order with relaying, and with ten times its data ranks."""
 
 import subprocess
 import sys
@@ -21,7 +21,7 @@ AXES = {
 }
 
 
-def cost_of_report(**changes: object) -> Cost:
+def cost_of_report(*flags: str, **changes: object) -> Cost:
     job = yaml.safe_load((JOBS / "llama3-405b.yaml").read_text()) | changes
     job |= {"model": str(JOBS / job["model"]), "ranks_per_rack": job["ranks"] // RACKS}
     with tempfile.TemporaryDirectory() as folder:
@@ -30,14 +30,17 @@ def cost_of_report(**changes: object) -> Cost:
         subprocess.run(
             [sys.executable, "-m", "spectra_torch", "import", path, "--out", run], check=True, capture_output=True
         )
-        return cost_of("report", run, *FABRIC)
+        return cost_of("report", run, *flags)
 
 
 if __name__ == "__main__":
     targets = Targets()
     warm_up_for(Fabric(max_hops=3))
+    default = cost_of_report()
+    targets.at_most("with no flags: CPU s", default.cpu_s, 30)
+    targets.at_most("  peak MB", default.peak_mb, 1000)
     for name, axes in AXES.items():
-        plain, tenfold = (cost_of_report(axes=axes, ranks=ranks) for ranks in (16_384, 163_840))
+        plain, tenfold = (cost_of_report(*FABRIC, axes=axes, ranks=ranks) for ranks in (16_384, 163_840))
         targets.at_most(f"{name}: CPU s", plain.cpu_s, 60)
         targets.at_most("  peak MB", plain.peak_mb, 2000)
         targets.at_most("  ten times the ranks: CPU, times as much", tenfold.cpu_s / plain.cpu_s, 3)

@@ -41,7 +41,7 @@ def routing_rounds() -> Floats | None:
 
 
 def replay_series(series: Floats, flags: Mapping[str, object]) -> dict[str, Floats]:
-    """Each figure, for the steps that had a forecast. `series` is bytes [step, round, n, n]."""
+    """Each figure that is a number, for the steps that had a forecast. `series` is bytes [step, round, n, n]."""
     with tempfile.TemporaryDirectory() as folder:
         writer = SeriesWriter(Path(folder))
         for rounds in series:
@@ -49,7 +49,7 @@ def replay_series(series: Floats, flags: Mapping[str, object]) -> dict[str, Floa
         writer.finish([f"r{rack}" for rack in range(series.shape[-1])], "")
         replay = Replay(Traces(Path(folder)), load_config(None, flags), OptionalFigures())
         steps = [fields_of(result.figures) for result in replay.results() if result.forecast]
-    return {key: np.array([step[key] for step in steps]) for key in steps[0]}
+    return {key: np.array([step[key] for step in steps]) for key in steps[0] if not isinstance(steps[0][key], dict)}
 
 
 def summed(layers: Floats) -> Floats:
