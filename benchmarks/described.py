@@ -1,4 +1,4 @@
-"""The cost of `spectra report` on Llama 3 405B: as it comes, in order with relaying, and with ten times its data ranks."""
+"""The cost of `spectra report` on Llama 3 405B: with no flags, in order with relaying, and on ten times the ranks."""
 
 import subprocess
 import sys
